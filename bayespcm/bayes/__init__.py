@@ -1,0 +1,1 @@
+"""PyMC graphs, sampling and model evidence."""

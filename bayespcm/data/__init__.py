@@ -1,0 +1,1 @@
+"""Datasets, their labels and checks, and model-free estimates."""

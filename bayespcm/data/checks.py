@@ -1,0 +1,102 @@
+"""Checks on the numbers that users pass in."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from bayespcm.messages import listed
+
+Item = TypeVar("Item")
+
+# Relative to the largest entry. It admits matrices stored in single precision.
+_ASYMMETRY = 1e-6
+
+
+def as_matrix(values: ArrayLike, what: str, *, allow_vector: bool = False) -> np.ndarray:
+    """Return a private, read-only float64 copy of a finite matrix.
+
+    `what` names the owner and the argument, and opens every message.
+    """
+    matrix = _as_floats(values, what)
+    if allow_vector and matrix.ndim == 1:
+        matrix = matrix[:, None]
+    if matrix.ndim != 2 or matrix.size == 0:
+        raise ValueError(
+            f"{what} has shape {matrix.shape}. Pass a matrix with at least one row and one column."
+        )
+    finite = np.isfinite(matrix)
+    if not finite.all():
+        raise ValueError(f"{what} holds NaN or infinite values {_locate(~finite)}")
+    matrix.flags.writeable = False
+    return matrix
+
+
+def as_symmetric(values: ArrayLike, what: str) -> np.ndarray:
+    """Return a private, read-only copy of a symmetric matrix, free of rounding asymmetry."""
+    matrix = as_matrix(values, what)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{what} has shape {matrix.shape}. Pass a square matrix.")
+    gap = np.abs(matrix - matrix.T)
+    if gap.max() > _ASYMMETRY * np.abs(matrix).max():
+        i, j = np.unravel_index(gap.argmax(), gap.shape)
+        raise ValueError(
+            f"{what} is not symmetric: entry [{i}, {j}] is {matrix[i, j]:g} but [{j}, {i}] is "
+            f"{matrix[j, i]:g}. Check the matrix; if the gap is rounding, average it with its "
+            "transpose."
+        )
+    matrix = (matrix + matrix.T) / 2
+    matrix.flags.writeable = False
+    return matrix
+
+
+def one_or_many(items: Item | Iterable[Item], kind: type, argument: str) -> tuple[Item, ...]:
+    """Accept one instance of `kind` or a sequence of them."""
+    many = isinstance(items, Iterable) and not isinstance(items, str | np.ndarray)
+    found: tuple = tuple(items) if many and isinstance(items, Iterable) else (items,)
+    if not found:
+        raise ValueError(f"`{argument}` is empty. Pass at least one {kind.__name__}.")
+    for item in found:
+        if not isinstance(item, kind):
+            raise TypeError(
+                f"`{argument}` holds a {type(item).__name__}. "
+                f"Pass a bayespcm {kind.__name__} or a list of them."
+            )
+    return found
+
+
+def check_unique(names: Iterable[Hashable], what: str) -> None:
+    """Refuse duplicate names, since results are labelled by them."""
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise ValueError(f"Duplicate {what}: {listed(repeated)}. Give each a name of its own.")
+
+
+def _as_floats(values: ArrayLike, what: str) -> np.ndarray:
+    try:
+        if sparse.issparse(values):
+            values = sparse.csr_array(values).toarray()
+        if np.iscomplexobj(values):
+            raise TypeError("complex numbers are not supported")
+        if isinstance(values, np.ma.MaskedArray):
+            values = values.astype(float).filled(np.nan)
+        return np.array(values, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{what} is not a matrix of real numbers ({error}). "
+            "Pass numbers only, in rows of equal length."
+        ) from None
+
+
+def _locate(bad: np.ndarray) -> str:
+    """Say where a matrix is bad, by whole rows if that is the pattern and otherwise by columns."""
+    rows, columns = np.flatnonzero(bad.any(axis=1)), np.flatnonzero(bad.any(axis=0))
+    if len(rows) < len(bad) and bad[rows].all():
+        return f"throughout row {listed(rows)} (counted from 0). Remove or correct those rows."
+    return (
+        f"in column {listed(columns)}, first in row {rows[0]} (counted from 0). "
+        "Remove or correct those columns."
+    )

@@ -1,0 +1,192 @@
+"""One subject's activity estimates, with their design."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayespcm.data.channels import usable_channels
+from bayespcm.data.checks import as_matrix, as_symmetric, check_unique
+from bayespcm.data.labels import Labels, encode, plain
+
+Derived = TypeVar("Derived")
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Dataset:
+    """Activity estimates of one subject: ``Y = Z U + X B + E``.
+
+    The arrays are copied, so later changes to them do not reach the dataset. Channels that are
+    constant, or zero throughout a run, are dropped with a warning.
+
+    Parameters
+    ----------
+    Y : (n_rows, n_channels) array
+        Observations in rows; voxels, sensors or neurons in columns.
+    condition : (n_rows,) labels, optional
+        The condition of each row, of any type. Give this or `design`.
+    design : (n_rows, n_conditions) array or DataFrame, optional
+        The matrix Z of an encoding model. Its columns take the place of conditions.
+    run : (n_rows,) labels, optional
+        The run of each row. Without it all rows belong to one run.
+    nuisance : (n_rows, n_regressors) array, optional
+        Regressors of no interest, X. They are removed by restricted maximum likelihood.
+    noise_cov : (n_rows, n_rows) array, optional
+        The covariance S of the noise across rows, known up to a factor. Default: identity.
+    name : str or int, optional
+        The subject's label in results and messages.
+    effective_channels : float, optional
+        How many independent channels the data are worth. Default: estimated from the residuals.
+
+    Attributes
+    ----------
+    conditions, runs : tuple
+        The distinct labels in sorted order; for a `design`, its columns in their own order.
+    design : (n_rows, n_conditions) array
+        Z, also when it was built from condition labels.
+    channels : (n_kept,) int array
+        The columns of the given Y that were kept.
+    """
+
+    Y: np.ndarray
+    design: np.ndarray
+    conditions: Labels
+    runs: Labels
+    nuisance: np.ndarray | None
+    noise_cov: np.ndarray | None
+    name: Hashable | None
+    effective_channels: float | None
+    channels: np.ndarray
+    _run_codes: np.ndarray
+    _from_labels: bool
+    _derived: dict
+
+    def __init__(
+        self,
+        Y: ArrayLike,
+        *,
+        condition: Any = None,
+        design: ArrayLike | None = None,
+        run: Any = None,
+        nuisance: ArrayLike | None = None,
+        noise_cov: ArrayLike | None = None,
+        name: Hashable | None = None,
+        effective_channels: float | None = None,
+    ) -> None:
+        name = plain(name)
+        owner = "Dataset" if name is None else f"Subject {name!r}"
+        Y = as_matrix(Y, f"{owner}: Y")
+        n_rows = len(Y)
+        conditions, Z = _design(condition, design, n_rows, owner)
+        runs, run_codes = encode([1] * n_rows if run is None else run, n_rows, f"{owner}: run")
+        if nuisance is not None:
+            nuisance = _regressors(nuisance, n_rows, f"{owner}: nuisance")
+        if noise_cov is not None:
+            noise_cov = _noise_cov(noise_cov, n_rows, f"{owner}: noise_cov")
+        channels = usable_channels(Y, run_codes, owner)
+        if len(channels) < Y.shape[1]:
+            Y = np.ascontiguousarray(Y[:, channels])
+        for array in (Y, Z, channels):
+            array.flags.writeable = False
+        vars(self).update(
+            Y=Y,
+            design=Z,
+            conditions=conditions,
+            runs=runs,
+            nuisance=nuisance,
+            noise_cov=noise_cov,
+            name=name,
+            effective_channels=_effective_channels(effective_channels, len(channels), owner),
+            channels=channels,
+            _run_codes=run_codes,
+            _from_labels=design is None,
+            _derived={},
+        )
+
+    def __repr__(self) -> str:
+        name = "" if self.name is None else f" {self.name!r}"
+        return (
+            f"<Dataset{name}: {len(self.Y)} rows, {self.Y.shape[1]} channels, "
+            f"{len(self.conditions)} conditions, {len(self.runs)} runs>"
+        )
+
+
+def derived(dataset: Dataset, compute: Callable[..., Derived], *options: Hashable) -> Derived:
+    """Return ``compute(dataset, *options)``, computed once in the life of the dataset."""
+    key = (compute, options)
+    if key not in dataset._derived:
+        dataset._derived[key] = compute(dataset, *options)
+    return dataset._derived[key]
+
+
+def run_indicator(dataset: Dataset) -> np.ndarray:
+    """Return the (n_rows, n_runs) boolean matrix that assigns rows to runs."""
+    return dataset._run_codes[:, None] == np.arange(len(dataset.runs))
+
+
+def fixed_effects(dataset: Dataset, run_effect: str) -> np.ndarray:
+    """Return X: the nuisance regressors and, if they are fixed, the run effects."""
+    blocks = [np.empty((len(dataset.Y), 0))]
+    if run_effect == "fixed":
+        blocks.append(run_indicator(dataset))
+    if dataset.nuisance is not None:
+        blocks.append(dataset.nuisance)
+    return np.hstack(blocks)
+
+
+def _design(
+    condition: Any, design: ArrayLike | None, n_rows: int, owner: str
+) -> tuple[Labels, np.ndarray]:
+    if (condition is None) == (design is None):
+        raise ValueError(
+            f"{owner}: give exactly one of `condition` (a label per row) and `design` (a matrix)."
+        )
+    if design is None:
+        labels, codes = encode(condition, n_rows, f"{owner}: condition")
+        return labels, np.eye(len(labels))[codes]
+    Z = _regressors(design, n_rows, f"{owner}: design")
+    if not isinstance(design, pd.DataFrame):
+        return tuple(range(Z.shape[1])), Z
+    labels = tuple(plain(column) for column in design.columns)
+    check_unique(labels, f"columns in the design of {owner}")
+    return labels, Z
+
+
+def _regressors(values: ArrayLike, n_rows: int, what: str) -> np.ndarray:
+    matrix = as_matrix(values, what, allow_vector=True)
+    if len(matrix) != n_rows:
+        raise ValueError(
+            f"{what} has {len(matrix)} rows but Y has {n_rows}. Give one row per observation."
+        )
+    return matrix
+
+
+def _noise_cov(values: ArrayLike, n_rows: int, what: str) -> np.ndarray:
+    S = as_symmetric(values, what)
+    if len(S) != n_rows:
+        raise ValueError(
+            f"{what} has shape {S.shape} but Y has {n_rows} rows. "
+            "Give the covariance across rows, not across channels or conditions."
+        )
+    spectrum = np.linalg.eigvalsh(S)
+    if spectrum[0] <= 1e-13 * abs(spectrum[-1]):
+        raise ValueError(
+            f"{what} is not positive definite: its eigenvalues run from {spectrum[0]:.3g} to "
+            f"{spectrum[-1]:.3g}. Remove redundant rows, or shrink it towards its diagonal."
+        )
+    return S
+
+
+def _effective_channels(value: Any, n_channels: int, owner: str) -> float | None:
+    if value is None:
+        return None
+    if not isinstance(value, Real) or not 1 <= float(value) <= n_channels:
+        raise ValueError(
+            f"{owner}: effective_channels is {value!r}. Give a number between 1 and the "
+            f"{n_channels} usable channels, or leave it out to have it estimated."
+        )
+    return float(value)

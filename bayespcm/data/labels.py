@@ -1,0 +1,99 @@
+"""Labels of conditions, runs and subjects: their order, and matching by label."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespcm.messages import listed
+
+Labels = tuple[Hashable, ...]
+
+
+def plain(label: Any) -> Hashable:
+    """Return a label as a Python object, so that uint8 3, 3.0 and 3 are one label."""
+    if isinstance(label, np.datetime64):
+        return pd.Timestamp(label)
+    if isinstance(label, np.generic):
+        label = label.item()
+    if isinstance(label, float) and label.is_integer():
+        return int(label)
+    return label.decode(errors="replace") if isinstance(label, bytes) else label
+
+
+def in_order(labels: Iterable[Any]) -> Labels:
+    """Sort distinct labels: numbers by value, then the rest as text."""
+    distinct = set(labels)
+    try:
+        return tuple(sorted(distinct))
+    except TypeError:
+        return tuple(sorted(distinct, key=lambda x: (0, x) if isinstance(x, Real) else (1, str(x))))
+
+
+def encode(values: Any, n_rows: int, what: str) -> tuple[Labels, np.ndarray]:
+    """Return the sorted distinct labels, and each row's position among them."""
+    rows = _as_list(values, what)
+    if len(rows) != n_rows:
+        raise ValueError(
+            f"{what} has {len(rows)} labels but Y has {n_rows} rows. Give one label per row, "
+            "and check that Y is observations by channels, not the transpose."
+        )
+    known = {raw: plain(raw) for raw in set(rows)}
+    if any(_is_missing(label) for label in known.values()):
+        missing = [i for i, raw in enumerate(rows) if _is_missing(plain(raw))]
+        raise ValueError(
+            f"{what} is missing (None or NaN) in row {listed(missing)} (counted from 0). "
+            "Label those rows or remove them."
+        )
+    labels = in_order(known.values())
+    position = {label: i for i, label in enumerate(labels)}
+    codes = np.array([position[known[raw]] for raw in rows])
+    codes.flags.writeable = False
+    return labels, codes
+
+
+def number_or_text(label: Hashable) -> Hashable:
+    """Read "3" as 3, as a table's header means it. Other labels stay as they are."""
+    if isinstance(label, str) and "_" not in label:
+        for kind in (int, float):
+            try:
+                number = kind(label)
+            except ValueError:
+                continue
+            return plain(number) if abs(number) < np.inf else label
+    return label
+
+
+def positions(wanted: Sequence[Hashable], available: Sequence[Hashable]) -> list[int | None]:
+    """Find each wanted label among the available ones; "3" matches 3 where nothing is equal."""
+    exact = {label: i for i, label in enumerate(available)}
+    loose = {number_or_text(label): i for i, label in enumerate(available)}
+    return [exact.get(label, loose.get(number_or_text(label))) for label in wanted]
+
+
+def as_index(labels: Sequence[Hashable], name: str) -> pd.Index:
+    """Return a flat pandas index, also for labels that are tuples."""
+    return pd.Index(list(labels), name=name, tupleize_cols=False)
+
+
+def _as_list(values: Any, what: str) -> list:
+    if isinstance(values, np.ndarray | pd.DataFrame):
+        array = np.asarray(values)
+        if array.ndim == 0 or array.size != max(array.shape):
+            raise ValueError(
+                f"{what} has shape {array.shape}. Give one label per row; "
+                "a design matrix goes in `design`."
+            )
+        return list(array.ravel()) if array.dtype.kind == "M" else array.ravel().tolist()
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise ValueError(f"{what} is the single value {values!r}. Give one label per row.")
+    rows = list(values)
+    if not all(isinstance(row, Hashable) for row in rows):
+        raise ValueError(f"{what} holds lists or arrays. Give a flat list with one label per row.")
+    return rows
+
+
+def _is_missing(label: Hashable) -> bool:
+    return not isinstance(label, int | str | tuple) and bool(pd.isna(label))

@@ -1,0 +1,64 @@
+"""Whitening of rows and removal of regressors, on bare arrays."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+# Relative to a column's length before projection: what is shorter is rounding error.
+_NEGLIGIBLE = 1e-9
+
+
+class Contrasts(NamedTuple):
+    """Data and design with white noise, and without the effects of no interest.
+
+    The design equals ``Q @ R``, where Q has orthonormal columns and R has full row rank.
+    """
+
+    Y: np.ndarray  # (n_rows, n_channels)
+    Q: np.ndarray  # (n_rows, r)
+    R: np.ndarray  # (r, n_columns)
+    n: int  # rows minus the rank of X
+    log_det: float  # of the noise covariance, in the space of the contrasts
+
+
+def contrasts(Y: np.ndarray, Z: np.ndarray, X: np.ndarray, S: np.ndarray | None) -> Contrasts:
+    """Whiten by S, project out the columns of X, and factor what is left of Z."""
+    X, log_det = column_space(X), 0.0
+    if S is not None:
+        root, log_det = inverse_root(S)
+        Y, Z = root @ Y, root @ Z
+        X, triangle = np.linalg.qr(root @ X)
+        log_det += 2 * np.log(np.abs(triangle.diagonal())).sum()
+    lengths = _lengths(Z)
+    Y, Z = residual(Y, X), residual(Z, X)
+    Q = column_space(Z, lengths)
+    return Contrasts(Y, Q, Q.T @ Z, len(Y) - X.shape[1], log_det)
+
+
+def column_space(X: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
+    """Return an orthonormal basis of the columns of X, whatever their units."""
+    if X.shape[1] == 0:
+        return X
+    scaled = X / (_lengths(X) if lengths is None else lengths)
+    Q, R, _ = linalg.qr(scaled, mode="economic", pivoting=True, check_finite=False)
+    return Q[:, : np.count_nonzero(np.abs(R.diagonal()) > _NEGLIGIBLE)]
+
+
+def residual(Y: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Remove from Y what lies in the span of an orthonormal basis."""
+    if basis.shape[1] == 0:
+        return Y
+    fitted = basis @ (basis.T @ Y)
+    return np.subtract(Y, fitted, out=fitted)
+
+
+def inverse_root(S: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the symmetric inverse square root of S, which keeps runs apart, and ln|S|."""
+    values, vectors = np.linalg.eigh(S)
+    return (vectors / np.sqrt(values)) @ vectors.T, np.log(values).sum()
+
+
+def _lengths(X: np.ndarray) -> np.ndarray:
+    lengths = np.sqrt(np.einsum("ij,ij->j", X, X))
+    return np.where(lengths > 0, lengths, 1.0)

@@ -1,0 +1,145 @@
+"""The free model: ``G = N A A' N'``, with N a basis of what the design identifies."""
+
+import numpy as np
+from scipy.special import gammaln, multigammaln
+
+from bayespcm.data.labels import Labels
+from bayespcm.fitting.forms.base import Form, Guess, Setting
+from bayespcm.fitting.forms.weighted import noise_not_separate
+from bayespcm.fitting.solvers.problem import IDENTITY, ROOT_EXP
+from bayespcm.models.free import Free
+
+_RANK_TOLERANCE = 1e-9
+
+
+class FreeForm(Form):
+    """The values are the entries of the lower-triangular A, row by row.
+
+    N holds the eigenvectors of a first estimate of G, largest first. That puts any loss of rank in
+    the last columns of A, and makes results independent of the order of the conditions.
+
+    Under a prior ``A = exp(x_0 / 2) L`` with ``L_00 = 1`` and a positive diagonal, which leaves no
+    mirror images. The prior is that of a fixed model on the trace of ``A A'`` and uniform on its
+    shape. It does not change under rotation, so choosing N from the data does not alter it.
+
+    Attributes
+    ----------
+    basis : (n_subjects, K, d) array
+        N, scaled to the units of the data.
+    rank : (n_subjects,) int array
+        The columns of N that are not padding.
+    """
+
+    def __init__(self, model: Free, setting: Setting) -> None:
+        super().__init__(model.name, setting)
+        subjects, priors = setting.subjects, setting.priors
+        for s in np.flatnonzero(~subjects.has_residuals):
+            raise noise_not_separate(model.name, subjects.study.names[s])
+        self._exact = not setting.pooled and priors is None and subjects.run_effect != "random"
+        self._inverse = np.linalg.pinv(subjects.design, rtol=_RANK_TOLERANCE)
+        moment, self._noise = self._maximum() if self._exact else (subjects.moment, subjects.unit)
+        basis, self._spectrum, self.rank = self._principal_axes(moment)
+        loadings = subjects.design @ basis
+        self._size = setting.common(np.square(loadings).sum(axis=(1, 2)) / subjects.statistics.n)
+        self._axes = basis
+        self.loadings = loadings / np.sqrt(self._size)[:, None, None]
+        self.basis = basis * np.sqrt(setting.unit / self._size)[:, None, None]
+        self.rows, self.columns = np.tril_indices(basis.shape[2])
+        count = len(self.rows)
+        self.labels = tuple(f"factor[{i}, {j}]" for i, j in zip(self.rows, self.columns, strict=True))
+        self.held = np.where(self.rows < self.rank[:, None], np.nan, 0.0)
+        self.prior_mean, self.prior_sigma = np.zeros(count), np.full(count, np.inf)
+        if priors is None:
+            self.links, self.amplitudes = np.full(count, IDENTITY), np.ones(count, dtype=bool)
+            self.products = [(k,) for k in range(count)]
+        else:
+            self.links = np.where(self.rows == self.columns, ROOT_EXP, IDENTITY)
+            self.amplitudes = np.arange(count) == 0
+            self.products = [(0,), *[(0, k) for k in range(1, count)]]
+            self.prior_mean[0], self.prior_sigma[0] = priors.signal.mu, priors.signal.sigma
+            self.shape_rank = self.rank
+
+    def start(self, guess: Guess) -> np.ndarray:
+        to_axes = self._axes.mT @ self._inverse * np.sqrt(self._size)[:, None, None]
+        total = guess.pool(to_axes @ guess.moment @ to_axes.mT)
+        values, vectors = np.linalg.eigh(total / guess.pool(guess.strength)[:, None, None])
+        values = np.maximum(values, guess.floor[:, None] + 1e-9 * values[:, -1:])
+        factor = np.linalg.cholesky(vectors * values[:, None] @ vectors.mT)
+        entries = factor[:, self.rows, self.columns]
+        if self.setting.priors is not None:
+            entries[:, 1:] /= entries[:, :1]
+        return entries
+
+    def closed_form(self) -> tuple[np.ndarray, np.ndarray] | None:
+        if not self._exact:
+            return None
+        roots = np.sqrt(np.maximum(self._spectrum, 0) * self._size[:, None])
+        return roots[:, self.rows] * (self.rows == self.columns), self._noise
+
+    def G(self, values: np.ndarray) -> np.ndarray:
+        d = self.basis.shape[2]
+        factor = np.zeros((len(values), d, d))
+        factor[:, self.rows, self.columns] = values
+        if self.setting.priors is not None:
+            factor[:, 0, 0] = 1
+            factor *= values[:, :1, None]
+        root = self.basis @ factor
+        return root @ root.mT
+
+    def params(self, values: np.ndarray) -> tuple[Labels, np.ndarray]:
+        names = self.setting.subjects.study.conditions
+        rows, columns = np.triu_indices(len(names))
+        labels = tuple(f"G[{names[i]}, {names[j]}]" for i, j in zip(rows, columns, strict=True))
+        return labels, self.G(values)[:, rows, columns]
+
+    def log_prior_constant(self) -> np.ndarray:
+        return np.array([log_shape_constant(d) for d in self.rank])
+
+    def check_transfers(self) -> None:
+        seen = self._inverse @ self.setting.subjects.design
+        others = np.linalg.matrix_rank(seen.sum(axis=0) - seen, tol=1e-8, hermitian=True)
+        for s in np.flatnonzero(others < self.rank):
+            raise ValueError(
+                f"Model {self.name!r} cannot be crossvalidated: only subject "
+                f"{self.setting.subjects.study.names[s]!r} has some of the conditions, so the "
+                "others cannot predict them. Remove those conditions."
+            )
+
+    def _maximum(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the best ``R G R'`` and noise variance of each subject alone.
+
+        Directions of ``B / P`` whose variance is below the noise carry no signal, and join the
+        residuals in the estimate of the noise.
+        """
+        subjects = self.setting.subjects
+        stats = subjects.statistics
+        values, vectors = np.linalg.eigh(stats.B / stats.P[:, None, None])
+        r = values.shape[1]
+        # Padding has variance 0, so it joins first. Each later direction that belongs to the noise
+        # lowers the pooled variance, and each other one raises it.
+        joined = np.arange(r + 1) >= r - subjects.rank[:, None]
+        sums = np.cumulative_sum(values, axis=1, include_initial=True)
+        counts = np.where(joined, stats.n[:, None] - r + np.arange(r + 1), 1)
+        pooled = (sums + (stats.rss / stats.P)[:, None]) / counts
+        noise = np.where(joined, pooled, np.inf).min(axis=1)
+        return vectors * np.maximum(values - noise[:, None], 0)[:, None] @ vectors.mT, noise
+
+    def _principal_axes(self, moment: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the identified eigenvectors of the estimate of G, its eigenvalues and its rank."""
+        common = self.setting.common
+        weights, axes = np.linalg.eigh(common(self._inverse @ self.setting.subjects.design))
+        rank = (weights > 1e-8).sum(axis=1)
+        estimate = common(self._inverse @ moment @ self._inverse.mT)
+        basis, spectrum = np.zeros((*axes.shape[:2], rank.max())), np.zeros((len(rank), rank.max()))
+        for d in set(rank.tolist()):
+            alike = rank == d
+            identified = axes[alike, :, -d:]
+            values, vectors = np.linalg.eigh(identified.mT @ estimate[alike] @ identified)
+            basis[alike, :, :d] = identified @ vectors[:, :, ::-1]
+            spectrum[alike, :d] = values[:, ::-1]
+        return basis, spectrum, rank
+
+
+def log_shape_constant(d: int) -> float:
+    """Normalise the uniform prior on the shape of a d × d matrix, in the coordinates of L."""
+    return gammaln(d * (d + 1) / 2) - multigammaln((d + 1) / 2, d)

@@ -1,0 +1,71 @@
+"""What every result that scores models has in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayespcm.messages import listed
+from bayespcm.models.base import Model
+from bayespcm.models.free import Free
+
+POOLINGS = ("individual", "group")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Scored(ABC):
+    """Scores of models, with what `compare` needs for a noise ceiling.
+
+    Attributes
+    ----------
+    max_loglik : DataFrame
+        The maximum of each model's likelihood, tempered if the scores are.
+    converged : DataFrame
+        Whether every fit behind a score reached a maximum.
+    free_models : tuple of str
+        The names of the `Free` models.
+    run_effect : str
+    """
+
+    max_loglik: pd.DataFrame
+    converged: pd.DataFrame
+    free_models: tuple[str, ...]
+    run_effect: str
+
+    @property
+    @abstractmethod
+    def scores(self) -> pd.DataFrame:
+        """The numbers by which models are compared, subject by model."""
+
+    @property
+    @abstractmethod
+    def criterion(self) -> str:
+        """What the scores are, in words."""
+
+    def __repr__(self) -> str:
+        relative = self.scores.sub(self.scores.iloc[:, 0], axis=0)
+        lines = [
+            f"{type(self).__name__}: {self.criterion}, run effect {self.run_effect}",
+            f"Scores relative to {self.scores.columns[0]!r}:",
+            relative.to_string(float_format="{:.2f}".format, max_rows=20, max_cols=10),
+        ]
+        failed = self.converged.columns[~self.converged.all()]
+        if len(failed):
+            lines.append(f"NOT CONVERGED: {listed(failed)}; see .converged")
+        return "\n".join(lines)
+
+
+class Tables:
+    """Builds subject-by-model tables that share their labels."""
+
+    def __init__(self, index: pd.Index, models: Sequence[Model]) -> None:
+        self.index = index
+        self.columns = pd.Index([model.name for model in models], name="model")
+        self.free_models = tuple(model.name for model in models if isinstance(model, Free))
+
+    def __call__(self, per_model: Sequence[np.ndarray]) -> pd.DataFrame:
+        """Return a table with one column per model."""
+        values = np.array([column.ravel() for column in per_model]).T
+        return pd.DataFrame(values, index=self.index, columns=self.columns, copy=False)

@@ -1,0 +1,1 @@
+"""The objective on bare arrays, and the optimisers that maximise it."""

@@ -1,0 +1,117 @@
+"""Newton-Raphson with Levenberg-Marquardt damping, compiled over a batch of problems."""
+
+import math
+
+import numpy as np
+
+from bayespcm.fitting.solvers.arrowhead import diagonal_entry, solve_arrowhead
+from bayespcm.fitting.solvers.objective import FISHER, OBSERVED, evaluate
+from bayespcm.fitting.solvers.problem import ROOT_EXP, Problem, Slopes
+from bayespcm.likelihood.compiling import compiled
+
+MAX_ITERATIONS = 500
+# A maximum is reached when a step with the least damping promises less than this gain in nats.
+_TOLERANCE = 1e-8
+# A step that promises less than this, and fails, has met the rounding error of the objective.
+_ROUNDING = 1e-5
+# Enough to carry a step across flat directions, such as those of collinear components.
+_LEAST_DAMPING = 1e-9
+# Fisher scoring is safer far from the maximum; the observed information converges faster.
+_FISHER_STEPS, _FISHER_GAIN = 8, 5.0
+_LONGEST_LOG_STEP = 3.0
+
+
+@compiled
+def newton_batch(problem: Problem, x: np.ndarray, limit: int) -> tuple[np.ndarray, ...]:
+    """Maximise every problem from its row of x, in place.
+
+    Returns each problem's objective, log-likelihoods, convergence flag and number of iterations.
+    """
+    values, loglik = np.empty(len(x)), np.empty(problem.members.shape)
+    converged, iterations = np.zeros(len(x), np.bool_), np.zeros(len(x), np.int64)
+    for b in range(len(x)):
+        at, converged[b], iterations[b] = newton(problem, b, x[b], limit)
+        values[b] = at.value
+        for u in range(len(at.loglik)):
+            loglik[b, u] = at.loglik[u]
+    return values, loglik, converged, iterations
+
+
+@compiled
+def newton(problem: Problem, b: int, x: np.ndarray, limit: int) -> tuple[Slopes, bool, int]:
+    """Maximise problem `b` from x, in place. Return the last point, success, and iterations."""
+    order = np.int64(FISHER)
+    at = evaluate(problem, b, x, order)
+    metric, trial, damping = np.zeros(len(x)), np.empty(len(x)), _LEAST_DAMPING
+    for iteration in range(1, limit + 1):
+        step, gain, damping = _damped_step(at, metric, damping, problem.balanced)
+        if math.isnan(gain):
+            return at, False, iteration
+        settled = order == OBSERVED and damping < 1e-5
+        saddle = False
+        if gain < _TOLERANCE and order == OBSERVED and not settled:
+            step, gain, damping = _damped_step(at, metric, _LEAST_DAMPING, problem.balanced)
+            settled = damping < 1e-5
+            saddle = gain < _TOLERANCE and not settled
+        if saddle:
+            _nudge(problem, b, metric, iteration, step)
+        _advance(problem, x, step, trial)
+        if iteration >= _FISHER_STEPS or gain < _FISHER_GAIN:
+            order = OBSERVED
+        reached = evaluate(problem, b, trial, order)
+        improved = reached.value >= at.value or (saddle and reached.value > -math.inf)
+        if improved:
+            at = reached
+            for k in range(len(x)):
+                x[k] = trial[k]
+        if settled and gain < (_TOLERANCE if improved else _ROUNDING):
+            return at, True, iteration
+        damping = max(damping / 10, _LEAST_DAMPING) if improved else max(damping * 10, 1e-3)
+    return at, False, limit
+
+
+@compiled
+def _damped_step(
+    at: Slopes, metric: np.ndarray, damping: float, balanced: int
+) -> tuple[np.ndarray, float, float]:
+    """Return a step, the gain that it promises, and the damping that made it an ascent.
+
+    Damping is relative to `metric`, which follows the diagonal of the information but fades
+    slowly, so that a curvature that passes through 0 does not free its parameter.
+    """
+    ridge = np.empty(len(metric))
+    for k in range(len(metric)):
+        metric[k] = max(abs(diagonal_entry(at, k)), 0.25 * metric[k], 1e-10)
+    while damping < 1e20 and at.value > -math.inf:
+        for k in range(len(metric)):
+            ridge[k] = damping * metric[k]
+        step, log_det = solve_arrowhead(at, ridge, balanced)
+        if not math.isnan(log_det):
+            gain = 0.0
+            for k in range(len(step)):
+                gain += 0.5 * step[k] * (at.gradient[k] + ridge[k] * step[k])
+            return step, gain, damping
+        damping *= 30.0 if damping < 1e-3 else 3.0
+    return ridge, math.nan, damping
+
+
+@compiled
+def _nudge(problem: Problem, b: int, metric: np.ndarray, seed: int, step: np.ndarray) -> None:
+    """Leave a saddle, where the gradient gives no direction, by a tenth of a standard error."""
+    p, q = problem.n_shared, len(problem.links) - problem.n_shared
+    for k in range(len(step)):
+        fixed = problem.held[b, k] or (k >= p and (k - p) % q == problem.balanced)
+        size = min(0.1 / math.sqrt(metric[k]), 0.1)
+        step[k] = 0.0 if fixed else size * math.sin(1.0 + seed + 2.4 * k * k)
+
+
+@compiled
+def _advance(problem: Problem, x: np.ndarray, step: np.ndarray, trial: np.ndarray) -> None:
+    """Take the step, shortened if it would move a log variance beyond its quadratic range."""
+    p, q = problem.n_shared, len(problem.links) - problem.n_shared
+    longest = _LONGEST_LOG_STEP
+    for k in range(len(x)):
+        if problem.links[k if k < p else p + (k - p) % q] == ROOT_EXP:
+            longest = max(longest, abs(step[k]))
+    for k in range(len(x)):
+        trial[k] = x[k] + step[k] * (_LONGEST_LOG_STEP / longest)

@@ -1,0 +1,69 @@
+"""The arrays that describe a batch of optimisation problems.
+
+A problem joins one or more subjects. Its vector x holds the shared parameters, then each
+subject's private ones. A *link* turns a parameter into its *value*, and each coefficient of the
+covariance (see `likelihood.information`) is a product of values. That covers weights, scales,
+correlations and Cholesky factors alike, so one compiled objective serves every model.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespcm.likelihood.compiling import compiled
+
+# Links. An amplitude is the root of a variance, so under ROOT_EXP x is the log variance.
+IDENTITY, ROOT_EXP = 0, 1
+
+
+class Problem(NamedTuple):
+    """A batch of problems of equal shape. "Local" means shared parameters, then one subject's."""
+
+    B: np.ndarray  # (n_subjects, r, r); with rss, n and P, as in `Statistics`
+    rss: np.ndarray
+    n: np.ndarray
+    P: np.ndarray
+    terms: np.ndarray  # (n_subjects, n_terms, r, r)
+    loadings: np.ndarray  # (n_subjects, r, d)
+    members: np.ndarray  # (n_problems, n_members): the subjects of each problem
+    links: np.ndarray  # (n_local,)
+    factors: np.ndarray  # (n_coefficients, n_slots): the local values to multiply, then -1s
+    n_shared: int
+    balanced: int  # the private parameter whose sum over members stays as it starts, or -1
+    held: np.ndarray  # (n_problems, n_x): true where x stays as it starts
+    prior_mean: np.ndarray  # (n_problems, n_x)
+    prior_precision: np.ndarray  # (n_problems, n_x); 0 is flat
+    shape_rank: np.ndarray  # (n_problems,): the size of a free G under its prior, or 0
+
+
+class Slopes(NamedTuple):
+    """The objective at one point. Its information matrix is an arrowhead, stored in two parts."""
+
+    value: float
+    loglik: np.ndarray  # (n_members,), without constants
+    gradient: np.ndarray  # (n_x,)
+    shared: np.ndarray  # (n_shared, n_shared)
+    private: np.ndarray  # (n_members, n_private, n_local): the rows of the private parameters
+
+
+@compiled
+def link(kind: int, x: float) -> tuple[float, float, float]:
+    """Return the value of a parameter, and its first two derivatives."""
+    if kind == ROOT_EXP:
+        value = math.exp(0.5 * x)
+        return value, 0.5 * value, 0.25 * value
+    return x, 1.0, 0.0
+
+
+def to_values(links: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Apply the links along the last axis."""
+    values = x.copy()
+    np.exp(x / 2, out=values, where=links == ROOT_EXP)
+    return values
+
+
+def from_values(links: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Invert the links along the last axis."""
+    with np.errstate(divide="ignore"):
+        return np.where(links == ROOT_EXP, np.log(np.square(values)), values)

@@ -1,0 +1,129 @@
+"""A study reduced to sufficient statistics, ready for any model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayespcm.data.dataset import Dataset, derived, fixed_effects, run_indicator
+from bayespcm.data.effective_channels import effective_channels
+from bayespcm.data.study import RUN_EFFECTS, Data, Study
+from bayespcm.likelihood.statistics import Statistics, reduce, stack
+from bayespcm.messages import check_choice
+
+# A sum of squares this small beside a larger one is rounding error.
+_NOTHING = 1e-13
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """The statistics of all subjects, each in units of its own residual variance.
+
+    Those units keep tolerances, starting values and priors free of the units of the data.
+    """
+
+    study: Study
+    run_effect: str
+    statistics: Statistics  # the columns of R are the conditions, then any random run effects
+    unit: np.ndarray  # the residual variance, or the total variance if there are no residuals
+    rank: np.ndarray  # the rows of R that are not padding
+
+    @classmethod
+    def of(cls, data: Data, run_effect: str, temper: bool = False) -> "Subjects":
+        """Reduce the data, and with `temper` count only the effective number of channels."""
+        check_choice("run_effect", run_effect, RUN_EFFECTS)
+        study = Study.of(data)
+        parts = [derived(dataset, _reduce, run_effect) for dataset in study.datasets]
+        for part, dataset, name in zip(parts, study.datasets, study.names, strict=True):
+            _check_estimable(part, dataset, f"Subject {name!r}", run_effect)
+        K = len(study.conditions)
+        extra = [len(d.runs) if run_effect == "random" else 0 for d in study.datasets]
+        columns = [
+            [*study.columns(dataset), *range(K, K + count)]
+            for dataset, count in zip(study.datasets, extra, strict=True)
+        ]
+        stats = stack(parts, columns, K + max(extra))
+        rank = np.array([part.B.shape[1] for part in parts])
+        spare = stats.n - rank
+        total = np.einsum("sii->s", stats.B) / stats.n
+        unit = np.where(spare > 0, stats.rss / np.maximum(spare, 1), total) / stats.P
+        subjects = cls(study, run_effect, stats.in_units(unit), unit, rank)
+        return subjects.tempered(effective_channels(study)) if temper else subjects
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+    def tempered(self, channels: np.ndarray) -> "Subjects":
+        """Return the same subjects, each worth the given number of independent channels."""
+        stats = self.statistics.tempered(channels / self.statistics.P)
+        return Subjects(self.study, self.run_effect, stats, self.unit, self.rank)
+
+    @property
+    def channels(self) -> pd.Series:
+        """The number of channels that each subject counts for."""
+        return pd.Series(self.statistics.P, index=self.study.index, name="effective_channels")
+
+    @cached_property
+    def design(self) -> np.ndarray:
+        """The (n_subjects, r, n_conditions) part of R that G acts on."""
+        return np.ascontiguousarray(self.statistics.R[:, :, : len(self.study.conditions)])
+
+    @cached_property
+    def run_covariance(self) -> np.ndarray:
+        """What a unit of run variance adds to V."""
+        runs = self.statistics.R[:, :, len(self.study.conditions) :]
+        return runs @ runs.mT
+
+    @cached_property
+    def has_residuals(self) -> np.ndarray:
+        """Whether anything is left of each subject's data once the design is fitted."""
+        return self.statistics.n > self.rank
+
+    @cached_property
+    def identity(self) -> np.ndarray:
+        """What a unit of noise variance adds to V, padding apart."""
+        r = self.statistics.B.shape[1]
+        return np.eye(r) * (np.arange(r) < self.rank[:, None, None])
+
+    @cached_property
+    def moment(self) -> np.ndarray:
+        """An estimate of ``R G R'`` by the method of moments.
+
+        It has the mean of the crossvalidated estimate, but needs no runs.
+        """
+        noise = np.where(self.has_residuals, 1.0, 0.5)[:, None, None]
+        return self.statistics.B / self.statistics.P[:, None, None] - noise * self.identity
+
+    @cached_property
+    def resolution(self) -> np.ndarray:
+        """The smallest signal-to-noise ratio that each subject's data can tell from 0."""
+        return np.sqrt(2 * self.rank / self.statistics.P) / self.statistics.n
+
+
+def _reduce(dataset: Dataset, run_effect: str) -> Statistics:
+    Z = dataset.design
+    if run_effect == "random":
+        Z = np.hstack([Z, run_indicator(dataset)])
+    return reduce(dataset.Y, Z, fixed_effects(dataset, run_effect), dataset.noise_cov)
+
+
+def _check_estimable(part: Statistics, dataset: Dataset, owner: str, run_effect: str) -> None:
+    if run_effect == "random" and len(dataset.runs) < 2:
+        raise ValueError(
+            f"{owner}: a random run effect needs at least two runs. "
+            "Give `run` labels, or choose run_effect='fixed' or 'none'."
+        )
+    seen = np.abs(part.R[0, :, : len(dataset.conditions)])
+    if not seen.size or seen.max() <= 1e-9 * np.abs(part.R).max():
+        raise ValueError(
+            f"{owner}: nothing is left to estimate, because run effects and nuisance regressors "
+            "explain the whole design. Each run needs two or more conditions; otherwise choose "
+            "run_effect='random' or 'none', or remove the regressors that repeat the conditions."
+        )
+    rss, total = part.rss[0], part.rss[0] + part.B[0].trace()
+    if not 0 < total < np.inf or (part.n[0] > seen.shape[0] and rss <= _NOTHING * total):
+        raise ValueError(
+            f"{owner}: the data hold no noise, so the likelihood has no maximum. Check that rows "
+            "are separate measurements and not copies or fitted values; add noise to a simulation."
+        )

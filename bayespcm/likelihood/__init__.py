@@ -1,0 +1,1 @@
+"""Sufficient statistics and the compiled likelihood, on bare arrays."""

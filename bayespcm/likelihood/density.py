@@ -1,0 +1,94 @@
+"""The log-likelihood and its gradient, from sufficient statistics."""
+
+import math
+
+import numpy as np
+
+from bayespcm.likelihood.compiling import compiled
+from bayespcm.likelihood.linalg import (
+    add_scaled,
+    factorise,
+    inner,
+    invert_factored,
+    product,
+    sandwich,
+    transposed,
+)
+
+
+@compiled
+def density(
+    V: np.ndarray, noise: float, B: np.ndarray, rss: float, n: float, P: float
+) -> tuple[float, float, np.ndarray, np.ndarray]:
+    """Evaluate one subject's log-likelihood, without its constant.
+
+    Parameters
+    ----------
+    V : (r, r) array
+        The signal covariance ``R G R'``. It is overwritten.
+    noise : float
+        The variance σ².
+    B, rss, n, P
+        As in `Statistics`.
+
+    Returns
+    -------
+    value : float
+        Minus infinity, with zero gradients, if the covariance is not positive definite.
+    noise_slope : float
+        The derivative by σ².
+    W : (r, r) array
+        The inverse of ``R G R' + σ² I``.
+    M : (r, r) array
+        The derivative by V: ``½ (W B W − P W)``.
+    """
+    r = len(V)
+    for i in range(r):
+        V[i, i] += noise
+    log_det = factorise(V)
+    M = np.zeros((r, r))
+    if math.isnan(log_det):
+        return -math.inf, 0.0, V, M
+    W = invert_factored(V)
+    value = -0.5 * (P * (log_det + (n - r) * math.log(noise)) + inner(W, B) + rss / noise)
+    if not math.isfinite(value):
+        return -math.inf, 0.0, W, M
+    add_scaled(M, 0.5, product(product(W, B), W))
+    add_scaled(M, -0.5 * P, W)
+    noise_slope = -0.5 * (P * (n - r) - rss / noise) / noise
+    for i in range(r):
+        noise_slope += M[i, i]
+    return value, noise_slope, W, M
+
+
+@compiled
+def loglik(
+    G: np.ndarray,
+    log_noise: np.ndarray,
+    R: np.ndarray,
+    B: np.ndarray,
+    rss: np.ndarray,
+    n: np.ndarray,
+    P: np.ndarray,
+    constant: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each subject's log-likelihood, and its derivatives by G and by ln σ².
+
+    G is (n_subjects, K, K), and only its symmetric part counts. The arguments after `log_noise`
+    are the fields of `Statistics`.
+    """
+    size, K = len(R), R.shape[2]
+    if not (len(G) == len(log_noise) == size and G.shape[1] == G.shape[2] == K):
+        raise ValueError("G and log_noise need one entry per subject, and G a row per condition.")
+    values, G_slopes, noise_slopes = np.empty(size), np.zeros((size, K, K)), np.empty(size)
+    for s in range(size):
+        symmetric = np.empty((K, K))
+        for i in range(K):
+            for j in range(K):
+                symmetric[i, j] = 0.5 * (G[s, i, j] + G[s, j, i])
+        noise = math.exp(log_noise[s])
+        value, slope, _, M = density(sandwich(R[s], symmetric), noise, B[s], rss[s], n[s], P[s])
+        values[s] = value + constant[s]
+        noise_slopes[s] = noise * slope if value > -math.inf else 0.0
+        add_scaled(G_slopes[s], 1.0, sandwich(transposed(R[s]), M))
+    return values, G_slopes, noise_slopes

@@ -1,0 +1,1 @@
+"""Hypotheses about the second moment G, and priors on their parameters."""
