@@ -57,6 +57,11 @@ class Layout:
         """The number of parameters that the members of a problem have in common."""
         return self.signal.stop
 
+    @cached_property
+    def signal_strength(self) -> np.ndarray:
+        """A model-free estimate of each subject's signal-to-noise ratio."""
+        return np.einsum("sii->s", self.noise_block.start[1]) / self.setting.subjects.statistics.n
+
     def problem(self, members: np.ndarray, held: np.ndarray, balanced: bool) -> Problem:
         """Pose one problem per row of `members`; `held` marks values that stay as they start."""
         stats = self.setting.subjects.statistics
@@ -83,11 +88,10 @@ class Layout:
     def start(self, members: np.ndarray) -> np.ndarray:
         """Return values to start from, which depend on the data of the members alone."""
         subjects = self.setting.subjects
-        noise, moment = self.noise_block.start()
+        noise, moment = self.noise_block.start
         strength = np.ones(len(subjects))
         if self.setting.pooled:
-            signal = np.einsum("sii->s", moment) / subjects.statistics.n
-            strength = np.maximum(signal, subjects.resolution)
+            strength = np.maximum(self.signal_strength, subjects.resolution)
 
         def pool(per_subject: np.ndarray) -> np.ndarray:
             return per_subject[members].sum(axis=1)
@@ -116,7 +120,15 @@ class Layout:
     def pack(self, local: np.ndarray) -> np.ndarray:
         """Join the rows of each problem's members into one vector."""
         p = self.n_shared
-        return np.hstack([local[:, 0, :p], local[:, :, p:].reshape(len(local), -1)])
+        joined = np.hstack([local[:, 0, :p], local[:, :, p:].reshape(len(local), -1)])
+        # Any other memory order would make Numba compile every solver a second time.
+        return np.ascontiguousarray(joined)
+
+    def unpack(self, x: np.ndarray) -> np.ndarray:
+        """Split each problem's vector into a row per member."""
+        p = self.n_shared
+        private = x[:, p:].reshape(len(x), -1, len(self.links) - p)
+        return np.concatenate([np.repeat(x[:, None, :p], private.shape[1], axis=1), private], axis=2)
 
     def to_x(self, values: np.ndarray) -> np.ndarray:
         """Return the solvers' (n_problems, n_x) array for the given values."""
@@ -124,10 +136,7 @@ class Layout:
 
     def from_x(self, x: np.ndarray) -> np.ndarray:
         """Return the values that the solvers' array stands for."""
-        p = self.n_shared
-        private = x[:, p:].reshape(len(x), -1, len(self.links) - p)
-        shared = np.repeat(x[:, None, :p], private.shape[1], axis=1)
-        return to_values(self.links, np.concatenate([shared, private], axis=2))
+        return to_values(self.links, self.unpack(x))
 
     def log_prior_constant(self, problem: Problem) -> np.ndarray:
         """Return what the objective of each problem lacks to be a normalised log prior."""
@@ -141,7 +150,7 @@ class Layout:
 
     @cached_property
     def _terms(self) -> np.ndarray:
-        return np.concatenate([self.form.terms, self.noise_block.terms], axis=1)
+        return np.ascontiguousarray(np.hstack([self.form.terms, self.noise_block.terms]))
 
     @cached_property
     def _factors(self) -> np.ndarray:

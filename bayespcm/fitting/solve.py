@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayespcm.fitting.layout import Layout
+from bayespcm.fitting.restarts import doubtful, other_starts
 from bayespcm.fitting.solvers import newton
 from bayespcm.fitting.solvers.objective import GRADIENT, evaluate
 from bayespcm.fitting.solvers.problem import IDENTITY, Problem
@@ -32,6 +33,8 @@ def solve(layout: Layout, method: str, members: np.ndarray | None = None) -> Sol
     """Fit a model to its usual problems, or to the given groups of subjects."""
     members = layout.members if members is None else members
     problem = layout.problem(members, ~np.isnan(layout.held[members]), layout.balanced)
+    if members.shape[1] > 1 and problem.held[:, : layout.n_shared].all() and not layout.balanced:
+        return _join(problem, solve(layout, method, members.reshape(-1, 1)))
     exact = layout.form.closed_form()
     if exact is None:
         return maximise(layout, problem, layout.start(members), method)
@@ -43,21 +46,22 @@ def solve(layout: Layout, method: str, members: np.ndarray | None = None) -> Sol
 
 
 def maximise(layout: Layout, problem: Problem, start: np.ndarray, method: str) -> Solution:
-    """Climb from the given values."""
-    x = layout.to_x(start)
-    if method == "cg" or (method == "auto" and problem.n_shared > _MOST_FOR_NEWTON):
-        # SciPy's optimisers take longer to import than most fits take to run.
-        from bayespcm.fitting.solvers import conjugate
-
-        found = conjugate.conjugate_batch(problem, x, conjugate.MAX_ITERATIONS)
-    else:
-        found = newton.newton_batch(problem, x, newton.MAX_ITERATIONS)
-    objective, loglik, converged, iterations = found
-    values = layout.from_x(x)
+    """Climb from the given values and, where the maximum is in doubt, from others too."""
+    best = _climb(problem, layout.to_x(start), method)
+    rows = np.flatnonzero(doubtful(layout, problem.members, best.loglik))
+    if len(rows) and problem.n_shared <= _MOST_FOR_NEWTON:
+        again = problem.take(rows)
+        for values in other_starts(layout, again.members, start[rows]):
+            found = _climb(again, np.where(again.held, best.x[rows], layout.to_x(values)), method)
+            margin = np.where(found.converged > best.converged[rows], -_NEGLIGIBLE, _NEGLIGIBLE)
+            better = found.objective > best.objective[rows] + margin
+            for kept, rival in zip(best, found, strict=True):
+                kept[rows[better]] = rival[better]
+    values = layout.from_x(best.x)
     if layout.setting.priors is None:
         values = _on_boundary(layout, problem, values)
-    loglik = loglik + layout.setting.subjects.statistics.constant[problem.members]
-    return Solution(problem, values, objective, loglik, converged, iterations)
+    loglik = best.loglik + layout.setting.subjects.statistics.constant[problem.members]
+    return Solution(problem, values, best.objective, loglik, best.converged, best.iterations)
 
 
 def warn_unconverged(layout: Layout, converged: np.ndarray, what: str = "fit") -> None:
@@ -70,6 +74,36 @@ def warn_unconverged(layout: Layout, converged: np.ndarray, what: str = "fit") -
             "with fewer parameters.",
             ConvergenceWarning,
         )
+
+
+def _join(problem: Problem, apart: Solution) -> Solution:
+    """Put together subjects that share no fitted parameter, and so were solved one by one."""
+    shape = problem.members.shape
+    return Solution(
+        problem,
+        apart.values.reshape(*shape, -1),
+        apart.objective.reshape(shape).sum(axis=1),
+        apart.loglik.reshape(shape),
+        apart.converged.reshape(shape).all(axis=1),
+        apart.iterations.reshape(shape).max(axis=1),
+    )
+
+
+class _Summit(NamedTuple):
+    x: np.ndarray
+    objective: np.ndarray
+    loglik: np.ndarray
+    converged: np.ndarray
+    iterations: np.ndarray
+
+
+def _climb(problem: Problem, x: np.ndarray, method: str) -> _Summit:
+    if method == "cg" or (method == "auto" and problem.n_shared > _MOST_FOR_NEWTON):
+        # SciPy's optimisers take longer to import than most fits take to run.
+        from bayespcm.fitting.solvers import conjugate
+
+        return _Summit(x, *conjugate.conjugate_batch(problem, x, conjugate.MAX_ITERATIONS))
+    return _Summit(x, *newton.newton_batch(problem, x, newton.MAX_ITERATIONS))
 
 
 def _on_boundary(layout: Layout, problem: Problem, values: np.ndarray) -> np.ndarray:

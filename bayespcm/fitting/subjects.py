@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import digamma
 
 from bayespcm.data.dataset import Dataset, derived, fixed_effects, run_indicator
 from bayespcm.data.effective_channels import effective_channels
@@ -99,6 +100,20 @@ class Subjects:
     def resolution(self) -> np.ndarray:
         """The smallest signal-to-noise ratio that each subject's data can tell from 0."""
         return np.sqrt(2 * self.rank / self.statistics.P) / self.statistics.n
+
+    @cached_property
+    def expected_loglik(self) -> np.ndarray:
+        """What the true model would score, judged from the saturated one; without the constant.
+
+        It is infinite where there are too few channels to tell.
+        """
+        stats, r = self.statistics, self.identity.shape[1]
+        padded = stats.B / stats.P[:, None, None] + np.eye(r) - self.identity
+        spare = stats.P[:, None] - np.arange(r)
+        real = np.arange(r) < self.rank[:, None]
+        bias = real * (digamma(np.maximum(spare, 1) / 2) - np.log(stats.P / 2)[:, None])
+        log_det = np.linalg.slogdet(padded)[1] - bias.sum(axis=1)
+        return np.where(stats.P > self.rank, -stats.P * (log_det + stats.n) / 2, np.inf)
 
 
 def _reduce(dataset: Dataset, run_effect: str) -> Statistics:

@@ -143,3 +143,15 @@ class FreeForm(Form):
 def log_shape_constant(d: int) -> float:
     """Normalise the uniform prior on the shape of a d × d matrix, in the coordinates of L."""
     return gammaln(d * (d + 1) / 2) - multigammaln((d + 1) / 2, d)
+
+
+def draw_free_prior(d: int, mean: float, sigma: float, rng: np.random.Generator) -> np.ndarray:
+    """Draw the parameters of a free G of rank d, by Bartlett's decomposition of a Wishart."""
+    rows, columns = np.tril_indices(d)
+    x = rng.normal(size=len(rows))
+    x[rows == columns] = np.sqrt(rng.chisquare(d + 1 - np.arange(d)))
+    x /= x[0]
+    log_size = rng.normal(mean, sigma) - np.log(x @ x / d)
+    x[rows == columns] = 2 * np.log(x[rows == columns])
+    x[0] = log_size
+    return x

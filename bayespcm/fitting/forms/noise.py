@@ -1,5 +1,7 @@
 """Each subject's own variances: that of random run effects, and the noise."""
 
+from functools import cached_property
+
 import numpy as np
 
 from bayespcm.fitting.forms.base import Block, Setting
@@ -41,8 +43,9 @@ class NoiseBlock(Block):
             self.prior_mean = np.array([prior.mu for prior in chosen])
             self.prior_sigma = np.array([prior.sigma for prior in chosen])
 
+    @cached_property
     def start(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return (n_subjects, n_params) values, and the moment estimate that is left for G."""
+        """The (n_subjects, n_params) values to start from, and the moment that is left for G."""
         subjects = self.subjects
         noise = np.where(subjects.has_residuals, 1.0, 0.5)
         if len(self.labels) == 1:

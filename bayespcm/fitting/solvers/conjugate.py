@@ -15,7 +15,9 @@ _TOLERANCE, _ROUNDING = 1e-10, 1e-5
 
 def conjugate_batch(problem: Problem, x: np.ndarray, limit: int) -> tuple[np.ndarray, ...]:
     """Maximise every problem from its row of x, in place, and return what `newton_batch` does."""
-    flags = [_maximise(problem, b, row, limit) for b, row in enumerate(x)]
+    # Line searches probe points at which variances overflow; those count as infinitely bad.
+    with np.errstate(over="ignore", invalid="ignore"):
+        flags = [_maximise(problem, b, row, limit) for b, row in enumerate(x)]
     ends = [evaluate(problem, b, row, GRADIENT) for b, row in enumerate(x)]
     columns = ([at.value for at in ends], [at.loglik for at in ends], *zip(*flags, strict=True))
     return tuple(np.array(column) for column in columns)
@@ -59,7 +61,7 @@ class _Preconditioned:
 
     def loss(self, move: np.ndarray) -> tuple[float, np.ndarray]:
         at = evaluate(self.problem, self.b, self.point(move), GRADIENT)
-        if not np.isfinite(at.value):
+        if not np.isfinite(at.value + at.gradient @ at.gradient):
             return np.inf, np.zeros(len(move))
         return self.level - at.value, -self._allowed(self.scale * at.gradient)
 

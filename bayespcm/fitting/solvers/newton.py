@@ -43,6 +43,7 @@ def newton(problem: Problem, b: int, x: np.ndarray, limit: int) -> tuple[Slopes,
     order = np.int64(FISHER)
     at = evaluate(problem, b, x, order)
     metric, trial, damping = np.zeros(len(x)), np.empty(len(x)), _LEAST_DAMPING
+    last_saddle = -math.inf
     for iteration in range(1, limit + 1):
         step, gain, damping = _damped_step(at, metric, damping, problem.balanced)
         if math.isnan(gain):
@@ -54,6 +55,10 @@ def newton(problem: Problem, b: int, x: np.ndarray, limit: int) -> tuple[Slopes,
             settled = damping < 1e-5
             saddle = gain < _TOLERANCE and not settled
         if saddle:
+            if abs(at.value - last_saddle) < _ROUNDING:
+                # Nothing was gained by leaving it: the bend is that of a parameter without effect.
+                return at, True, iteration
+            last_saddle = at.value
             _nudge(problem, b, metric, iteration, step)
         _advance(problem, x, step, trial)
         if iteration >= _FISHER_STEPS or gain < _FISHER_GAIN:

@@ -36,6 +36,16 @@ class Problem(NamedTuple):
     prior_precision: np.ndarray  # (n_problems, n_x); 0 is flat
     shape_rank: np.ndarray  # (n_problems,): the size of a free G under its prior, or 0
 
+    @property
+    def n_free(self) -> np.ndarray:
+        """The number of parameters that each problem fits."""
+        return (~self.held).sum(axis=1) - (self.balanced >= 0)
+
+    def take(self, rows: np.ndarray) -> "Problem":
+        """Return the batch of the given problems."""
+        names = ("members", "held", "prior_mean", "prior_precision", "shape_rank")
+        return self._replace(**{name: getattr(self, name)[rows] for name in names})
+
 
 class Slopes(NamedTuple):
     """The objective at one point. Its information matrix is an arrowhead, stored in two parts."""

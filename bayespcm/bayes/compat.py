@@ -1,0 +1,34 @@
+"""What differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import arviz as az
+import xarray as xr
+from pytensor.graph.op import Op
+
+# An InferenceData under ArviZ 0, and a DataTree under ArviZ 1.
+Posterior = Any
+
+
+class DifferentiableOp(Op):
+    """An Op that defines `pullback`, which PyTensor 2 knows as ``L_op``."""
+
+    if not hasattr(Op, "pullback"):
+
+        def L_op(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
+            """Return the gradients by the inputs."""
+            return self.pullback(inputs, outputs, cotangents)
+
+
+def group(posterior: Posterior, name: str) -> xr.Dataset:
+    """Return one group of what `sample` returns, as a plain dataset."""
+    found = posterior[name]
+    return found.to_dataset() if isinstance(found, xr.DataTree) else found
+
+
+def from_groups(groups: Mapping[str, xr.Dataset]) -> Posterior:
+    """Return the container that the installed ArviZ takes."""
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
