@@ -51,11 +51,9 @@ class Evidence(Scored):
 
     log_evidence: pd.DataFrame
     error: pd.DataFrame
-    effective_channels: pd.Series
     method: str
     pooling: str
     priors: Priors | None
-    temper: bool
 
     @property
     def scores(self) -> pd.DataFrame:

@@ -96,7 +96,9 @@ def build_graph(layout: Layout, inputs: Inputs, coords: Mapping[str, Sequence]) 
         G = pm.Deterministic("G", G, dims=MATRIX_DIMS)
         if "run_block" in data:
             run = pm.Normal("raw_run", data["run_mean"], data["run_sigma"], **over("subject"))
-            variance = pm.Deterministic("run_variance", pt.exp(run) * data["run_unit"], dims="subject")
+            variance = pm.Deterministic(
+                "run_variance", pt.exp(run) * data["run_unit"], dims="subject"
+            )
             K = len(coords["condition"])
             G = pt.inc_subtensor((variance[:, None, None] * data["run_block"])[:, :K, :K], G)
         raw = pm.Normal("raw_noise", data["noise_mean"], data["noise_sigma"], **over("subject"))

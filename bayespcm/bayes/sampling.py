@@ -1,6 +1,7 @@
 """Posterior draws by NUTS."""
 
 import sys
+import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from numbers import Integral
@@ -112,7 +113,9 @@ def _compile(layout: Layout) -> tuple[Any, list[str]]:
         # Labels are put on afterwards; nutpie takes only some types, and they are not shapes.
         coords = {dim: range(len(labels)) for dim, labels in graph_coords(layout).items()}
         # nutpie also builds helpers in the default mode. They run once, so need no compiler.
-        with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        with pytensor.config.change_flags(mode="FAST_COMPILE"), warnings.catch_warnings():
+            # This concerns the C backend; Numba reaches BLAS through SciPy.
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
             graph = build_graph(layout, inputs, coords)
             _COMPILED[key] = nutpie.compile_pymc_model(graph), [v.name for v in graph.free_RVs]
     compiled, free = _COMPILED[key]

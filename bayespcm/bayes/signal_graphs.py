@@ -46,7 +46,9 @@ def _weighted_inputs(form: WeightedForm, rows: int | slice) -> Inputs:
 def _weighted(data: dict[str, Tensor], dims: tuple[str, ...]) -> Tensor:
     if "zero" in data:
         return data["zero"]
-    raw = pm.Normal("raw_theta", data["theta_mean"], data["theta_sigma"], **over(*dims, "parameter"))
+    raw = pm.Normal(
+        "raw_theta", data["theta_mean"], data["theta_sigma"], **over(*dims, "parameter")
+    )
     pm.Deterministic("theta", raw + data["theta_offset"], dims=(*dims, "parameter"))
     weight = pt.exp(raw) * data["weight_unit"]
     pm.Deterministic("weight", weight, dims=(*dims, "component"))
@@ -66,12 +68,13 @@ def _free_inputs(form: FreeForm, rows: int | slice) -> Inputs:
 def _free(data: dict[str, Tensor], dims: tuple[str, ...]) -> Tensor:
     d = data["basis"].type.shape[-1]
     rows, columns = np.tril_indices(d)
+    shape = over(*dims, "parameter")["shape"]
     raw = pm.CustomDist(
         "raw_theta",
         *[data[name] for name in ("theta_mean", "theta_sigma", "factor_rank", "factor_constant")],
         logp=partial(_free_logp, d),
         random=partial(_free_random, d),
-        support_point=lambda variable, *_: pt.zeros(over(*dims, "parameter")["shape"]),
+        support_point=lambda variable, *_: pt.zeros(shape),
         signature=f"(),(),(),()->({len(rows)})",
         **over(*dims, "parameter"),
     )

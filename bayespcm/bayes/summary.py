@@ -61,7 +61,9 @@ def select(posterior: Posterior, var_names: str | Sequence[str] | None) -> xr.Da
         var_names = [name for name in ("weight", "scale", "run_variance", "noise") if name in draws]
     names = [var_names] if isinstance(var_names, str) else list(var_names)
     if unknown := [name for name in names if name not in draws.data_vars]:
-        raise ValueError(f"The posterior has no {listed(unknown)}. It has {listed(draws.data_vars)}.")
+        raise ValueError(
+            f"The posterior has no {listed(unknown)}. It has {listed(draws.data_vars)}."
+        )
     return draws[names].transpose(*_DRAWS, ...)
 
 

@@ -44,4 +44,5 @@ def _zero_in_a_run(Y: np.ndarray, run_codes: np.ndarray) -> np.ndarray:
     blank = np.array([zero[run_codes == run].all(axis=0) for run in range(len(lengths))])
     blank_rows = lengths @ blank
     zero_rate = (zero.sum(axis=0) - blank_rows) / np.maximum(len(Y) - blank_rows, 1)
+    zero_rate = np.maximum(zero_rate, np.median(zero_rate))
     return (blank_rows > 1) & (zero_rate**blank_rows < _CHANCE)

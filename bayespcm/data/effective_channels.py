@@ -28,8 +28,9 @@ def effective_channels(study: Study) -> np.ndarray:
     if unknown:
         warn(
             f"Subject {listed(unknown)}: the effective number of channels cannot be estimated. "
-            "That takes four runs, or two runs in which conditions repeat. Channels are taken as "
-            "independent, so intervals may be too narrow and Bayes factors too large. Give "
+            "Each half of the runs must leave residuals, which takes at least four runs, or two in "
+            "which conditions repeat. Channels are taken as independent, so intervals may be too "
+            "narrow and Bayes factors too large. Give "
             "Dataset(effective_channels=...), or pass temper=False to accept this."
         )
     return np.array(

@@ -34,9 +34,7 @@ class Crossvalidation(Scored):
     """
 
     loglik: pd.DataFrame
-    effective_channels: pd.Series
     over: str
-    temper: bool
 
     @property
     def scores(self) -> pd.DataFrame:

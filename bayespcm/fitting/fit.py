@@ -53,10 +53,8 @@ class Fit(Scored):
     params: dict[str, pd.DataFrame]
     G: dict[str, xr.DataArray]
     iterations: pd.DataFrame
-    effective_channels: pd.Series
     pooling: str
     priors: Priors | None
-    temper: bool
 
     @property
     def scores(self) -> pd.DataFrame:

@@ -36,17 +36,27 @@ class Layout:
 
     def __init__(self, model: Model, setting: Setting) -> None:
         self.setting = setting
-        self.form = form = next(_FORMS[c] for c in type(model).__mro__ if c in _FORMS)(model, setting)
+        self.form = form = next(_FORMS[c] for c in type(model).__mro__ if c in _FORMS)(
+            model, setting
+        )
         self.noise_block = noise = NoiseBlock(setting)
         size, p, priors = len(setting.subjects), len(form.labels), setting.priors
         scaled = int(setting.pooled and p > 0)
-        self.signal, self.scale, self.noise = slice(p), slice(p, p + scaled), slice(p + scaled, None)
+        self.signal, self.scale, self.noise = (
+            slice(p),
+            slice(p, p + scaled),
+            slice(p + scaled, None),
+        )
         self.members = np.arange(size).reshape((1, size) if setting.pooled else (size, 1))
-        scale_link, scale_sigma = (IDENTITY, np.inf) if priors is None else (ROOT_EXP, priors.scale_sigma)
+        scale_link, scale_sigma = (
+            (IDENTITY, np.inf) if priors is None else (ROOT_EXP, priors.scale_sigma)
+        )
         self.links = np.array([*form.links, *[scale_link] * scaled, *noise.links], dtype=np.int64)
         self.held = np.hstack([form.held, np.full((size, scaled), np.nan), noise.held])
         self.prior_mean = np.array([*form.prior_mean, *[0.0] * scaled, *noise.prior_mean])
-        self.prior_sigma = np.array([*form.prior_sigma, *[scale_sigma] * scaled, *noise.prior_sigma])
+        self.prior_sigma = np.array(
+            [*form.prior_sigma, *[scale_sigma] * scaled, *noise.prior_sigma]
+        )
         self.balanced = bool(scaled)
         if scaled and p == 1 and priors is None:
             # The scales can do all the work, and each subject is then fitted as if alone.
@@ -128,7 +138,9 @@ class Layout:
         """Split each problem's vector into a row per member."""
         p = self.n_shared
         private = x[:, p:].reshape(len(x), -1, len(self.links) - p)
-        return np.concatenate([np.repeat(x[:, None, :p], private.shape[1], axis=1), private], axis=2)
+        return np.concatenate(
+            [np.repeat(x[:, None, :p], private.shape[1], axis=1), private], axis=2
+        )
 
     def to_x(self, values: np.ndarray) -> np.ndarray:
         """Return the solvers' (n_problems, n_x) array for the given values."""

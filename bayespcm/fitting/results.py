@@ -26,13 +26,18 @@ class Scored(ABC):
         Whether every fit behind a score reached a maximum.
     free_models : tuple of str
         The names of the `Free` models.
+    effective_channels : Series
+        The number of channels that each subject counted for.
     run_effect : str
+    temper : bool
     """
 
     max_loglik: pd.DataFrame
     converged: pd.DataFrame
     free_models: tuple[str, ...]
+    effective_channels: pd.Series
     run_effect: str
+    temper: bool
 
     @property
     @abstractmethod

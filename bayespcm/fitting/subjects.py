@@ -113,7 +113,7 @@ class Subjects:
         real = np.arange(r) < self.rank[:, None]
         bias = real * (digamma(np.maximum(spare, 1) / 2) - np.log(stats.P / 2)[:, None])
         log_det = np.linalg.slogdet(padded)[1] - bias.sum(axis=1)
-        return np.where(stats.P > self.rank, -stats.P * (log_det + stats.n) / 2, np.inf)
+        return np.where(self.rank < stats.P, -stats.P * (log_det + stats.n) / 2, np.inf)
 
 
 def _reduce(dataset: Dataset, run_effect: str) -> Statistics:

@@ -6,13 +6,11 @@ import numpy as np
 
 from bayespcm.likelihood.compiling import compiled
 from bayespcm.likelihood.linalg import (
-    add_scaled,
     factorise,
     inner,
     invert_factored,
+    multiply,
     product,
-    sandwich,
-    transposed,
 )
 
 
@@ -25,7 +23,7 @@ def density(
     Parameters
     ----------
     V : (r, r) array
-        The signal covariance ``R G R'``. It is overwritten.
+        The signal covariance ``R G R'``. Its lower triangle is read, and all of it overwritten.
     noise : float
         The variance σ².
     B, rss, n, P
@@ -46,17 +44,17 @@ def density(
     for i in range(r):
         V[i, i] += noise
     log_det = factorise(V)
-    M = np.zeros((r, r))
     if math.isnan(log_det):
-        return -math.inf, 0.0, V, M
+        return -math.inf, 0.0, V, np.zeros((r, r))
     W = invert_factored(V)
     value = -0.5 * (P * (log_det + (n - r) * math.log(noise)) + inner(W, B) + rss / noise)
     if not math.isfinite(value):
-        return -math.inf, 0.0, W, M
-    add_scaled(M, 0.5, product(product(W, B), W))
-    add_scaled(M, -0.5 * P, W)
+        return -math.inf, 0.0, W, np.zeros((r, r))
+    M = product(product(W, B), W)
     noise_slope = -0.5 * (P * (n - r) - rss / noise) / noise
     for i in range(r):
+        for j in range(r):
+            M[i, j] = 0.5 * (M[i, j] - P * W[i, j])
         noise_slope += M[i, i]
     return value, noise_slope, W, M
 
@@ -80,15 +78,22 @@ def loglik(
     size, K = len(R), R.shape[2]
     if not (len(G) == len(log_noise) == size and G.shape[1] == G.shape[2] == K):
         raise ValueError("G and log_noise need one entry per subject, and G a row per condition.")
-    values, G_slopes, noise_slopes = np.empty(size), np.zeros((size, K, K)), np.empty(size)
+    values, G_slopes, noise_slopes = np.empty(size), np.empty((size, K, K)), np.empty(size)
+    r = R.shape[1]
+    V, Rt, RG, RtM = np.empty((r, r)), np.empty((K, r)), np.empty((r, K)), np.empty((K, r))
     for s in range(size):
-        symmetric = np.empty((K, K))
-        for i in range(K):
-            for j in range(K):
-                symmetric[i, j] = 0.5 * (G[s, i, j] + G[s, j, i])
+        design = R[s]
+        multiply(design, G[s], RG)
+        multiply(RG, design, V)
+        for i in range(r):
+            for j in range(i):
+                V[i, j] = 0.5 * (V[i, j] + V[j, i])
+            for k in range(K):
+                Rt[k, i] = design[i, k]
         noise = math.exp(log_noise[s])
-        value, slope, _, M = density(sandwich(R[s], symmetric), noise, B[s], rss[s], n[s], P[s])
+        value, slope, _, M = density(V, noise, B[s], rss[s], n[s], P[s])
         values[s] = value + constant[s]
         noise_slopes[s] = noise * slope if value > -math.inf else 0.0
-        add_scaled(G_slopes[s], 1.0, sandwich(transposed(R[s]), M))
+        multiply(Rt, M, RtM)
+        multiply(RtM, Rt, G_slopes[s])
     return values, G_slopes, noise_slopes

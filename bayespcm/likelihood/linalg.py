@@ -123,14 +123,24 @@ def solve_factored(L: np.ndarray, b: np.ndarray) -> None:
 
 @compiled
 def invert_factored(L: np.ndarray) -> np.ndarray:
-    """Return ``(L L')⁻¹``. `L` may be overwritten."""
+    """Overwrite `L` with ``(L L')⁻¹``, and return it."""
     n = len(L)
     if n <= _SMALL_FACTOR:
-        inverse = np.zeros((n, n))
+        # Invert the factor, then multiply it by its transpose, both in place.
         for i in range(n):
-            inverse[i, i] = 1.0
-            solve_factored(L, inverse[i])
-        return inverse
+            L[i, i] = 1.0 / L[i, i]
+            for j in range(i):
+                total = 0.0
+                for k in range(j, i):
+                    total -= L[i, k] * L[k, j]
+                L[i, j] = total * L[i, i]
+        for i in range(n):
+            for j in range(i + 1):
+                total = 0.0
+                for k in range(i, n):
+                    total += L[k, i] * L[k, j]
+                L[i, j] = L[j, i] = total
+        return L
     side, size, status = _lapack_arguments(n)
     _potri(side.ctypes, size.ctypes, L.ctypes, size.ctypes, status.ctypes)
     failed = _failed(side, size, status)

@@ -46,7 +46,9 @@ class FreeForm(Form):
         self.basis = basis * np.sqrt(setting.unit / self._size)[:, None, None]
         self.rows, self.columns = np.tril_indices(basis.shape[2])
         count = len(self.rows)
-        self.labels = tuple(f"factor[{i}, {j}]" for i, j in zip(self.rows, self.columns, strict=True))
+        self.labels = tuple(
+            f"factor[{i}, {j}]" for i, j in zip(self.rows, self.columns, strict=True)
+        )
         self.held = np.where(self.rows < self.rank[:, None], np.nan, 0.0)
         self.prior_mean, self.prior_sigma = np.zeros(count), np.full(count, np.inf)
         if priors is None:

@@ -9,7 +9,7 @@ from bayespcm.fitting.solvers.problem import Problem
 MAX_ITERATIONS = 20_000
 # The preconditioner is renewed after this many steps, or one per parameter if that is more.
 _ROUND = 50
-# Gains in nats that the scaled gradient promises: at a maximum, and where rounding stops the search.
+# Gains in nats that the scaled gradient promises: at a maximum, and where rounding stops it.
 _TOLERANCE, _ROUNDING = 1e-10, 1e-5
 
 

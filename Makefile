@@ -1,0 +1,31 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint benchmark
+
+demo: $(VENV)/installed
+	$(BIN)/bayespcm demo --overwrite
+
+test: lint
+	$(BIN)/pytest
+
+lint: $(VENV)/installed
+	$(BIN)/ruff check --no-cache .
+	$(BIN)/ruff format --no-cache --check .
+	$(BIN)/mypy --cache-dir $(VENV)/mypy
+	$(BIN)/lint-imports --no-cache
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
+	touch $@
+
+# The peers need an older pandas, so they get an environment of their own.
+benchmark: .venv-peers/installed
+	.venv-peers/bin/python -m case_studies.benchmarks $(ONLY)
+
+.venv-peers/installed: pyproject.toml case_studies/benchmarks/requirements.txt
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet --editable . -r case_studies/benchmarks/requirements.txt
+	touch $@

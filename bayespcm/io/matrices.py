@@ -1,0 +1,134 @@
+"""Model matrices from text, NPY and MATLAB files."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespcm.io.datasets import FileName
+from bayespcm.io.matlab import read_variables
+from bayespcm.io.text import SUFFIXES, Row, is_number, read_bytes, read_rows, to_labels, to_numbers
+from bayespcm.messages import listed
+
+
+def read_matrix(path: FileName, *, variable: str | None = None) -> np.ndarray | pd.DataFrame:
+    """Read a square model matrix.
+
+    Parameters
+    ----------
+    path : path
+        A ``.npy`` or ``.mat`` file, or a ``.csv``, ``.tsv`` or ``.txt`` table with or without the
+        conditions as row and column labels.
+    variable : str, optional
+        Which matrix to take from a MATLAB file that holds several, written as in MATLAB: ``G``,
+        ``Model(2).G_cent``, ``Gs{1}`` or ``Gc(:,:,1)``.
+
+    Returns
+    -------
+    array, or DataFrame if the file has labels
+    """
+    file = Path(path)
+    read_bytes(file, 1)
+    suffix = file.suffix.lower()
+    if suffix == ".mat":
+        return _from_matlab(file, variable)
+    if variable is not None:
+        raise ValueError(f"{file} is not a MATLAB file, so has no {variable!r}. Leave that out.")
+    if suffix == ".npy":
+        return _from_npy(file)
+    if suffix in SUFFIXES:
+        return _from_text(file)
+    known = listed([".mat", ".npy", *SUFFIXES])
+    raise ValueError(f"{file} is not a known kind of matrix file. Use {known}.")
+
+
+def _from_npy(path: Path) -> np.ndarray:
+    try:
+        # Mapping checks the declared size against the file before anything is allocated.
+        return np.array(np.lib.format.open_memmap(path, mode="r"))
+    except (ValueError, EOFError) as error:
+        raise ValueError(
+            f"{path} cannot be read as an array of numbers ({error}). "
+            "Save a plain array again with numpy.save."
+        ) from None
+
+
+def _from_matlab(path: Path, variable: str | None) -> np.ndarray:
+    found: dict[str, np.ndarray] = {}
+    for name, value in read_variables(path).items():
+        found |= _square_matrices(name, value)
+    if variable is None and len(found) == 1:
+        return next(iter(found.values()))
+    wanted = (variable or "").replace(" ", "")
+    if wanted in found:
+        return found[wanted]
+    if not found:
+        raise ValueError(f"{path} holds no square matrix. Save G in it.")
+    cause = "holds several square matrices" if variable is None else f"has no matrix {variable!r}"
+    raise ValueError(
+        f"{path} {cause}. Choose one of {', '.join(list(found)[:30])}; "
+        "on the command line, write FILE:VARIABLE."
+    )
+
+
+def _square_matrices(name: str, value: Any) -> dict[str, np.ndarray]:
+    """Find the square matrices within a variable, by the expression that MATLAB users know."""
+    parts: dict[str, Any] = {}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        if value.ndim == 2 and len(value) == value.shape[1] > 1:
+            return {name: value}
+        if value.ndim == 3:
+            parts = {f"{name}(:,:,{i + 1})": value[:, :, i] for i in range(value.shape[2])}
+    elif isinstance(value, list):
+        parts = {f"{name}{{{i}}}": entry for i, entry in enumerate(value, start=1)}
+    elif isinstance(value, dict) and all(isinstance(field, list) for field in value.values()):
+        for key, field in value.items():
+            parts |= {f"{name}({i}).{key}": entry for i, entry in enumerate(field, start=1)}
+    elif isinstance(value, dict):
+        parts = {f"{name}.{key}": field for key, field in value.items()}
+    return {k: v for part in parts.items() for k, v in _square_matrices(*part).items()}
+
+
+def _from_text(path: Path) -> np.ndarray | pd.DataFrame:
+    rows = _trimmed(read_rows(path))
+    width, top = len(rows[-1].cells), rows[0].cells
+    for row in rows[1:]:
+        if len(row.cells) != width:
+            raise ValueError(
+                f"{path}: line {row.line} has {len(row.cells)} cells but line {rows[-1].line} has "
+                f"{width}. Give a full square matrix and nothing else."
+            )
+    if len(rows) == width and (len(top) == width - 1 or not is_number(top[0])):
+        return _frame(rows[1:], [row.cells[0] for row in rows[1:]], top[1 - width :], path)
+    if len(top) == width == len(rows) - 1:
+        return _frame(rows[1:], top, top, path)
+    if len(top) == width == len(rows) + 1 and not is_number(top[0]):
+        labels = [row.cells[0] for row in rows]
+        return _frame(rows, labels, labels, path)
+    if not len(top) == width == len(rows):
+        raise ValueError(
+            f"{path} holds {len(rows)} rows of {width} cells, which is not a square matrix. "
+            "Give one row and one column per condition, with or without labels."
+        )
+    return _numbers(rows, width, path)
+
+
+def _trimmed(rows: list[Row]) -> list[Row]:
+    """Drop empty columns at either side, and titles above."""
+    filled = [j for row in rows for j, cell in enumerate(row.cells) if cell]
+    rows = [Row(row.line, row.cells[min(filled) : max(filled) + 1]) for row in rows]
+    while len(rows) > 1 and sum(map(bool, rows[0].cells)) == 1 and not is_number(rows[0].cells[0]):
+        rows = rows[1:]
+    return rows
+
+
+def _frame(rows: list[Row], index: list[str], columns: list[str], path: Path) -> pd.DataFrame:
+    values = _numbers(rows, len(columns), path)
+    return pd.DataFrame(values, index=to_labels(index), columns=to_labels(columns))
+
+
+def _numbers(rows: list[Row], size: int, path: Path) -> np.ndarray:
+    """Convert the last `size` cells of each row."""
+    columns = [str(len(rows[0].cells) - size + j + 1) for j in range(size)]
+    return to_numbers([Row(row.line, row.cells[-size:]) for row in rows], columns, path)

@@ -1,0 +1,17 @@
+"""Run all benchmarks, or those named: ``python -m case_studies.benchmarks finger scaling``."""
+
+import sys
+from importlib import import_module
+
+import scipy.linalg  # noqa: F401 (its BLAS must be loaded before threads can be limited)
+from threadpoolctl import threadpool_limits
+
+BENCHMARKS = ["finger", "conditions", "scaling", "compiling", "sampling"]
+
+for name in sys.argv[1:] or BENCHMARKS:
+    if name not in BENCHMARKS:
+        sys.exit(f"Unknown benchmark {name!r}. Choose from {', '.join(BENCHMARKS)}.")
+    module = import_module(f"{__package__}.{name}")
+    print(f"\n{name}: {module.__doc__}", flush=True)
+    with threadpool_limits(1):
+        module.main()

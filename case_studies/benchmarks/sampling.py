@@ -1,0 +1,68 @@
+"""The finger data's group posterior of two components, beside the same model in pm.MvNormal."""
+
+import arviz as az
+import numpy as np
+import nutpie
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.linalg import null_space
+
+import bayespcm as bp
+
+from .common import check_close, finger, own_datasets, timed
+
+SETTINGS = {"draws": 1000, "tune": 1000, "chains": 4, "target_accept": 0.9}
+NAMES = ["weight", "scale", "noise"]
+
+
+def dense_model(arrays, matrices):
+    """Write the default priors, and the density of the error contrasts, in plain PyMC."""
+    contrasts, terms, units = [], [], []
+    for Y, condition, run in arrays:
+        K = null_space(1.0 * (np.unique(run)[:, None] == run))
+        Z = K.T @ (condition[:, None] == np.unique(condition))
+        contrasts.append(Y.T @ K)
+        terms.append(Z @ matrices @ Z.T)
+        units.append(np.mean((contrasts[-1] @ null_space(Z.T)) ** 2))
+    typical = np.exp(np.mean(np.log(units)))
+    size = np.mean([np.einsum("hii->h", each) / each.shape[1] for each in terms], axis=0)
+    with pm.Model() as model:
+        weight = pm.LogNormal("weight", np.log(0.1 * typical / size), 2)
+        noise = pm.LogNormal("noise", np.log(units), 2)
+        raw = pm.ZeroSumNormal("raw", sigma=1, shape=len(units))
+        scale = pm.Deterministic("scale", pt.exp(raw) * (units / typical))
+        for s, (Y, each) in enumerate(zip(contrasts, terms, strict=True)):
+            identity = np.eye(Y.shape[1])
+            V = scale[s] * (weight[0] * each[0] + weight[1] * each[1]) + noise[s] * identity
+            pm.MvNormal(f"Y{s}", np.zeros(len(identity)), cov=V, observed=Y)
+    return model
+
+
+def summarise(trace):
+    draws = np.dstack([trace["posterior"][name].values for name in NAMES])
+    worst = min(az.ess(draws[:, :, k]) for k in range(draws.shape[2]))
+    return draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)), worst
+
+
+def main():
+    arrays, muscle, usage = finger()
+    both = bp.Component("both", {"muscle": muscle, "usage": usage})
+
+    def ours(seed):
+        data = own_datasets(arrays)
+        return bp.sample(data, both, pooling="group", temper=False, seed=seed, **SETTINGS)
+
+    ours(0)
+    runs = [timed(lambda seed=seed: ours(seed)) for seed in range(1, 6)]
+    own_rate = np.median([summarise(trace)[2] / time for time, trace in runs])
+    model = dense_model(arrays, np.array([muscle, usage]))
+    compiling, compiled = timed(lambda: nutpie.compile_pymc_model(model))
+    time, trace = timed(lambda: nutpie.sample(compiled, seed=1, progress_bar=False, **SETTINGS))
+    mean, sd, worst = summarise(trace)
+    print(f"  pm.MvNormal: {compiling:.0f} s of compiling, then {time:.0f} s")
+    print(
+        f"  worst bulk ESS per second, warm-up included: pm.MvNormal {worst / time:.3g}, "
+        f"bayespcm {own_rate:.0f}: {own_rate * time / worst:.0f} times as many"
+    )
+    gap = np.abs((summarise(runs[0][1])[0] - mean) / sd).max()
+    check_close("largest gap in a posterior mean, in standard deviations", gap, 0.1)

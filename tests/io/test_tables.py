@@ -1,0 +1,148 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from bayespcm.io import read_datasets, read_matrix
+
+TABLE = pd.DataFrame(
+    {
+        "subject": ["Zoë"] * 4 + ["s2"] * 4,
+        "run": [1, 1, 2, 2] * 2,
+        "condition": [10, 2] * 4,
+        "v1": np.arange(8) * 0.25 - 0.5,
+        "v2": np.arange(8) ** 2 + 0.5,
+    }
+)
+CLEAN = TABLE.to_csv(index=False)
+G = pd.DataFrame([[1.5, -0.25], [-0.25, 2.0]], ["b", "a"], ["b", "a"])
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, name="file.csv"):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / name
+
+    return save
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-le"),
+        CLEAN.replace("\n", "\r\n\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", ",,\n"),
+        CLEAN.replace(",", ", "),
+        "My study, region 1\n,,,,\n" + CLEAN,
+        "sep=;\n" + TABLE.to_csv(index=False, sep=";", decimal=","),
+        TABLE.to_csv(index=False, sep="\t", quoting=1),
+        TABLE.to_csv(index=False, decimal=","),
+        TABLE.to_csv(),
+        TABLE.to_csv(index_label=False),
+        TABLE.to_csv(index_label="Unnamed: 0"),
+        TABLE.rename(columns=lambda name: f" {name.upper()} ").to_csv(index=False),
+        TABLE.assign(trial=range(8), onset=np.arange(8) * 2.5).to_csv(index=False),
+    ],
+    ids=lambda content: repr(content[:24]),
+)
+def test_table_as_people_save_it(saved, content):
+    first, second = read_datasets(saved(content))
+    assert (first.name, second.name, first.conditions, first.runs) == ("Zoë", "s2", (2, 10), (1, 2))
+    assert_array_equal(np.vstack([first.Y, second.Y]), TABLE[["v1", "v2"]])
+    assert_array_equal(first.design, [[0, 1], [1, 0]] * 2)
+
+
+def test_code_page_is_assumed_aloud(saved):
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        assert read_datasets(saved(CLEAN.encode("cp1252")))[0].name == "Zoë"
+
+
+def test_subjects_may_differ_in_channels(saved):
+    table = TABLE.assign(v2=TABLE["v2"].where(TABLE["subject"] == "s2"))
+    assert [d.Y.shape[1] for d in read_datasets(saved(table.to_csv(index=False)))] == [1, 2]
+
+
+def test_files_name_the_subjects_that_need_it(saved):
+    single = TABLE[:4].drop(columns="subject").to_csv(index=False)
+    assert [d.name for d in read_datasets([saved(single, "a.csv"), saved(single, "b.csv")])] == [
+        "a",
+        "b",
+    ]
+    twice = read_datasets([saved(CLEAN, "a.csv"), saved(CLEAN, "b.csv")])
+    assert [d.name for d in twice] == ["a:Zoë", "a:s2", "b:Zoë", "b:s2"]
+    with pytest.raises(ValueError, match="given 2 times"):
+        read_datasets([saved(CLEAN), saved(CLEAN)])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        (b"PK\x03\x04\x00\x00\xff", "not a text table"),
+        (CLEAN.replace("run", "block"), "no header with the columns 'run' and 'condition'"),
+        (CLEAN.splitlines()[0], "no rows"),
+        (CLEAN[:-6], "line 9 has 4 cells.*cut short"),
+        (CLEAN.replace("4.5", "oops"), "line 4, column 'v2': 'oops' is not a number"),
+        (CLEAN.replace(",4.5", ",NaN"), "subject 'Zoë', line 4, column 'v2'.*missing"),
+        (CLEAN.replace("s2,2,2", "s2,,2"), "line 9: the run is missing"),
+        (CLEAN.replace("49.5", '"1,049"'), "decimals or thousands"),
+        (CLEAN.replace("subject", "participant"), "'participant'.*Rename it to 'subject'"),
+        (TABLE.iloc[:, :3].to_csv(index=False), "no channels"),
+    ],
+    ids=lambda value: repr(value[:24]),
+)
+def test_bad_table_names_the_file_and_the_cause(saved, content, message):
+    with pytest.raises(ValueError, match=f"file.csv.*{message}"):
+        read_datasets(saved(content))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        G.to_csv(),
+        G.to_csv(index_label="condition"),
+        G.to_csv(index_label=False),
+        G.to_csv(index=False),
+        G.to_csv(header=False),
+        G.to_csv(sep=";", decimal=",").encode("utf-16"),
+        "Muscle model\n\n" + G.to_csv(),
+    ],
+    ids=lambda content: repr(content[:24]),
+)
+def test_labelled_matrix(saved, content):
+    pd.testing.assert_frame_equal(read_matrix(saved(content)), G)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1.5,-0.25\n-0.25,2",
+        "1,5;-0,25\n-0,25;2",
+        "# G\n  1.5e0  -0.25\n  -0.25   2\n",
+        "1.5\t-.25\n-.25\t2",
+    ],
+)
+def test_bare_matrix(saved, content):
+    matrix = read_matrix(saved(content))
+    assert isinstance(matrix, np.ndarray)
+    assert_array_equal(matrix, G)
+
+
+def test_numbers_can_label_a_matrix(saved):
+    numbered = G.set_axis([10, 2]).set_axis([10, 2], axis=1)
+    for content in (numbered.to_csv(), numbered.to_csv(index=False)):
+        pd.testing.assert_frame_equal(read_matrix(saved(content)), numbered)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [("1,2,3\n4,5,6", "not a square"), ("1,0,0\n0,1\n0,0,1", "line 2 has 2"), ("1,x\n0,1", "'x'")],
+)
+def test_bad_matrix(saved, content, message):
+    with pytest.raises(ValueError, match=f"file.csv.*{message}"):
+        read_matrix(saved(content))

@@ -1,0 +1,40 @@
+import subprocess
+import sys
+
+import pytest
+
+import bayespcm as bp
+
+
+def modules_after(code):
+    script = f"import sys\n{code}\nprint(*sys.modules)"
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    return set(done.stdout.split())
+
+
+def test_import_loads_no_dependency():
+    assert not {"numpy", "pandas", "numba"} & modules_after("import bayespcm")
+
+
+def test_a_fit_loads_neither_pymc_nor_matplotlib():
+    loaded = modules_after(
+        "import numpy as np, bayespcm as bp\n"
+        "Y = np.random.default_rng(0).normal(size=(12, 30))\n"
+        "data = bp.Dataset(Y, condition=[0, 1, 2] * 4, run=np.arange(12) // 3)\n"
+        "bp.compare(bp.fit(data, [bp.Fixed('a', np.eye(3)), bp.Free('b')]), null='a')"
+    )
+    assert "numba" in loaded
+    assert not {"pymc", "pytensor", "arviz", "matplotlib"} & loaded
+
+
+@pytest.mark.parametrize("package", [bp, bp.io, bp.plot])
+def test_every_public_name_loads_and_is_documented(package):
+    for name in package.__all__:
+        assert getattr(package, name).__doc__
+
+
+def test_unknown_name():
+    with pytest.raises(AttributeError, match="fitt"):
+        _ = bp.fitt
