@@ -14,7 +14,7 @@ lint: $(VENV)/installed
 	$(BIN)/ruff check --no-cache .
 	$(BIN)/ruff format --no-cache --check .
 	$(BIN)/mypy --cache-dir $(VENV)/mypy
-	$(BIN)/lint-imports --no-cache
+	$(BIN)/lint-imports --no-cache --no-logo
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

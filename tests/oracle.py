@@ -39,11 +39,15 @@ def loglik(arrays, G, noise, run_effect="fixed", run_variance=0.0):
     return density(arrays, covariance(arrays, G, noise, run_variance), run_effect)
 
 
-def slope(function, x, step=1e-5):
-    """Central differences; the last axis runs over the entries of x."""
+def slope(function, x, step=1e-4):
+    """Central differences of fourth order; the last axis runs over the entries of x."""
     x = np.asarray(x, dtype=float)
-    moves = step * np.eye(x.size).reshape(-1, *x.shape)
-    return np.stack([(function(x + h) - function(x - h)) / (2 * step) for h in moves], axis=-1)
+
+    def along(h):
+        near, far = (function(x + k * h) - function(x - k * h) for k in (1, 2))
+        return (8 * near - far) / (12 * step)
+
+    return np.stack([along(h) for h in step * np.eye(x.size).reshape(-1, *x.shape)], axis=-1)
 
 
 def grid_posterior(arrays, matrices, axes, medians, sigmas):

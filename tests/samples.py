@@ -62,4 +62,7 @@ def study(count=3, **options):
 
 
 def datasets(many):
-    return [bp.Dataset(**each) for each in many]
+    # Noise that is correlated across runs leaves too few residuals to count channels from.
+    return [
+        bp.Dataset(**each, effective_channels=20 if "noise_cov" in each else None) for each in many
+    ]

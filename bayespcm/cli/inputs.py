@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from bayespcm.models.component import Component, Fixed
 
 NULL, CEILING = "null", "ceiling"
 
-Matrix = np.ndarray | pd.DataFrame
+Matrix: TypeAlias = np.ndarray | pd.DataFrame
 
 
 class Truth(NamedTuple):

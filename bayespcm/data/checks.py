@@ -82,7 +82,7 @@ def _as_floats(values: ArrayLike, what: str) -> np.ndarray:
         if np.iscomplexobj(values):
             raise TypeError("complex numbers are not supported")
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         return np.array(values, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(

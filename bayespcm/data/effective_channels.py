@@ -82,4 +82,4 @@ def _halves(runs: np.ndarray, row_noise: np.ndarray) -> Iterator[np.ndarray]:
         rng = np.random.default_rng(0)
         choices = [list(rng.permutation(n_runs)[:size]) for _ in range(most)]
     for choice in choices:
-        yield runs[:, choice].any(axis=1)
+        yield runs[:, choice].sum(axis=1) > 0

@@ -52,7 +52,7 @@ def _estimate(dataset: Dataset, run_effect: str, owner: str) -> np.ndarray:
             f"{owner}: G cannot be crossvalidated, because some conditions or their differences "
             "are not measured in two runs. Give `run` labels, and remove such conditions."
         )
-    summed = sum(scores)
+    summed = np.sum(scores, axis=0)
     products = summed @ summed.T - sum(score @ score.T for score in scores)
     target = whiten.T @ products @ whiten / dataset.Y.shape[1]
 

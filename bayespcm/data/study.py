@@ -49,14 +49,13 @@ class Study:
         """The subjects, as the index of result tables."""
         return as_index(self.names, "subject")
 
-    @cached_property
-    def coords(self) -> xr.Coordinates:
-        """The labels of a matrix per subject."""
-        labels = (self.names, self.conditions, self.conditions)
-        return xr.Coordinates(
-            {dim: as_index(values, dim) for dim, values in zip(MATRIX_DIMS, labels, strict=True)}
-        )
-
     def label(self, matrices: np.ndarray) -> xr.DataArray:
         """Label an (n_subjects, n_conditions, n_conditions) array."""
-        return xr.DataArray(matrices, coords=self.coords, dims=MATRIX_DIMS)
+        return self._template.copy(deep=False, data=matrices)
+
+    @cached_property
+    def _template(self) -> xr.DataArray:
+        """Hold the labels, since xarray takes longer to build them than a small model to fit."""
+        labels = (self.names, self.conditions, self.conditions)
+        coords = [as_index(values, dim) for dim, values in zip(MATRIX_DIMS, labels, strict=True)]
+        return xr.DataArray(np.broadcast_to(0.0, tuple(map(len, labels))), coords)

@@ -84,7 +84,7 @@ def _join(problem: Problem, apart: Solution) -> Solution:
         apart.values.reshape(*shape, -1),
         apart.objective.reshape(shape).sum(axis=1),
         apart.loglik.reshape(shape),
-        apart.converged.reshape(shape).all(axis=1),
+        apart.converged.reshape(shape).min(axis=1),
         apart.iterations.reshape(shape).max(axis=1),
     )
 

@@ -91,7 +91,8 @@ def _channel_columns(header: list[str], rows: list[Row], path: Path) -> list[int
             "'subject' if it names subjects; otherwise fold it into 'run', or split the file by it."
         )
     start = min(keys.index(key) for key in _LABELS if key in keys)
-    channels, ignored = [], []
+    channels: list[int] = []
+    ignored: list[int] = []
     for j, key in enumerate(keys):
         unnamed = not key or key.startswith("unnamed:")
         if key in _LABELS or (unnamed and (j < start or not any(row.cells[j] for row in rows))):

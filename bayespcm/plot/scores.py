@@ -26,7 +26,7 @@ def evidence(comparison: Comparison, *, subjects: bool = True, ax: Axes | None =
     if subjects and len(comparison.log_bf) > 1:
         offsets = np.linspace(-0.22, 0.22, len(comparison.log_bf))[:, None]
         dots = comparison.log_bf[shown].to_numpy().ravel()
-        style = {"s": 14, "c": "white", "edgecolors": "black", "linewidths": 0.7, "zorder": 3}
+        style: dict = {"s": 14, "c": "white", "edgecolors": "black", "linewidths": 0.7, "zorder": 3}
         ax.scatter((places + offsets).ravel(), dots, label="single subjects", **style)
     if comparison.lower_ceiling is not None and comparison.upper_ceiling is not None:
         lower, upper = comparison.lower_ceiling.mean(), comparison.upper_ceiling.mean()

@@ -47,7 +47,7 @@ def test_value_and_gradients_match_the_dense_density(
 
         assert_allclose(values[s], dense([0, 0]), rtol=1e-11)
         slopes = [np.sum(by_G[s, :K, :K] * direction), by_noise[s]]
-        assert_allclose(slopes, oracle.slope(dense, [0, 0], 1e-6), rtol=1e-6, atol=1e-4)
+        assert_allclose(slopes, oracle.slope(dense, [0, 0], 2e-6), rtol=1e-6, atol=1e-4)
 
 
 @pytest.mark.parametrize("K", [4, 20])

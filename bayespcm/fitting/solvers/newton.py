@@ -40,7 +40,8 @@ def newton_batch(problem: Problem, x: np.ndarray, limit: int) -> tuple[np.ndarra
 @compiled
 def newton(problem: Problem, b: int, x: np.ndarray, limit: int) -> tuple[Slopes, bool, int]:
     """Maximise problem `b` from x, in place. Return the last point, success, and iterations."""
-    order = np.int64(FISHER)
+    # As a literal, the constant would make Numba compile a second version of `evaluate`.
+    order = int(np.int64(FISHER))
     at = evaluate(problem, b, x, order)
     metric, trial, damping = np.zeros(len(x)), np.empty(len(x)), _LEAST_DAMPING
     last_saddle = -math.inf
