@@ -8,7 +8,17 @@ import pandas as pd
 
 from bayespcm.io.datasets import FileName
 from bayespcm.io.matlab import read_variables
-from bayespcm.io.text import SUFFIXES, Row, is_number, read_bytes, read_rows, to_labels, to_numbers
+from bayespcm.io.text import (
+    SUFFIXES,
+    Row,
+    is_missing,
+    is_number,
+    loose,
+    read_bytes,
+    read_rows,
+    to_labels,
+    to_numbers,
+)
 from bayespcm.messages import listed
 
 
@@ -99,7 +109,7 @@ def _from_text(path: Path) -> np.ndarray | pd.DataFrame:
                 f"{path}: line {row.line} has {len(row.cells)} cells but line {rows[-1].line} has "
                 f"{width}. Give a full square matrix and nothing else."
             )
-    if len(rows) == width and (len(top) == width - 1 or not is_number(top[0])):
+    if len(rows) == width and (len(top) == width - 1 or _has_corner(top)):
         return _frame(rows[1:], [row.cells[0] for row in rows[1:]], top[1 - width :], path)
     if len(top) == width == len(rows) - 1:
         return _frame(rows[1:], top, top, path)
@@ -114,6 +124,13 @@ def _from_text(path: Path) -> np.ndarray | pd.DataFrame:
     return _numbers(rows, width, path)
 
 
+def _has_corner(top: list[str]) -> bool:
+    """Tell a row of labels from a row of numbers whose first is damaged."""
+    if not all(map(is_number, top[1:])):
+        return not is_number(top[0])
+    return not top[0] or (top[0].replace("_", "").isalpha() and not is_missing(top[0]))
+
+
 def _trimmed(rows: list[Row]) -> list[Row]:
     """Drop empty columns at either side, and titles above."""
     filled = [j for row in rows for j, cell in enumerate(row.cells) if cell]
@@ -125,6 +142,9 @@ def _trimmed(rows: list[Row]) -> list[Row]:
 
 def _frame(rows: list[Row], index: list[str], columns: list[str], path: Path) -> pd.DataFrame:
     values = _numbers(rows, len(columns), path)
+    spelling = {loose(label): label for label in index}
+    if len(spelling) == len(index):
+        columns = [spelling.get(loose(label), label) for label in columns]
     return pd.DataFrame(values, index=to_labels(index), columns=to_labels(columns))
 
 

@@ -1,12 +1,13 @@
 """Data tables: a row per observation, with `subject`, `run`, `condition` and the channels."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from bayespcm.data.dataset import Dataset
-from bayespcm.io.text import Row, is_missing, read_rows, to_labels, to_numbers
+from bayespcm.io.text import Row, is_missing, is_number, loose, read_rows, to_labels, to_numbers
 from bayespcm.messages import listed, warn
 
 _LABELS = ("subject", "run", "condition")
@@ -80,6 +81,12 @@ def _labels(rows: list[Row], keys: list[str], key: str, path: Path) -> list[Hash
             raise ValueError(
                 f"{path}, line {row.line}: the {key} is missing. Fill it in, or remove the line."
             )
+    spellings = Counter(map(loose, set(cells)))
+    if alike := sorted(cell for cell in set(cells) if spellings[loose(cell)] > 1):
+        warn(
+            f"{path}: the {key} labels {listed(alike)} look alike but count as different. "
+            "If they mean the same, spell them the same."
+        )
     return to_labels(cells)
 
 
@@ -90,24 +97,25 @@ def _channel_columns(header: list[str], rows: list[Row], path: Path) -> list[int
             f"{path} has the column {listed(groupings)}, which is no channel. Rename it to "
             "'subject' if it names subjects; otherwise fold it into 'run', or split the file by it."
         )
-    start = min(keys.index(key) for key in _LABELS if key in keys)
-    channels: list[int] = []
-    ignored: list[int] = []
-    for j, key in enumerate(keys):
-        unnamed = not key or key.startswith("unnamed:")
-        if key in _LABELS or (unnamed and (j < start or not any(row.cells[j] for row in rows))):
-            continue
-        (ignored if unnamed or j < start or key in _DESCRIPTIONS else channels).append(j)
-    if surprising := [
-        header[j] or f"number {j + 1}" for j in ignored if keys[j] not in _DESCRIPTIONS
-    ]:
+    labels = [keys.index(key) for key in _LABELS if key in keys]
+    others = [j for j, key in enumerate(keys) if j not in labels and key not in _DESCRIPTIONS]
+    named = [j for j in others if keys[j] and not keys[j].startswith("unnamed:")]
+    channels = [j for j in named if not _is_text([row.cells[j] for row in rows])]
+    channels = [j for j in channels if j > min(labels)] or channels
+    # An unnamed column before the labels is an index, and needs no remark.
+    filled = [j for j in others if j > min(labels) and any(row.cells[j] for row in rows)]
+    if ignored := sorted({*named, *filled} - {*channels}):
         warn(
-            f"{path}: ignored the column {listed(surprising)}. Channels need a heading, and stand "
-            "after the labels."
+            f"{path}: ignored the column {listed(header[j] or j + 1 for j in ignored)}. "
+            "Channels hold numbers, have a heading, and stand after the labels."
         )
     if not channels:
         raise ValueError(f"{path} has no channels. Add their columns after 'run' and 'condition'.")
     return channels
+
+
+def _is_text(cells: list[str]) -> bool:
+    return not any(map(is_number, cells)) and not all(map(is_missing, cells))
 
 
 def _by_subject(subjects: list[Hashable]) -> Iterator[tuple[Hashable, list[int]]]:

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -49,6 +50,7 @@ def read_bytes(path: Path, limit: int = -1) -> bytes:
 def read_rows(path: Path) -> list[Row]:
     """Return the rows of a comma-, semicolon-, tab- or space-separated file, without comments."""
     text = _decode(read_bytes(path), path).replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
+    text = unicodedata.normalize("NFC", text)
     lines = ["\n" if _is_remark(line) else line for line in io.StringIO(text, newline=None)]
     delimiter = _delimiter(lines)
     if delimiter == " ":
@@ -84,6 +86,11 @@ def to_labels(cells: Sequence[str]) -> list[Hashable]:
     if numeric and len(set(numbers.values())) == len(distinct):
         return [numbers[cell] for cell in cells]
     return list(cells)
+
+
+def loose(label: str) -> str:
+    """Return a label without its letter case, spaces and final punctuation."""
+    return "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".,;")
 
 
 def to_numbers(rows: Sequence[Row], columns: Sequence[str], path: Path) -> np.ndarray:

@@ -43,6 +43,8 @@ def saved(tmp_path):
         TABLE.to_csv(index=False, sep="\t", quoting=1),
         TABLE.to_csv(index=False, decimal=","),
         TABLE.to_csv(),
+        TABLE[["v1", "v2", "condition", "run", "subject"]].to_csv(index=False),
+        CLEAN.replace("ë", "e\N{COMBINING DIAERESIS}", 1),
         TABLE.to_csv(index_label=False),
         TABLE.to_csv(index_label="Unnamed: 0"),
         TABLE.rename(columns=lambda name: f" {name.upper()} ").to_csv(index=False),
@@ -60,6 +62,13 @@ def test_table_as_people_save_it(saved, content):
 def test_code_page_is_assumed_aloud(saved):
     with pytest.warns(UserWarning, match="Windows-1252"):
         assert read_datasets(saved(CLEAN.encode("cp1252")))[0].name == "Zoë"
+
+
+def test_text_columns_and_labels_that_look_alike_are_pointed_out(saved):
+    with pytest.warns(UserWarning, match="ignored the column 'remark'"):
+        assert read_datasets(saved(TABLE.assign(remark="ok").to_csv()))[0].Y.shape == (4, 2)
+    with pytest.warns(UserWarning, match="'A', 'a' look alike"):
+        read_datasets(saved(TABLE.assign(condition=["a", "A"] * 4).to_csv()))
 
 
 def test_subjects_may_differ_in_channels(saved):
@@ -109,6 +118,7 @@ def test_bad_table_names_the_file_and_the_cause(saved, content, message):
         G.to_csv(index_label=False),
         G.to_csv(index=False),
         G.to_csv(header=False),
+        G.to_csv(header=["B", "A"]),
         G.to_csv(sep=";", decimal=",").encode("utf-16"),
         "Muscle model\n\n" + G.to_csv(),
     ],
@@ -141,7 +151,12 @@ def test_numbers_can_label_a_matrix(saved):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [("1,2,3\n4,5,6", "not a square"), ("1,0,0\n0,1\n0,0,1", "line 2 has 2"), ("1,x\n0,1", "'x'")],
+    [
+        ("1,2,3\n4,5,6", "not a square"),
+        ("1,0,0\n0,1\n0,0,1", "line 2 has 2"),
+        ("1,x\n0,1", "'x'"),
+        ("#REF!,0\n0,1", "'#REF!'"),
+    ],
 )
 def test_bad_matrix(saved, content, message):
     with pytest.raises(ValueError, match=f"file.csv.*{message}"):
