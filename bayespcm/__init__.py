@@ -13,49 +13,84 @@ if TYPE_CHECKING:
     from bayespcm.bayes.summary import summarize
     from bayespcm.comparison.bayes_factors import compare
     from bayespcm.data.dataset import Dataset
+    from bayespcm.data.geometry import G_to_distances, distances_to_G, mds, nearest_psd
     from bayespcm.data.second_moment import crossvalidated_G
     from bayespcm.fitting.crossvalidation import crossvalidate
     from bayespcm.fitting.fit import fit
+    from bayespcm.fitting.patterns import estimate_patterns
+    from bayespcm.fitting.profile import profile_correlation
+    from bayespcm.fitting.ridge import Ridge
+    from bayespcm.fitting.simulation import simulate
     from bayespcm.messages import ConvergenceWarning
     from bayespcm.models.component import Component, Fixed
+    from bayespcm.models.correlation import Correlation
+    from bayespcm.models.family import Family
+    from bayespcm.models.feature import Feature
     from bayespcm.models.free import Free
-    from bayespcm.models.priors import LogNormal, Priors
+    from bayespcm.models.nonlinear import Nonlinear
+    from bayespcm.models.priors import LogNormal, Normal, Priors
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Component",
     "ConvergenceWarning",
+    "Correlation",
     "Dataset",
+    "Family",
+    "Feature",
     "Fixed",
     "Free",
+    "G_to_distances",
     "LogNormal",
+    "Nonlinear",
+    "Normal",
     "Priors",
+    "Ridge",
     "compare",
     "crossvalidate",
     "crossvalidated_G",
+    "distances_to_G",
+    "estimate_patterns",
     "evidence",
     "fit",
+    "mds",
+    "nearest_psd",
+    "profile_correlation",
     "pymc_model",
     "sample",
+    "simulate",
     "summarize",
 ]
 
 _HOMES = {
     "Component": "models.component",
     "ConvergenceWarning": "messages",
+    "Correlation": "models.correlation",
     "Dataset": "data.dataset",
+    "Family": "models.family",
+    "Feature": "models.feature",
     "Fixed": "models.component",
     "Free": "models.free",
+    "G_to_distances": "data.geometry",
     "LogNormal": "models.priors",
+    "Nonlinear": "models.nonlinear",
+    "Normal": "models.priors",
     "Priors": "models.priors",
+    "Ridge": "fitting.ridge",
     "compare": "comparison.bayes_factors",
     "crossvalidate": "fitting.crossvalidation",
     "crossvalidated_G": "data.second_moment",
+    "distances_to_G": "data.geometry",
+    "estimate_patterns": "fitting.patterns",
     "evidence": "bayes.evidence",
     "fit": "fitting.fit",
+    "mds": "data.geometry",
+    "nearest_psd": "data.geometry",
+    "profile_correlation": "fitting.profile",
     "pymc_model": "bayes.graph",
     "sample": "bayes.sampling",
+    "simulate": "fitting.simulation",
     "summarize": "bayes.summary",
 }
 _SUBPACKAGES = ("io", "plot")

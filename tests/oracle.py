@@ -70,3 +70,49 @@ def grid_posterior(arrays, matrices, axes, medians, sigmas):
     mass = np.exp(joint - joint.max())
     cell = np.prod([axis[1] - axis[0] for axis in axes])
     return joint.max() + np.log(mass.sum() * cell), mass / mass.sum(), variances
+
+
+def arrowhead(at):
+    """Write out the information matrix that the solvers store in two parts."""
+    p, (members, q, _) = len(at.shared), at.private.shape
+    matrix = np.zeros((p + members * q,) * 2)
+    matrix[:p, :p] = at.shared
+    for u, rows in enumerate(at.private):
+        own = slice(p + u * q, p + (u + 1) * q)
+        matrix[own, :p], matrix[:p, own], matrix[own, own] = rows[:, :p], rows[:, :p].T, rows[:, p:]
+    return matrix
+
+
+def noise_covariance(arrays, params):
+    """The covariance across rows that one row of `Fit.noise_params` describes."""
+    run, params = np.asarray(arrays["run"]), params.dropna()
+    same, place = run[:, None] == run, np.array([np.sum(run[:i] == r) for i, r in enumerate(run)])
+    S = arrays.get("noise_cov", np.eye(len(run)))
+    if "rho" in params:
+        S = same * params["rho"] ** np.abs(place[:, None] - place)
+    if "noise" in params:
+        V = params["noise"] * S
+    else:
+        mean = params.filter(like="run_noise").mean()
+        V = S * np.array([params.get(f"run_noise[{r}]", mean) for r in run])
+    for label, component in arrays.get("noise_components", {}).items():
+        V = V + params.get(f"noise_weight[{label}]", 0) * component
+    return V + params.get("run_variance", 0) * same
+
+
+def fitted_covariance(arrays, result, model, s):
+    signal = covariance(arrays, result.G[model][s], 0)
+    return signal + noise_covariance(arrays, result.noise_params[model].iloc[s])
+
+
+def rows_of(arrays, mask):
+    """Cut rows from the arguments of a Dataset, keeping a column for every condition."""
+    cut = {"design": design(arrays)[mask]}
+    cut |= {key: arrays[key][mask] for key in ("Y", "run", "nuisance") if key in arrays}
+    if "noise_cov" in arrays:
+        cut["noise_cov"] = arrays["noise_cov"][mask][:, mask]
+    if "noise_components" in arrays:
+        cut["noise_components"] = {
+            h: S[mask][:, mask] for h, S in arrays["noise_components"].items()
+        }
+    return cut

@@ -2,22 +2,23 @@
 
 from dataclasses import dataclass
 from math import log, pi
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayespcm.data.study import Data
 from bayespcm.fitting.forms.base import Setting
+from bayespcm.fitting.jobs import Job, per_model
 from bayespcm.fitting.layout import Layout
+from bayespcm.fitting.linearised import objective_of
 from bayespcm.fitting.results import POOLINGS, Scored, Tables
-from bayespcm.fitting.solve import Solution, solve, warn_unconverged
+from bayespcm.fitting.solve import Solution, n_parameters, solve, warn_unconverged
 from bayespcm.fitting.solvers.arrowhead import solve_arrowhead
-from bayespcm.fitting.solvers.objective import OBSERVED, evaluate
+from bayespcm.fitting.solvers.objective import OBSERVED
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.messages import check_choice
-from bayespcm.models.base import Model, Models, as_models
+from bayespcm.models.base import Models, as_models
 from bayespcm.models.priors import Priors, check_priors
 
 _METHODS = {
@@ -41,7 +42,7 @@ class Evidence(Scored):
     error : DataFrame
         The Monte Carlo standard error. It is 0 for methods that draw nothing, and then says
         nothing of how good the approximation is.
-    max_loglik, converged : DataFrame
+    max_loglik, converged, n_parameters : DataFrame
     effective_channels : Series
         The number of channels that each subject counted for.
     method, pooling : str
@@ -51,6 +52,7 @@ class Evidence(Scored):
 
     log_evidence: pd.DataFrame
     error: pd.DataFrame
+    n_parameters: pd.DataFrame
     method: str
     pooling: str
     priors: Priors | None
@@ -65,6 +67,9 @@ class Evidence(Scored):
         """What the scores are, in words."""
         return f"{'tempered ' if self.temper else ''}{_METHODS[self.method]}"
 
+    def _penalised(self) -> pd.DataFrame | None:
+        return self.max_loglik - self.n_parameters if self.method == "ml" else None
+
 
 @one_blas_thread()
 def evidence(
@@ -76,6 +81,7 @@ def evidence(
     priors: Priors | None = None,
     temper: bool = True,
     run_effect: str = "fixed",
+    noise_model: str = "constant",
     seed: int | np.random.Generator | None = None,
 ) -> Evidence:
     """Estimate ``ln p(Y | model) = ln ∫ p(Y | θ) p(θ) dθ`` for each model.
@@ -88,7 +94,7 @@ def evidence(
         "laplace" fits a normal density at the posterior mode, with the observed Hessian. The
         others take the maximum log-likelihood less ``k ln(n) / 2``, less k, or as it is; k counts
         the parameters, and n the error contrasts of all channels.
-    pooling, priors, temper, run_effect
+    pooling, priors, temper, run_effect, noise_model
         As in `sample`. Only "laplace" uses priors.
     seed : int or Generator, optional
         For methods that draw random numbers; the others ignore it.
@@ -104,12 +110,12 @@ def evidence(
         priors = check_priors(priors, chosen)
     elif priors is not None:
         raise ValueError(f"method={method!r} uses no priors. Leave them out, or choose 'laplace'.")
-    subjects = Subjects.of(data, run_effect, temper)
+    subjects = Subjects.of(data, run_effect, noise_model, temper)
     setting = Setting(subjects, pooling == "group", priors)
-    found = [_estimate(model, setting, method) for model in chosen]
+    found = per_model(chosen, lambda job: _estimate(job, setting, method))
     index = pd.Index(["group"], name="subject") if setting.pooled else subjects.study.index
     table = Tables(index, chosen)
-    log_evidence, error, max_loglik, converged = map(table, zip(*found, strict=True))
+    log_evidence, error, max_loglik, converged, counts = map(table, zip(*found, strict=True))
     return Evidence(
         log_evidence=log_evidence,
         error=error,
@@ -117,7 +123,9 @@ def evidence(
         converged=converged,
         effective_channels=subjects.channels,
         free_models=table.free_models,
+        n_parameters=counts,
         run_effect=run_effect,
+        noise_model=noise_model,
         method=method,
         pooling=pooling,
         priors=priors,
@@ -125,42 +133,38 @@ def evidence(
     )
 
 
-class _Estimate(NamedTuple):
-    log_evidence: np.ndarray
-    error: np.ndarray
-    max_loglik: np.ndarray
-    converged: np.ndarray
-
-
-def _estimate(model: Model, setting: Setting, method: str) -> _Estimate:
-    layout = Layout(model, setting._replace(priors=None))
+def _estimate(job: Job, setting: Setting, method: str) -> list[tuple[np.ndarray, ...]]:
+    """Return per model: score, error, maximum log-likelihood, convergence, and parameter count."""
+    layout = job.layout(setting._replace(priors=None))
     if method == "laplace" and layout.n_shared > _MOST_FOR_LAPLACE:
         raise ValueError(
-            f"Model {model.name!r} has {layout.n_shared} parameters, and the Laplace approximation "
-            f"takes at most {_MOST_FOR_LAPLACE}. Choose method='aic', or crossvalidate."
+            f"Model {job.models[0].name!r} has {layout.n_shared} parameters, and the Laplace "
+            f"approximation takes at most {_MOST_FOR_LAPLACE}. "
+            "Choose method='aic', or crossvalidate."
         )
     best = solve(layout, "auto")
     score = max_loglik = best.loglik.sum(axis=1)
-    converged, problem = best.converged, best.problem
+    converged, problem, count = best.converged, best.problem, n_parameters(layout, best)
     if method == "laplace":
-        layout = Layout(model, setting)
+        layout = job.layout(setting)
         mode = solve(layout, "auto")
         score = _laplace(layout, mode)
         converged = converged & mode.converged & np.isfinite(score)
     elif method == "aic":
-        score = max_loglik - problem.n_free
+        score = max_loglik - count
     elif method == "bic":
         observations = (problem.P * problem.n)[problem.members].sum(axis=1)
-        score = max_loglik - problem.n_free * np.log(observations) / 2
-    warn_unconverged(layout, np.repeat(converged, problem.members.shape[1]))
-    return _Estimate(score, np.zeros(len(score)), max_loglik, converged)
+        score = max_loglik - count * np.log(observations) / 2
+    warn_unconverged(layout, job.models, converged)
+    columns = score, np.zeros(len(score)), max_loglik, converged, count
+    return list(zip(*[column.reshape(len(job.models), -1) for column in columns], strict=True))
 
 
 def _laplace(layout: Layout, mode: Solution) -> np.ndarray:
     """Integrate a normal density fitted at each mode; NaN where the Hessian is indefinite."""
     problem, log_dets = mode.problem, []
     for b, x in enumerate(layout.to_x(mode.values)):
-        at = evaluate(problem, b, x, OBSERVED)
+        at = objective_of(layout)(problem, b, x, OBSERVED)
         log_dets.append(solve_arrowhead(at, np.zeros(len(x)), problem.balanced)[1])
     constants = layout.setting.subjects.statistics.constant[problem.members].sum(axis=1)
     peak = mode.objective + constants + layout.log_prior_constant(problem)

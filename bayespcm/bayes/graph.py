@@ -1,24 +1,36 @@
 """A model and its data as a PyMC graph around the likelihood Op."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayespcm.bayes.op import LogLikelihood
-from bayespcm.bayes.packing import Inputs, Tensor, declare
-from bayespcm.bayes.signal_graphs import SIGNAL_GRAPHS, over
+from bayespcm.bayes.graphs.base import SignalGraph, over
+from bayespcm.bayes.graphs.free import FreeGraph
+from bayespcm.bayes.graphs.noise import NoiseGraph
+from bayespcm.bayes.graphs.nonlinear import NonlinearGraph
+from bayespcm.bayes.graphs.packing import Inputs, declare
+from bayespcm.bayes.graphs.polynomial import PolynomialGraph
+from bayespcm.bayes.graphs.pooling import Group, Individual
 from bayespcm.data.study import MATRIX_DIMS, Data
 from bayespcm.fitting.forms.base import Setting
+from bayespcm.fitting.forms.free import FreeForm
+from bayespcm.fitting.forms.nonlinear import NonlinearForm
+from bayespcm.fitting.forms.polynomial import PolynomialForm
+from bayespcm.fitting.jobs import Job
 from bayespcm.fitting.layout import Layout
 from bayespcm.fitting.results import POOLINGS
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.likelihood.compiling import one_blas_thread
-from bayespcm.likelihood.statistics import Statistics
 from bayespcm.messages import check_choice
-from bayespcm.models.base import Model, as_models
+from bayespcm.models.base import Model, one_model
 from bayespcm.models.priors import Priors, check_priors
+
+_GRAPHS: dict[type, type[SignalGraph]] = {
+    PolynomialForm: PolynomialGraph,
+    FreeForm: FreeGraph,
+    NonlinearForm: NonlinearGraph,
+}
 
 
 def pymc_model(
@@ -29,6 +41,7 @@ def pymc_model(
     priors: Priors | None = None,
     temper: bool = True,
     run_effect: str = "fixed",
+    noise_model: str = "constant",
 ) -> pm.Model:
     """Return the PyMC model that `sample` draws from, to inspect or extend.
 
@@ -37,81 +50,69 @@ def pymc_model(
 
     Parameters
     ----------
-    data, model, pooling, priors, temper, run_effect
+    data, model, pooling, priors, temper, run_effect, noise_model
         As in `sample`.
     """
-    layout = posterior_layout(data, model, pooling, priors, temper, run_effect)
-    return build_graph(layout, graph_inputs(layout), graph_coords(layout))
+    plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model)
+    return plan.build(plan.inputs(), plan.coords)
 
 
-@one_blas_thread()
-def posterior_layout(
-    data: Data, model: Model, pooling: str, priors: Priors | None, temper: bool, run_effect: str
-) -> Layout:
-    """Check the arguments that define a posterior, and lay out its parameters."""
-    check_choice("pooling", pooling, POOLINGS)
-    chosen = as_models(model)
-    if len(chosen) > 1:
-        raise ValueError(f"A posterior belongs to one model, not {len(chosen)}. Pass each in turn.")
-    priors = check_priors(priors, chosen)
-    setting = Setting(Subjects.of(data, run_effect, temper), pooling == "group", priors)
-    return Layout(chosen[0], setting)
+class Plan:
+    """The three parts of a graph: G(θ), how θ is pooled, and the noise."""
 
+    def __init__(self, layout: Layout, pooling: Individual) -> None:
+        self.layout, self.pooling, self.noise = layout, pooling, NoiseGraph(layout.noise_block)
+        kind = next(graph for form, graph in _GRAPHS.items() if isinstance(layout.form, form))
+        self.signal = kind(layout)
+        self._parts = (self.signal, pooling, self.noise) if layout.form.labels else (self.noise,)
 
-def graph_coords(layout: Layout) -> dict[str, Sequence]:
-    """Return the labels of every dim."""
-    study, labels = layout.setting.subjects.study, layout.form.labels
-    coords = dict(zip(MATRIX_DIMS, (study.names, study.conditions, study.conditions), strict=True))
-    return {**coords, "parameter": labels, "component": labels} if labels else {**coords}
+    @classmethod
+    @one_blas_thread()
+    def of(
+        cls,
+        data: Data,
+        model: Model,
+        pooling: str,
+        priors: Priors | None,
+        temper: bool,
+        run_effect: str,
+        noise_model: str,
+    ) -> "Plan":
+        """Check the arguments that define a posterior, and lay out its parameters."""
+        check_choice("pooling", pooling, POOLINGS)
+        job = Job([one_model(model)])
+        subjects = Subjects.of(data, run_effect, noise_model, temper)
+        layout = job.layout(Setting(subjects, pooling == "group", check_priors(priors, job.models)))
+        return cls(layout, Group(layout) if pooling == "group" else Individual(layout))
 
+    @property
+    def structure(self) -> Hashable:
+        """Plans with the same structure and shapes of inputs give the same graph."""
+        return tuple(part.structure for part in self._parts)
 
-def graph_inputs(layout: Layout) -> Inputs:
-    """Return every number in the graph, by name."""
-    setting, form, noise = layout.setting, layout.form, layout.noise_block
-    subjects = setting.subjects
-    inputs = SIGNAL_GRAPHS[type(form)].inputs(form, 0 if setting.pooled else slice(None))
-    stats = subjects.statistics.in_units(1 / subjects.unit)
-    inputs |= {f"data_{name}": value for name, value in stats._asdict().items()}
-    for k, label in enumerate(noise.labels):
-        inputs[f"{label}_mean"] = np.array(noise.prior_mean[k])
-        inputs[f"{label}_sigma"] = np.array(noise.prior_sigma[k])
-        inputs[f"{label}_unit"] = noise.variance_unit[:, k]
-    if subjects.run_effect == "random":
-        K, width = subjects.design.shape[2], stats.R.shape[2]
-        inputs["run_block"] = np.diag(np.arange(width) >= K).astype(float)
-    if layout.balanced and len(subjects) > 1:
-        inputs["scale_sigma"] = np.array(layout.prior_sigma[layout.scale.start])
-        inputs["scale_unit"] = subjects.unit / setting.unit
-    return inputs
+    @property
+    def coords(self) -> dict[str, tuple]:
+        """The labels of every dim."""
+        study = self.layout.setting.subjects.study
+        found = dict(
+            zip(MATRIX_DIMS, (study.names, study.conditions, study.conditions), strict=True)
+        )
+        return found | {
+            dim: labels for part in self._parts for dim, labels in part.coords.items() if labels
+        }
 
+    def inputs(self) -> Inputs:
+        """Return every number in the graph, by name."""
+        return {name: value for part in self._parts for name, value in part.inputs().items()}
 
-def build_graph(layout: Layout, inputs: Inputs, coords: Mapping[str, Sequence]) -> pm.Model:
-    """Assemble the graph. All that is particular to the data must come from `inputs`."""
-    with pm.Model(coords=coords, check_bounds=False) as graph:
-        data = declare(inputs)
-        dims = () if layout.setting.pooled else ("subject",)
-        G = SIGNAL_GRAPHS[type(layout.form)].build(data, dims)
-        if G.ndim == 2:
-            G = _scale(data)[:, None, None] * G
-        G = pm.Deterministic("G", G, dims=MATRIX_DIMS)
-        if "run_block" in data:
-            run = pm.Normal("raw_run", data["run_mean"], data["run_sigma"], **over("subject"))
-            variance = pm.Deterministic(
-                "run_variance", pt.exp(run) * data["run_unit"], dims="subject"
-            )
-            K = len(coords["condition"])
-            G = pt.inc_subtensor((variance[:, None, None] * data["run_block"])[:, :K, :K], G)
-        raw = pm.Normal("raw_noise", data["noise_mean"], data["noise_sigma"], **over("subject"))
-        pm.Deterministic("noise", pt.exp(raw) * data["noise_unit"], dims="subject")
-        statistics = [data[f"data_{name}"] for name in Statistics._fields]
-        loglik = LogLikelihood()(G, raw + pt.log(data["noise_unit"]), *statistics)[0]
-        pm.Potential("loglik", loglik, dims="subject")
-    return graph
-
-
-def _scale(data: dict[str, Tensor]) -> Tensor:
-    """Return the factor from the shared G to each subject's."""
-    if "scale_unit" not in data:
-        return pt.ones_like(data["noise_unit"])
-    raw = pm.ZeroSumNormal("raw_scale", sigma=data["scale_sigma"], **over("subject"))
-    return pm.Deterministic("scale", pt.exp(raw) * data["scale_unit"], dims="subject")
+    def build(self, inputs: Inputs, coords: Mapping[str, Sequence]) -> pm.Model:
+        """Assemble the graph."""
+        with pm.Model(coords=coords, check_bounds=False) as graph:
+            data = declare(inputs)
+            if self.layout.form.labels:
+                G = self.pooling.build(data, self.signal)
+            else:
+                G = pt.zeros(over(*MATRIX_DIMS)["shape"])
+            G = pm.Deterministic("G", G, dims=MATRIX_DIMS)
+            pm.Potential("loglik", self.noise.build(data, G), dims="subject")
+        return graph

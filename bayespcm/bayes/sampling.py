@@ -14,14 +14,11 @@ import xarray as xr
 
 from bayespcm import __version__
 from bayespcm.bayes.compat import Posterior, from_groups, group
-from bayespcm.bayes.graph import build_graph, graph_coords, graph_inputs, posterior_layout
-from bayespcm.bayes.packing import PACKED, pack
+from bayespcm.bayes.graph import Plan
+from bayespcm.bayes.graphs.packing import PACKED, pack
 from bayespcm.bayes.summary import warn_unmixed
 from bayespcm.data.labels import as_index
 from bayespcm.data.study import Data
-from bayespcm.fitting.layout import Layout
-from bayespcm.fitting.solve import solve
-from bayespcm.fitting.solvers.objective import curvature
 from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
@@ -39,6 +36,7 @@ def sample(
     priors: Priors | None = None,
     temper: bool = True,
     run_effect: str = "fixed",
+    noise_model: str = "constant",
     draws: int = 1000,
     tune: int = 1000,
     chains: int = 4,
@@ -57,7 +55,8 @@ def sample(
     temper : bool
         Count each subject's effective number of channels. Without it, correlated channels make
         intervals too narrow.
-    run_effect : {"fixed", "random", "none"}
+    run_effect, noise_model
+        As in `fit`.
     draws, tune, chains : int
         Kept and warm-up draws per chain, and the number of chains.
     target_accept : float
@@ -68,8 +67,8 @@ def sample(
     -------
     InferenceData (ArviZ 0) or DataTree (ArviZ 1)
         The posterior holds ``theta``, ``weight`` (if the model has components), ``noise``, ``G``
-        and, where they apply, ``scale`` and ``run_variance``, in the units of the data. In a group
-        model ``theta`` and ``weight`` have no subject dim.
+        and, where they apply, ``r``, ``scale``, ``run_variance``, ``noise_weight``, ``run_noise``
+        and ``rho``, in the units of the data. Shared parameters have no subject dim.
 
     Warns
     -----
@@ -77,10 +76,10 @@ def sample(
         On divergences, a high R-hat or few effective draws.
     """
     _check_settings({"draws": draws, "tune": tune, "chains": chains}, target_accept)
-    layout = posterior_layout(data, model, pooling, priors, temper, run_effect)
-    compiled, free = _compile(layout)
+    plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model)
+    layout, (compiled, free) = plan.layout, _compile(plan)
     trace = nutpie.sample(
-        replace(compiled, initial_point_func=_starting_points(layout, free)),
+        replace(compiled, initial_point_func=_starting_points(plan, free)),
         draws=int(draws),
         tune=int(tune),
         chains=int(chains),
@@ -89,10 +88,15 @@ def sample(
         save_warmup=False,
         progress_bar=sys.stderr.isatty(),
     )
-    settings = {"model": layout.form.name, "pooling": pooling, "run_effect": run_effect}
+    settings = {
+        "model": layout.form.model.name,
+        "pooling": pooling,
+        "run_effect": run_effect,
+        "noise_model": noise_model,
+    }
     settings |= {"priors": str(layout.setting.priors), "bayespcm_version": __version__}
-    posterior = _labelled(trace, layout, settings | {"temper": int(temper)})
-    warn_unmixed(posterior, layout.form.name)
+    posterior = _labelled(trace, plan, settings | {"temper": int(temper)})
+    warn_unmixed(posterior, layout.form.model.name)
     return posterior
 
 
@@ -104,53 +108,39 @@ def _check_settings(counts: dict[str, int], target_accept: float) -> None:
         raise ValueError(f"target_accept is {target_accept!r}. Give a number between 0 and 1.")
 
 
-def _compile(layout: Layout) -> tuple[Any, list[str]]:
-    """Return the compiled graph with this layout's data, compiling it only if its shape is new."""
-    inputs = graph_inputs(layout)
-    shapes = tuple((name, value.shape) for name, value in inputs.items())
-    key = (type(layout.form), layout.setting.pooled, shapes)
+def _compile(plan: Plan) -> tuple[Any, list[str]]:
+    """Return the compiled graph with this plan's data, compiling it only if its shape is new."""
+    inputs = plan.inputs()
+    key = (plan.structure, tuple((name, value.shape) for name, value in inputs.items()))
     if key not in _COMPILED:
         # Labels are put on afterwards; nutpie takes only some types, and they are not shapes.
-        coords = {dim: range(len(labels)) for dim, labels in graph_coords(layout).items()}
+        coords = {dim: range(len(labels)) for dim, labels in plan.coords.items()}
         # nutpie also builds helpers in the default mode. They run once, so need no compiler.
         with pytensor.config.change_flags(mode="FAST_COMPILE"), warnings.catch_warnings():
-            # This concerns the C backend; Numba reaches BLAS through SciPy.
-            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-            graph = build_graph(layout, inputs, coords)
+            # The first concerns the C backend. The others are how a user's NumPy code must run.
+            for message in ("PyTensor could not link", "Numba will use object mode to run NumPyF"):
+                warnings.filterwarnings("ignore", message)
+            graph = plan.build(inputs, coords)
             _COMPILED[key] = nutpie.compile_pymc_model(graph), [v.name for v in graph.free_RVs]
     compiled, free = _COMPILED[key]
     return compiled.with_data(**{PACKED: pack(inputs)}), free
 
 
-def _starting_points(layout: Layout, free: list[str]) -> Callable[[int], np.ndarray]:
-    """Return a function that scatters chains around the mode, wider than the posterior."""
-    mode = solve(layout, "auto")
-    x = np.where(mode.problem.held, 0.0, layout.to_x(mode.values))
-    precision = [curvature(mode.problem, b, row) for b, row in enumerate(x)]
-    spread = np.minimum(2 / np.sqrt(np.maximum(precision, 1e-12)), 1.0)
+def _starting_points(plan: Plan, free: list[str]) -> Callable[[int], np.ndarray]:
+    """Return a function from a seed to nutpie's flat vector."""
+    draw = plan.pooling.starts()
 
     def start(seed: int) -> np.ndarray:
-        point = layout.unpack(x + spread * np.random.default_rng(seed).uniform(-1, 1, x.shape))
-        parts = {"raw_theta": point[:, 0, layout.signal]}
-        for k, label in enumerate(layout.noise_block.labels):
-            parts[f"raw_{label}"] = point[..., layout.noise.start + k]
-        if "raw_scale" in free:
-            parts["raw_scale"] = _zero_sum_coordinates(point[0, :, layout.scale.start])
-        return np.concatenate([parts[name].ravel() for name in free])
+        point = draw(np.random.default_rng(seed))
+        return np.concatenate([point[name].ravel() for name in free])
 
     return start
 
 
-def _zero_sum_coordinates(values: np.ndarray) -> np.ndarray:
-    """Reflect centred values into the n − 1 coordinates in which PyMC samples them."""
-    centred = values - values.mean()
-    return centred[:-1] - centred[-1] / (1 + np.sqrt(len(values)))
-
-
-def _labelled(trace: Posterior, layout: Layout, settings: dict) -> Posterior:
+def _labelled(trace: Posterior, plan: Plan, settings: dict) -> Posterior:
     draws = group(trace, "posterior")
     draws = draws.drop_vars([name for name in draws.data_vars if str(name).endswith("__")])
-    labels = graph_coords(layout)
+    layout, labels = plan.layout, plan.coords
     coords = {dim: as_index(labels[dim], dim) for dim in labels if dim in draws.dims}
     channels = ("subject", layout.setting.subjects.statistics.P)
     return from_groups(

@@ -14,6 +14,7 @@ from bayespcm.messages import ConvergenceWarning, listed, warn
 
 MOST_R_HAT = 1.01
 LEAST_EFFECTIVE_DRAWS = 400
+_REPORTED = ("weight", "r", "scale", "run_variance", "noise_weight", "rho", "noise")
 _DRAWS = ("chain", "draw")
 
 
@@ -58,7 +59,9 @@ def select(posterior: Posterior, var_names: str | Sequence[str] | None) -> xr.Da
     """Return the draws of the named variables, or of the weights, scales and variances."""
     draws = group(posterior, "posterior")
     if var_names is None:
-        var_names = [name for name in ("weight", "scale", "run_variance", "noise") if name in draws]
+        var_names = [name for name in _REPORTED if name in draws]
+        if "theta" in draws and "weight" not in draws:
+            var_names.insert(0, "theta")
     names = [var_names] if isinstance(var_names, str) else list(var_names)
     if unknown := [name for name in names if name not in draws.data_vars]:
         raise ValueError(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.cli.inputs import Inputs, Matrix, Truth
-from bayespcm.data.dataset import Dataset
+from bayespcm.fitting.simulation import simulate
 from bayespcm.models.base import Model
 from bayespcm.models.component import Component, Fixed
 
@@ -23,22 +23,24 @@ def simulated_study(seed: int) -> Inputs:
         name: pd.DataFrame(1.0 * (feature[:, None] == feature), index=labels, columns=labels)
         for name, feature in zip(_WEIGHTS, (shape, colour, np.array(labels)), strict=True)
     }
-    G = np.tensordot(list(_WEIGHTS.values()), list(matrices.values()), 1)
-    rng = np.random.default_rng(seed)
+    everything, rng = Component("all three", matrices), np.random.default_rng(seed)
     log_scales = rng.normal(0, 0.3, _SUBJECTS)
-    condition, run = np.tile(np.arange(len(G)), _RUNS), np.repeat(np.arange(_RUNS), len(G))
-    datasets = []
-    for scale in np.exp(log_scales - log_scales.mean()):
-        patterns = np.linalg.cholesky(scale * G) @ rng.normal(size=(len(G), _CHANNELS))
-        noise = rng.normal(size=(len(run), _CHANNELS)) + rng.normal(size=(_RUNS, _CHANNELS))[run]
-        datasets.append(
-            Dataset(patterns[condition] + noise, condition=np.array(labels)[condition], run=run)
-        )
+    datasets = simulate(
+        everything,
+        _WEIGHTS,
+        condition=labels * _RUNS,
+        run=np.repeat(np.arange(_RUNS), len(labels)),
+        n_channels=_CHANNELS,
+        n_subjects=_SUBJECTS,
+        scale=np.exp(log_scales - log_scales.mean()),
+        run_variance=1.0,
+        seed=rng,
+    )
     models: list[Model] = [
         Fixed("shape", matrices["shape"]),
         Fixed("colour", matrices["colour"]),
         Component("shape+colour", {name: matrices[name] for name in ("shape", "colour")}),
-        Component("all three", matrices),
+        everything,
     ]
-    truth = Truth(_WEIGHTS, pd.DataFrame(G, index=labels, columns=labels))
+    truth = Truth(_WEIGHTS, sum(weight * matrices[name] for name, weight in _WEIGHTS.items()))
     return Inputs(datasets, models, matrices, f"a simulation with seed {seed}", truth)

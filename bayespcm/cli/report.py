@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from bayespcm import __version__, plot
 from bayespcm.cli.analysis import Analysis
 from bayespcm.cli.inputs import CEILING, NULL
-from bayespcm.plot.matrices import labelled
+from bayespcm.data.geometry import one_matrix
 from bayespcm.plot.style import literal
 
 _PANELS_PER_ROW = 3
@@ -75,9 +75,9 @@ def _posterior(analysis: Analysis, summary: pd.DataFrame) -> dict:
 
 def _matrices(analysis: Analysis) -> Figure:
     """Draw the data's G beside each model's, on one colour scale."""
-    panels = [(f"fit: {name}", labelled(G)) for name, G in analysis.fit.G.items()]
+    panels = [(f"fit: {name}", one_matrix(G)) for name, G in analysis.fit.G.items()]
     if analysis.observed is not None:
-        panels.insert(0, ("data (crossvalidated)", labelled(analysis.observed)))
+        panels.insert(0, ("data (crossvalidated)", one_matrix(analysis.observed)))
     if analysis.inputs.truth is not None:
         panels.insert(0, ("truth", analysis.inputs.truth.G))
     if analysis.options.run_effect == "fixed" and analysis.inputs.datasets[0]._from_labels:

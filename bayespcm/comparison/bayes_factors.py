@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayespcm.data.checks import as_matrix, check_unique
+from bayespcm.data.scores import finite_scores
 from bayespcm.fitting.results import Scored
-from bayespcm.messages import ConvergenceWarning, listed, warn
+from bayespcm.messages import listed
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -71,7 +71,7 @@ def compare(result: Scored | pd.DataFrame, *, null: str, ceiling: str | None = N
     -------
     Comparison
     """
-    scores = scores_of(result)
+    scores = finite_scores(result)
     if ceiling is None and isinstance(result, Scored) and len(result.free_models) == 1:
         (ceiling,) = result.free_models
     for option, name in [("null", null), ("ceiling", null if ceiling is None else ceiling)]:
@@ -104,26 +104,3 @@ def compare(result: Scored | pd.DataFrame, *, null: str, ceiling: str | None = N
         ceiling=ceiling,
         criterion=result.criterion if isinstance(result, Scored) else "given scores",
     )
-
-
-def scores_of(result: Scored | pd.DataFrame) -> pd.DataFrame:
-    """Return the finite subject-by-model scores of a result, warning if some did not converge."""
-    if not isinstance(result, Scored | pd.DataFrame):
-        raise TypeError(
-            f"Cannot compare a {type(result).__name__}. Pass the result of evidence, crossvalidate "
-            "or fit, or a DataFrame with a row per subject and a column per model."
-        )
-    scores = result.scores if isinstance(result, Scored) else result
-    check_unique(scores.columns, "model names")
-    for model in scores.columns:
-        missing = ~np.isfinite(pd.to_numeric(scores[model], errors="coerce").astype(float))
-        if missing.any():
-            raise ValueError(
-                f"Model {model!r} has no finite score for subject {listed(scores.index[missing])}. "
-                "Leave out that model or subject; subject labels belong in the index."
-            )
-    if isinstance(result, Scored) and not result.converged.all(axis=None):
-        failed = listed(scores.columns[~result.converged.all()])
-        warn(f"The scores of {failed} come from fits that did not converge.", ConvergenceWarning)
-    values = as_matrix(scores, "The table of scores")
-    return pd.DataFrame(values, index=scores.index, columns=scores.columns, copy=True)

@@ -1,16 +1,14 @@
 """Checks on the numbers that users pass in."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable
-from typing import TypeVar
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from bayespcm.messages import listed
-
-Item = TypeVar("Item")
 
 # Relative to the largest entry. It admits matrices stored in single precision.
 _ASYMMETRY = 1e-6
@@ -53,14 +51,16 @@ def as_symmetric(values: ArrayLike, what: str) -> np.ndarray:
     return matrix
 
 
-def one_or_many(items: Item | Iterable[Item], kind: type, argument: str) -> tuple[Item, ...]:
-    """Accept one instance of `kind` or a sequence of them."""
-    many = isinstance(items, Iterable) and not isinstance(items, str | np.ndarray)
-    found: tuple = tuple(items) if many and isinstance(items, Iterable) else (items,)
+def one_or_many(
+    items: Any, kind: type, argument: str, also: Callable[[Any], bool] = lambda _: False
+) -> tuple:
+    """Accept one instance of `kind`, or of what `also` admits, or a sequence of them."""
+    many = isinstance(items, Iterable) and not (isinstance(items, str | np.ndarray) or also(items))
+    found = tuple(items) if many else (items,)
     if not found:
         raise ValueError(f"`{argument}` is empty. Pass at least one {kind.__name__}.")
     for item in found:
-        if not isinstance(item, kind):
+        if not (isinstance(item, kind) or also(item)):
             raise TypeError(
                 f"`{argument}` holds a {type(item).__name__}. "
                 f"Pass a bayespcm {kind.__name__} or a list of them."

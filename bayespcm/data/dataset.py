@@ -1,6 +1,7 @@
 """One subject's activity estimates, with their design."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
+from copy import copy
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeVar
@@ -37,6 +38,8 @@ class Dataset:
         Regressors of no interest, X. They are removed by restricted maximum likelihood.
     noise_cov : (n_rows, n_rows) array, optional
         The covariance S of the noise across rows, known up to a factor. Default: identity.
+    noise_components : dict of (n_rows, n_rows) arrays, optional
+        Further covariances across rows, by label. Each gets a variance of its own, per subject.
     name : str or int, optional
         The subject's label in results and messages.
     effective_channels : float, optional
@@ -58,6 +61,7 @@ class Dataset:
     runs: Labels
     nuisance: np.ndarray | None
     noise_cov: np.ndarray | None
+    noise_components: dict[Hashable, np.ndarray]
     name: Hashable | None
     effective_channels: float | None
     channels: np.ndarray
@@ -74,6 +78,7 @@ class Dataset:
         run: Any = None,
         nuisance: ArrayLike | None = None,
         noise_cov: ArrayLike | None = None,
+        noise_components: Mapping[Any, ArrayLike] | None = None,
         name: Hashable | None = None,
         effective_channels: float | None = None,
     ) -> None:
@@ -99,6 +104,7 @@ class Dataset:
             runs=runs,
             nuisance=nuisance,
             noise_cov=noise_cov,
+            noise_components=_noise_components(noise_components, n_rows, owner),
             name=name,
             effective_channels=_effective_channels(effective_channels, len(channels), owner),
             channels=channels,
@@ -123,9 +129,32 @@ def derived(dataset: Dataset, compute: Callable[..., Derived], *options: Hashabl
     return dataset._derived[key]
 
 
+def with_rows(dataset: Dataset, rows: np.ndarray) -> Dataset:
+    """Return the rows that a boolean mask selects, with all the channels and conditions."""
+    kept, codes = np.unique(dataset._run_codes[rows], return_inverse=True)
+    block, part = np.ix_(rows, rows), copy(dataset)
+    vars(part).update(
+        Y=dataset.Y[rows],
+        design=dataset.design[rows],
+        runs=tuple(dataset.runs[run] for run in kept),
+        nuisance=None if dataset.nuisance is None else dataset.nuisance[rows],
+        noise_cov=None if dataset.noise_cov is None else dataset.noise_cov[block],
+        noise_components={label: S[block] for label, S in dataset.noise_components.items()},
+        _run_codes=codes,
+        _derived={},
+    )
+    return part
+
+
 def run_indicator(dataset: Dataset) -> np.ndarray:
     """Return the (n_rows, n_runs) boolean matrix that assigns rows to runs."""
     return dataset._run_codes[:, None] == np.arange(len(dataset.runs))
+
+
+def runs_are_independent(dataset: Dataset) -> bool:
+    """Say whether the known noise covariance is 0 between runs."""
+    S, codes = dataset.noise_cov, dataset._run_codes
+    return S is None or np.abs(S[codes[:, None] != codes]).max(initial=0) <= 1e-9 * S.max()
 
 
 def fixed_effects(dataset: Dataset, run_effect: str) -> np.ndarray:
@@ -165,7 +194,8 @@ def _regressors(values: ArrayLike, n_rows: int, what: str) -> np.ndarray:
     return matrix
 
 
-def _noise_cov(values: ArrayLike, n_rows: int, what: str) -> np.ndarray:
+def _noise_cov(values: ArrayLike, n_rows: int, what: str, least: float = 1e-13) -> np.ndarray:
+    """Check a covariance whose eigenvalues must exceed `least`, relative to the largest."""
     S = as_symmetric(values, what)
     if len(S) != n_rows:
         raise ValueError(
@@ -173,12 +203,22 @@ def _noise_cov(values: ArrayLike, n_rows: int, what: str) -> np.ndarray:
             "Give the covariance across rows, not across channels or conditions."
         )
     spectrum = np.linalg.eigvalsh(S)
-    if spectrum[0] <= 1e-13 * abs(spectrum[-1]):
+    if spectrum[0] <= least * abs(spectrum[-1]):
         raise ValueError(
-            f"{what} is not positive definite: its eigenvalues run from {spectrum[0]:.3g} to "
-            f"{spectrum[-1]:.3g}. Remove redundant rows, or shrink it towards its diagonal."
+            f"{what} is not positive {'definite' if least > 0 else 'semidefinite'}: its "
+            f"eigenvalues run from {spectrum[0]:.3g} to {spectrum[-1]:.3g}. Remove redundant rows, "
+            "or shrink it towards its diagonal."
         )
     return S
+
+
+def _noise_components(parts: Any, n_rows: int, owner: str) -> dict[Hashable, np.ndarray]:
+    if parts is not None and not isinstance(parts, Mapping):
+        raise ValueError(f"{owner}: noise_components must be a dict of labels and matrices.")
+    return {
+        plain(label): _noise_cov(S, n_rows, f"{owner}: noise component {label!r}", least=-1e-8)
+        for label, S in (parts or {}).items()
+    }
 
 
 def _effective_channels(value: Any, n_channels: int, owner: str) -> float | None:

@@ -73,6 +73,18 @@ def positions(wanted: Sequence[Hashable], available: Sequence[Hashable]) -> list
     return [exact.get(label, loose.get(number_or_text(label))) for label in wanted]
 
 
+def align_square(frame: pd.DataFrame, what: str) -> pd.DataFrame:
+    """Put the columns of a labelled square matrix in the order of its rows."""
+    rows, columns = ([plain(label) for label in axis] for axis in frame.axes)
+    order = positions(rows, columns)
+    if len(rows) != len(columns) or None in order:
+        raise ValueError(
+            f"{what} has rows labelled {listed(rows)} but columns labelled {listed(columns)}. "
+            "Label both with the conditions, or pass a bare array."
+        )
+    return frame.iloc[:, order]
+
+
 def as_index(labels: Sequence[Hashable], name: str) -> pd.Index:
     """Return a flat pandas index, also for labels that are tuples."""
     return pd.Index(list(labels), name=name, tupleize_cols=False)

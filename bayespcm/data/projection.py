@@ -12,19 +12,25 @@ _NEGLIGIBLE = 1e-9
 class Contrasts(NamedTuple):
     """Data and design with white noise, and without the effects of no interest.
 
-    The design equals ``Q @ R``, where Q has orthonormal columns and R has full row rank.
+    The design equals ``Q @ R``, where Q has orthonormal columns.
     """
 
     Y: np.ndarray  # (n_rows, n_channels)
     Q: np.ndarray  # (n_rows, r)
     R: np.ndarray  # (r, n_columns)
+    rows: np.ndarray  # (r, n_rows): takes the data as given to Q'Y
     n: int  # rows minus the rank of X
     log_det: float  # of the noise covariance, in the space of the contrasts
 
 
-def contrasts(Y: np.ndarray, Z: np.ndarray, X: np.ndarray, S: np.ndarray | None) -> Contrasts:
-    """Whiten by S, project out the columns of X, and factor what is left of Z."""
-    X, log_det = column_space(X), 0.0
+def contrasts(
+    Y: np.ndarray, Z: np.ndarray, X: np.ndarray, S: np.ndarray | None, complete: bool = False
+) -> Contrasts:
+    """Whiten by S, project out the columns of X, and factor what is left of Z.
+
+    With `complete`, Q goes on to span all the contrasts, and the further rows of R are 0.
+    """
+    X, log_det, root = column_space(X), 0.0, None
     if S is not None:
         root, log_det = inverse_root(S)
         Y, Z = root @ Y, root @ Z
@@ -33,7 +39,11 @@ def contrasts(Y: np.ndarray, Z: np.ndarray, X: np.ndarray, S: np.ndarray | None)
     lengths = _lengths(Z)
     Y, Z = residual(Y, X), residual(Z, X)
     Q = column_space(Z, lengths)
-    return Contrasts(Y, Q, Q.T @ Z, len(Y) - X.shape[1], log_det)
+    R = Q.T @ Z
+    if complete:
+        rest = linalg.null_space(np.hstack([X, Q]).T)
+        Q, R = np.hstack([Q, rest]), np.pad(R, [(0, rest.shape[1]), (0, 0)])
+    return Contrasts(Y, Q, R, Q.T if root is None else Q.T @ root, len(Y) - X.shape[1], log_det)
 
 
 def column_space(X: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:

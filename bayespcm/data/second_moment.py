@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.sparse.linalg import LinearOperator, cg
 
-from bayespcm.data.dataset import Dataset, fixed_effects, run_indicator
+from bayespcm.data.dataset import Dataset, fixed_effects, run_indicator, runs_are_independent
 from bayespcm.data.projection import contrasts
 from bayespcm.data.study import RUN_EFFECTS, Data, Study
 from bayespcm.messages import check_choice
@@ -71,12 +71,12 @@ def _by_run(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield Z'Z and Z'Y. Nuisance is removed run by run, so no noise passes between runs."""
     X, S = fixed_effects(dataset, run_effect), dataset.noise_cov
+    if not runs_are_independent(dataset):
+        raise ValueError(
+            f"{owner}: G cannot be crossvalidated, because noise_cov correlates different runs. "
+            "Fit a Free model instead."
+        )
     for rows in run_indicator(dataset).T:
-        if S is not None and np.abs(S[rows][:, ~rows]).max(initial=0) > 1e-9 * S.max():
-            raise ValueError(
-                f"{owner}: G cannot be crossvalidated, because noise_cov correlates different "
-                "runs. Fit a Free model instead."
-            )
         block = None if S is None else S[np.ix_(rows, rows)]
         run = contrasts(dataset.Y[rows], dataset.design[rows], X[rows], block)
         yield run.R.T @ run.R, run.R.T @ (run.Q.T @ run.Y)

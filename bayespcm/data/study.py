@@ -1,8 +1,9 @@
 """Several subjects, with names and one shared order of conditions."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Union
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,13 @@ import xarray as xr
 
 from bayespcm.data.checks import check_unique, one_or_many
 from bayespcm.data.dataset import Dataset
+from bayespcm.data.foreign import convert, is_foreign
 from bayespcm.data.labels import Labels, as_index, in_order
 
 RUN_EFFECTS = ("fixed", "random", "none")
 MATRIX_DIMS = ("subject", "condition", "condition_2")
 
-Data = Dataset | Iterable[Dataset]
+Data = Union[Dataset, Iterable[Dataset], "Study"]
 
 
 @dataclass(frozen=True)
@@ -25,11 +27,15 @@ class Study:
     datasets: tuple[Dataset, ...]
     names: Labels
     conditions: Labels
+    sources: tuple[int, ...]  # for each dataset, which of the user's it is or was cut from
+    n_given: int
 
     @classmethod
     def of(cls, data: Data) -> "Study":
         """Collect one or many datasets. Unnamed ones are numbered from 1."""
-        datasets: tuple[Dataset, ...] = one_or_many(data, Dataset, "data")
+        if isinstance(data, Study):
+            return data
+        datasets = convert(one_or_many(data, Dataset, "data", is_foreign))
         names = tuple(
             f"subject_{i}" if dataset.name is None else dataset.name
             for i, dataset in enumerate(datasets, start=1)
@@ -37,7 +43,13 @@ class Study:
         check_unique(names, "subject names")
         seen = dict.fromkeys(label for dataset in datasets for label in dataset.conditions)
         by_label = all(dataset._from_labels for dataset in datasets)
-        return cls(datasets, names, in_order(seen) if by_label else tuple(seen))
+        conditions = in_order(seen) if by_label else tuple(seen)
+        return cls(datasets, names, conditions, tuple(range(len(names))), len(names))
+
+    def parts_of(self, s: int, parts: Sequence[Dataset]) -> "Study":
+        """Return a study of datasets that were cut from subject `s`."""
+        names, sources = (self.names[s],) * len(parts), (self.sources[s],) * len(parts)
+        return Study(tuple(parts), names, self.conditions, sources, self.n_given)
 
     def columns(self, dataset: Dataset) -> list[int]:
         """Return where the conditions of one dataset stand among those of the study."""
@@ -51,10 +63,10 @@ class Study:
 
     def label(self, matrices: np.ndarray) -> xr.DataArray:
         """Label an (n_subjects, n_conditions, n_conditions) array."""
-        return self._template.copy(deep=False, data=matrices)
+        return self.template.copy(deep=False, data=matrices)
 
     @cached_property
-    def _template(self) -> xr.DataArray:
+    def template(self) -> xr.DataArray:
         """Hold the labels, since xarray takes longer to build them than a small model to fit."""
         labels = (self.names, self.conditions, self.conditions)
         coords = [as_index(values, dim) for dim, values in zip(MATRIX_DIMS, labels, strict=True)]

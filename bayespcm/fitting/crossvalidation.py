@@ -1,15 +1,14 @@
-"""Cross-validation over subjects."""
+"""Cross-validation over subjects or runs."""
 
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from bayespcm.data.study import Data
-from bayespcm.fitting.forms.base import Setting
-from bayespcm.fitting.layout import Layout
+from bayespcm.fitting.over_runs import FOLDS, score_over_runs
+from bayespcm.fitting.over_subjects import score_over_subjects
 from bayespcm.fitting.results import Scored, Tables
-from bayespcm.fitting.solve import METHODS, Solution, maximise, solve, warn_unconverged
+from bayespcm.fitting.solve import METHODS
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.messages import check_choice
@@ -23,18 +22,24 @@ class Crossvalidation(Scored):
     Attributes
     ----------
     loglik : DataFrame
-        The log-likelihood of each subject under the G of the others.
+        Over subjects, the log-likelihood of each under the G of the others. Over runs, the log
+        density of the held-out runs given the training runs, summed over folds.
+    r2, r : DataFrame or None
+        Over runs, how well the training patterns predict the held-out data, once fixed effects
+        are removed from both: the share of the sum of squares explained, and the cosine.
     max_loglik : DataFrame
-        The log-likelihood of each subject in the group fit to all.
+        The same score as `loglik`, but with parameters fitted to all the data.
     converged : DataFrame
     effective_channels : Series
-        The number of channels that each subject counted for.
-    over : str
+    over, folds : str
     temper : bool
     """
 
     loglik: pd.DataFrame
+    r2: pd.DataFrame | None = None
+    r: pd.DataFrame | None = None
     over: str
+    folds: str
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -53,78 +58,49 @@ def crossvalidate(
     models: Models,
     *,
     over: str = "subjects",
+    folds: str = "leave_one_out",
     method: str = "auto",
     run_effect: str = "fixed",
+    noise_model: str = "constant",
     temper: bool = False,
 ) -> Crossvalidation:
-    """Score each subject under the G that was fitted to all the others.
-
-    The subject's own scale, noise and run variance are then fitted with that G held fixed. A
-    fixed model has nothing else to learn, and so scores as in an individual fit.
+    """Score models on data that their parameters were not fitted to.
 
     Parameters
     ----------
-    data : sequence of Dataset
+    data : Dataset or sequence of Dataset
     models : model or sequence of models
-    over : {"subjects"}
-    method, run_effect, temper
+    over : {"subjects", "runs"}
+        "subjects" fits a shared G to all but one, and then that subject's own scale, noise and
+        per-subject parameters. A fixed model so scores as in an individual fit. "runs" works
+        within each subject, and fits nothing to the held-out runs.
+    folds : {"leave_one_out", "leave_two_out", "odd_even"}
+        Over runs, which to hold out together: each alone, neighbouring pairs, or every other one,
+        in the order of their sorted labels.
+    method, run_effect, noise_model, temper
         As in `fit`.
 
     Returns
     -------
     Crossvalidation
     """
-    check_choice("over", over, ("subjects",))
+    check_choice("over", over, ("subjects", "runs"))
+    check_choice("folds", folds, FOLDS if over == "runs" else ("leave_one_out",))
     check_choice("method", method, METHODS)
     chosen = as_models(models)
-    subjects = Subjects.of(data, run_effect, temper)
-    if len(subjects) < 2:
-        raise ValueError(
-            "Cross-validation over subjects needs at least two. "
-            "For a single subject, compare models by their evidence."
-        )
-    setting = Setting(subjects, pooled=True, priors=None)
-    found = [_leave_one_out(Layout(model, setting), method) for model in chosen]
+    subjects = Subjects.of(data, run_effect, noise_model, temper)
+    if over == "runs":
+        found = score_over_runs(subjects, chosen, folds, method)
+    else:
+        found = score_over_subjects(subjects, chosen, method)
     table = Tables(subjects.study.index, chosen)
-    loglik, max_loglik, converged = (table(column) for column in zip(*found, strict=True))
     return Crossvalidation(
-        loglik=loglik,
-        max_loglik=max_loglik,
-        converged=converged,
+        **{name: table(columns) for name, columns in found.items()},
         effective_channels=subjects.channels,
         free_models=table.free_models,
         run_effect=run_effect,
+        noise_model=noise_model,
         over=over,
+        folds=folds,
         temper=temper,
     )
-
-
-def _leave_one_out(layout: Layout, method: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each subject's held-out score, score in the group fit, and convergence flag."""
-    size = len(layout.setting.subjects)
-    layout.form.check_transfers()
-    tested = group = solve(layout, method)
-    converged = np.repeat(group.converged, size)
-    if np.isnan(layout.held[:, layout.signal]).any():
-        # Folds start afresh: the group fit has seen the held-out subject, and would pass that on
-        # wherever the training data leave a parameter undetermined.
-        others = np.nonzero(~np.eye(size, dtype=bool))[1].reshape(size, size - 1)
-        trained = solve(layout, method, np.ascontiguousarray(others))
-        tested = _test(layout, trained, method)
-        converged &= trained.converged & tested.converged
-    warn_unconverged(layout, converged, "cross-validation")
-    return tested.loglik, group.loglik, converged
-
-
-def _test(layout: Layout, trained: Solution, method: str) -> Solution:
-    """Fit what is each subject's own, given the G of the matching fold."""
-    alone = np.arange(len(trained.values))[:, None]
-    values, shared = layout.start(alone), trained.values[:, :1, layout.signal]
-    amplitudes = layout.form.amplitudes
-    own = np.linalg.norm(values[..., layout.signal] * amplitudes, axis=2, keepdims=True)
-    learnt = np.linalg.norm(shared * amplitudes, axis=2, keepdims=True)
-    gain = np.divide(own, learnt, out=np.zeros_like(own), where=learnt > 0)
-    values[..., layout.signal] = shared * np.where(amplitudes, gain, 1.0)
-    held = ~np.isnan(layout.held[alone])
-    held[..., layout.signal] = True
-    return maximise(layout, layout.problem(alone, held, balanced=False), values, method)

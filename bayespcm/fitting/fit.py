@@ -1,22 +1,25 @@
 """Maximum-likelihood and MAP fits."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayespcm.data.labels import as_index
 from bayespcm.data.study import Data
+from bayespcm.fitting.estimates import Estimates
 from bayespcm.fitting.forms.base import Setting
-from bayespcm.fitting.layout import Layout
-from bayespcm.fitting.results import POOLINGS, Scored, Tables
-from bayespcm.fitting.solve import METHODS, Solution, solve, warn_unconverged
+from bayespcm.fitting.jobs import Job, per_model
+from bayespcm.fitting.results import POOLINGS, PerModel, Scored, Tables, labelled_frame
+from bayespcm.fitting.solve import METHODS, n_parameters, solve, warn_unconverged
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.messages import check_choice
-from bayespcm.models.base import Model, Models, as_models
+from bayespcm.models.base import Models, as_models
 from bayespcm.models.priors import Priors, check_priors
 
 
@@ -29,16 +32,20 @@ class Fit(Scored):
     loglik : DataFrame
         The log density of the error contrasts, with its constants and without any prior.
     noise : DataFrame
-        The noise variance σ².
+        The noise variance σ²; its mean if runs have their own.
     run_variance : DataFrame
         The variance of random run effects; 0 for the other kinds.
+    noise_params : dict of DataFrame
+        Per model, subject by parameter: all that describes noise and run effects.
     scale : DataFrame
         In a group fit, the factor on the shared G. The logs of those above 0 sum to 0.
     params : dict of DataFrame
-        Per model, subject by parameter: the weights of the components, or the entries of a free G.
+        Per model, subject by parameter: weights, θ and r, or the entries of a free G.
     G : dict of DataArray
         Per model, each subject's G with its scale: dims (subject, condition, condition_2).
     converged, iterations : DataFrame
+    n_parameters : DataFrame
+        How many were fitted, noise included; in a group fit, for the whole group.
     effective_channels : Series
         The number of channels that each subject counted for.
     pooling : str
@@ -49,10 +56,12 @@ class Fit(Scored):
     loglik: pd.DataFrame
     noise: pd.DataFrame
     run_variance: pd.DataFrame
+    noise_params: Mapping[str, pd.DataFrame]
     scale: pd.DataFrame
-    params: dict[str, pd.DataFrame]
-    G: dict[str, xr.DataArray]
+    params: Mapping[str, pd.DataFrame]
+    G: Mapping[str, xr.DataArray]
     iterations: pd.DataFrame
+    n_parameters: pd.DataFrame
     pooling: str
     priors: Priors | None
 
@@ -67,6 +76,12 @@ class Fit(Scored):
         point = "maximum log-likelihood" if self.priors is None else "log-likelihood at the MAP"
         return f"{'tempered ' if self.temper else ''}{point} of {self.pooling} fits"
 
+    def _penalised(self) -> pd.DataFrame:
+        if self.pooling == "individual":
+            return self.max_loglik - self.n_parameters
+        total = self.max_loglik.sum() - self.n_parameters.iloc[0]
+        return total.to_frame("group").T.rename_axis("subject")
+
 
 @one_blas_thread()
 def fit(
@@ -77,6 +92,7 @@ def fit(
     method: str = "auto",
     priors: Priors | None = None,
     run_effect: str = "fixed",
+    noise_model: str = "constant",
     temper: bool = False,
 ) -> Fit:
     """Maximise the restricted likelihood of ``V = Z G(θ) Z' + σ² S``, or the posterior.
@@ -93,6 +109,8 @@ def fit(
         If given, find the mode of the density that `sample` draws from under the same `temper`.
     run_effect : {"fixed", "random", "none"}
         Remove each run's mean pattern, model it with a variance, or assume that there is none.
+    noise_model : {"constant", "per_run", "ar1"}
+        One noise variance, one per run, or one with AR(1) correlation over each run's rows.
     temper : bool
         Count each subject's effective number of channels instead of all of them.
 
@@ -109,72 +127,76 @@ def fit(
     check_choice("method", method, METHODS)
     chosen = as_models(models)
     priors = None if priors is None else check_priors(priors, chosen)
-    subjects = Subjects.of(data, run_effect, temper)
+    subjects = Subjects.of(data, run_effect, noise_model, temper)
     setting = Setting(subjects, pooling == "group", priors)
-    found = [_estimates(model, setting, method) for model in chosen]
-    table = Tables(subjects.study.index, chosen)
+    found = per_model(chosen, lambda job: _run(job, setting, method))
+    table, study = Tables(subjects.study.index, chosen), subjects.study
+    by_name = dict(zip(table.columns, found, strict=True))
+    to_frame = partial(labelled_frame, study.index)
     return Fit(
-        loglik=table([e.loglik for e in found]),
-        max_loglik=table([e.max_loglik for e in found]),
-        noise=table([e.noise for e in found]),
-        run_variance=table([e.run_variance for e in found]),
-        scale=table([e.scale for e in found]),
-        params={model.name: e.params for model, e in zip(chosen, found, strict=True)},
-        G={model.name: e.G for model, e in zip(chosen, found, strict=True)},
-        converged=table([e.converged for e in found]),
-        iterations=table([e.iterations for e in found]),
+        **{field: table([getattr(each, field) for each in found]) for field in _TABLES},
+        params=PerModel(to_frame, {name: each.params for name, each in by_name.items()}),
+        noise_params=PerModel(
+            to_frame, {name: each.noise_params for name, each in by_name.items()}
+        ),
+        G=PerModel(
+            partial(_like, study.template), {name: (each.G,) for name, each in by_name.items()}
+        ),
         effective_channels=subjects.channels,
         free_models=table.free_models,
         run_effect=run_effect,
+        noise_model=noise_model,
         pooling=pooling,
         priors=priors,
         temper=temper,
     )
 
 
-class _Estimates(NamedTuple):
+class _Fitted(NamedTuple):
+    """One model's share of a `Fit`."""
+
     loglik: np.ndarray
     max_loglik: np.ndarray
     noise: np.ndarray
     run_variance: np.ndarray
     scale: np.ndarray
-    params: pd.DataFrame
-    G: xr.DataArray
     converged: np.ndarray
     iterations: np.ndarray
+    n_parameters: np.ndarray
+    G: np.ndarray
+    params: tuple
+    noise_params: tuple
 
 
-def _estimates(model: Model, setting: Setting, method: str) -> _Estimates:
-    """Fit one model, and translate its values into the units of the data."""
-    layout, study = Layout(model, setting), setting.subjects.study
+_TABLES = _Fitted._fields[:-3]
+
+
+def _run(job: Job, setting: Setting, method: str) -> list[_Fitted]:
+    layout = job.layout(setting)
     best = solution = solve(layout, method)
     if setting.priors is not None:
-        best = solve(Layout(model, setting._replace(priors=None)), method)
-    members = layout.members.shape[1]
-    converged = np.repeat(solution.converged & best.converged, members)
-    warn_unconverged(layout, converged)
-    values, scale = _values_and_scale(layout, solution)
-    variances = np.square(values[:, layout.noise]) * layout.noise_block.variance_unit
-    labels, params = layout.form.params(values[:, layout.signal])
-    return _Estimates(
-        loglik=solution.loglik,
-        max_loglik=best.loglik,
-        noise=variances[:, -1],
-        run_variance=variances[:, :-1].sum(axis=1),
-        scale=scale,
-        params=pd.DataFrame(params, index=study.index, columns=as_index(labels, "parameter")),
-        G=study.label(layout.form.G(values[:, layout.signal]) * scale[:, None, None]),
-        converged=converged,
-        iterations=np.repeat(solution.iterations, members),
-    )
+        best = solve(job.layout(setting._replace(priors=None)), method)
+    converged = solution.converged & best.converged
+    warn_unconverged(layout, job.models, converged)
+    found, shape = Estimates(layout, solution), (len(job.models), len(setting.subjects))
+    per_problem = converged, solution.iterations, n_parameters(layout, best)
+    arrays = [
+        solution.loglik.reshape(shape),
+        best.loglik.reshape(shape),
+        *layout.noise_block.variances(found.noise),
+        found.scale,
+        *[np.repeat(each, layout.members.shape[1]).reshape(shape) for each in per_problem],
+        found.G,
+    ]
+    labels, params = layout.form.params(found.signal)
+    results = []
+    for m, absent in enumerate(layout.absent):
+        kept = ~absent if absent.any() else np.ones(len(labels), dtype=bool)
+        own = (params[m][:, kept], tuple(compress(labels, kept)))
+        noise = (layout.noise_block.estimates(found.noise[m]), None)
+        results.append(_Fitted._make([*(array[m] for array in arrays), own, noise]))
+    return results
 
 
-def _values_and_scale(layout: Layout, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """Return a row of values per subject, and the factor that takes the shared G to theirs."""
-    setting, values = layout.setting, solution.values
-    if layout.scale.start == layout.scale.stop:
-        return values.reshape(len(setting.subjects), -1), np.ones(len(setting.subjects))
-    values = values.copy()
-    values[0, :, layout.scale] *= np.sqrt(setting.subjects.unit / setting.unit)[:, None]
-    values = layout.with_typical_scale(values)[0]
-    return values, np.square(values[:, layout.scale.start])
+def _like(template: xr.DataArray, values: np.ndarray) -> xr.DataArray:
+    return template.copy(deep=False, data=values)

@@ -1,16 +1,17 @@
 """When a maximum may be only a local one, and where else to start.
 
-The likelihood is concave wherever the model is near the data, so a good fit to many channels has
-no rival. Rivals appear when signal, run effects and noise compete for variance that the model
-cannot explain, when subjects with little signal pull a shared G apart, and when a prior favours
-either one of two similar components.
+The likelihood is concave in V wherever V is near the data, so a good fit of a convex model to many
+channels has no rival. Rivals appear when signal, run effects and noise compete for variance that
+the model cannot explain, when subjects with little signal pull a shared G apart, and when a prior
+favours either one of two similar components.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from bayespcm.fitting.layout import Layout
+from bayespcm.fitting.forms.nonlinear import NonlinearForm
+from bayespcm.fitting.layout import Batch, Layout
 
 _FEW_CHANNELS = 20
 _POOR_FIT = 0.5  # nats per channel below the saturated model, beyond chance
@@ -20,45 +21,62 @@ _MOST_LEADERS = 8
 _DOWN, _UP = 0.05, 10.0
 
 
-def doubtful(layout: Layout, members: np.ndarray, loglik: np.ndarray) -> np.ndarray:
+def doubtful(layout: Layout, batch: Batch, loglik: np.ndarray) -> np.ndarray:
     """Flag the problems that deserve more starts, given log-likelihoods without constants."""
-    subjects = layout.setting.subjects
+    subjects, members = layout.setting.subjects, batch.members
+    if isinstance(layout.form, NonlinearForm):
+        # Only the user knows where else the function makes sense, and each climb is slow.
+        return np.zeros(len(members), dtype=bool)
     P = subjects.statistics.P[members]
     flags = (P < _FEW_CHANNELS) | (subjects.expected_loglik[members] - loglik > _POOR_FIT * P)
-    if layout.balanced:
+    if batch.balanced:
         flags |= (layout.signal_strength < _WEAK_SIGNAL * subjects.resolution)[members]
     rivals = layout.setting.priors is not None and layout.form.amplitudes.sum() > 1
-    return flags.any(axis=1) | rivals
+    return flags.any(axis=1) | (rivals or not layout.form.convex)
 
 
-def other_starts(layout: Layout, members: np.ndarray, start: np.ndarray) -> Iterator[np.ndarray]:
+def other_starts(layout: Layout, batch: Batch, start: np.ndarray) -> Iterator[np.ndarray]:
     """Yield variants of `start` in which one source of variance, or one subject, leads."""
-    index = np.arange(len(layout.links))
-    amplitudes, own = index[layout.signal][layout.form.amplitudes], index[layout.noise]
-    stats = layout.setting.subjects.statistics
-    spread = np.sqrt((np.einsum("sii->s", stats.B) + stats.rss) / (stats.P * stats.n))[members]
-    for leader in own:
-        values = _scaled(start, [*amplitudes, *own[:-1]], _DOWN)
-        values[..., leader] = spread
+    yield from _sources(layout, batch, start)
+    if np.isnan(batch.held[..., layout.signal]).any():
+        for signal in layout.form.other_starts(start[..., layout.signal]):
+            yield np.concatenate([signal, start[..., layout.signal.stop :]], axis=2)
+    if batch.members.shape[1] > 1 and layout.scaled:
+        yield from _subjects(layout, batch, start)
+
+
+def _sources(layout: Layout, batch: Batch, start: np.ndarray) -> Iterator[np.ndarray]:
+    block, stats = layout.noise_block, layout.setting.subjects.statistics
+    optional, level = ([layout.noise.start + k for k in ks] for ks in (block.optional, block.level))
+    total = np.sqrt((np.einsum("sii->s", stats.B) + stats.rss) / (stats.P * stats.n))
+
+    def scaled(signal: float, others: float) -> np.ndarray:
+        values, factor = start.copy(), np.full((len(start), 1, 1), signal)
+        if layout.scaled and not batch.balanced:
+            values[..., layout.scale] *= signal
+        else:
+            values[..., layout.signal] = layout.form.rescaled(
+                start[..., layout.signal], factor, batch.members
+            )
+        values[..., optional] *= others
+        return values
+
+    for leaders in [*([k] for k in optional[:_MOST_LEADERS]), level]:
+        values = scaled(_DOWN, _DOWN)
+        values[..., leaders] = total[batch.members, None]
         yield values
-    yield _scaled(_scaled(start, amplitudes, _UP), own[:-1], _DOWN)
-    if len(own) > 1:
-        yield _scaled(_scaled(start, amplitudes, _DOWN), own[:-1], _UP)
-    if 1 < len(amplitudes) == layout.form.terms.shape[1]:
-        for leader in amplitudes[:_MOST_LEADERS]:
-            yield _scaled(_scaled(start, amplitudes, _DOWN), [leader], 2 / _DOWN)
-    if members.shape[1] > 1:
-        strongest = np.argsort(-layout.signal_strength[members], axis=1)[:, :_MOST_LEADERS]
-        for leaders in strongest.T:
-            rows = np.arange(len(members))
-            alone = layout.start(members[rows, leaders, None])
-            values = _scaled(start, index[layout.scale], _DOWN)
-            values[..., layout.signal] = alone[..., layout.signal]
-            values[rows, leaders, layout.scale] = alone[:, 0, layout.scale]
-            yield layout.with_typical_scale(values) if layout.balanced else values
+    yield scaled(_UP, _DOWN)
+    if optional:
+        yield scaled(_DOWN, _UP)
 
 
-def _scaled(values: np.ndarray, columns: np.ndarray | list, factor: float) -> np.ndarray:
-    result = values.copy()
-    result[..., np.array(columns, dtype=int)] *= factor
-    return result
+def _subjects(layout: Layout, batch: Batch, start: np.ndarray) -> Iterator[np.ndarray]:
+    rows = np.arange(len(start))
+    for leaders in np.argsort(-layout.signal_strength[batch.members], axis=1).T[:_MOST_LEADERS]:
+        one = (rows, leaders, None)
+        alone = layout.start(Batch(batch.members[one], batch.held[one], batch.balanced))
+        values = start.copy()
+        values[..., layout.scale] *= _DOWN
+        values[..., layout.signal] = alone[..., layout.signal]
+        values[rows, leaders, layout.scale] = alone[:, 0, layout.scale]
+        yield layout.with_typical_scale(values, batch.members) if batch.balanced else values

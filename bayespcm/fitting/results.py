@@ -1,12 +1,14 @@
 """What every result that scores models has in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayespcm.data.labels import Labels, as_index
 from bayespcm.messages import listed
 from bayespcm.models.base import Model
 from bayespcm.models.free import Free
@@ -28,7 +30,7 @@ class Scored(ABC):
         The names of the `Free` models.
     effective_channels : Series
         The number of channels that each subject counted for.
-    run_effect : str
+    run_effect, noise_model : str
     temper : bool
     """
 
@@ -37,6 +39,7 @@ class Scored(ABC):
     free_models: tuple[str, ...]
     effective_channels: pd.Series
     run_effect: str
+    noise_model: str
     temper: bool
 
     @property
@@ -48,6 +51,10 @@ class Scored(ABC):
     @abstractmethod
     def criterion(self) -> str:
         """What the scores are, in words."""
+
+    def _penalised(self) -> pd.DataFrame | None:
+        """Return AIC on the scale of the scores, if those are plain likelihoods."""
+        return None
 
     def __repr__(self) -> str:
         relative = self.scores.sub(self.scores.iloc[:, 0], axis=0)
@@ -74,3 +81,30 @@ class Tables:
         """Return a table with one column per model."""
         values = np.array([column.ravel() for column in per_model]).T
         return pd.DataFrame(values, index=self.index, columns=self.columns, copy=False)
+
+
+class PerModel(Mapping[str, Any]):
+    """A read-only dict that labels a model's result when asked, as a family has thousands."""
+
+    def __init__(self, build: Callable, arguments: Mapping[str, tuple]) -> None:
+        self._build, self._arguments = build, arguments
+
+    def __getitem__(self, model: str) -> Any:
+        if model not in self._arguments:
+            raise KeyError(f"There is no model {model!r}. The models are {listed(self)}.")
+        return self._build(*self._arguments[model])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arguments)
+
+    def __len__(self) -> int:
+        return len(self._arguments)
+
+    def __repr__(self) -> str:
+        return f"<one result for each of {listed(self)}>"
+
+
+def labelled_frame(index: pd.Index, values: Any, labels: Labels | None) -> pd.DataFrame:
+    """Return a subject-by-parameter table, from an array and its labels or a dict per subject."""
+    columns = None if labels is None else as_index(labels, "parameter")
+    return pd.DataFrame(values, index=index, columns=columns).rename_axis(columns="parameter")

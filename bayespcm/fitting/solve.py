@@ -1,20 +1,23 @@
 """Running an optimiser on the problems of a layout."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bayespcm.fitting.layout import Layout
+from bayespcm.fitting.layout import Batch, Layout
+from bayespcm.fitting.linearised import Objective, objective_of
 from bayespcm.fitting.restarts import doubtful, other_starts
 from bayespcm.fitting.solvers import newton
 from bayespcm.fitting.solvers.objective import GRADIENT, evaluate
-from bayespcm.fitting.solvers.problem import IDENTITY, Problem
+from bayespcm.fitting.solvers.problem import IDENTITY, SQUARE, Problem
 from bayespcm.messages import ConvergenceWarning, listed, warn
+from bayespcm.models.base import Model
 
 METHODS = ("auto", "newton", "cg")
 # Beyond this many shared parameters a Newton step costs more than it saves.
 _MOST_FOR_NEWTON = 300
-# A variance is set to exactly 0 if no data could tell the difference by more than this, in nats.
+# Nats that make no difference: between two maxima, or between a small variance and 0.
 _NEGLIGIBLE = 1e-6
 
 
@@ -29,47 +32,87 @@ class Solution(NamedTuple):
     iterations: np.ndarray  # (n_problems,)
 
 
-def solve(layout: Layout, method: str, members: np.ndarray | None = None) -> Solution:
-    """Fit a model to its usual problems, or to the given groups of subjects."""
-    members = layout.members if members is None else members
-    problem = layout.problem(members, ~np.isnan(layout.held[members]), layout.balanced)
-    if members.shape[1] > 1 and problem.held[:, : layout.n_shared].all() and not layout.balanced:
-        return _join(problem, solve(layout, method, members.reshape(-1, 1)))
+def solve(layout: Layout, method: str, batch: Batch | None = None) -> Solution:
+    """Fit the usual problems of a layout, or the given ones."""
+    batch = layout.batch() if batch is None else batch
+    members, held, balanced = batch
+    if members.shape[1] > 1 and not balanced and not np.isnan(held[..., layout.shared]).any():
+        apart = Batch(members.reshape(-1, 1), held.reshape(members.size, 1, -1), False)
+        return _join(layout.problem(batch), solve(layout, method, apart))
     exact = layout.form.closed_form()
     if exact is None:
-        return maximise(layout, problem, layout.start(members), method)
-    values = np.column_stack([exact[0], np.sqrt(exact[1])])[members]
+        return maximise(layout, batch, layout.start(batch), method)
+    problem, values = layout.problem(batch), np.column_stack([exact[0], np.sqrt(exact[1])])[members]
     ends = [evaluate(problem, b, x, GRADIENT) for b, x in enumerate(layout.to_x(values))]
     objective = np.array([at.value for at in ends])
     loglik = objective[:, None] + layout.setting.subjects.statistics.constant[members]
     return Solution(problem, values, objective, loglik, np.isfinite(objective), 0 * members[:, 0])
 
 
-def maximise(layout: Layout, problem: Problem, start: np.ndarray, method: str) -> Solution:
+def maximise(layout: Layout, batch: Batch, start: np.ndarray, method: str) -> Solution:
     """Climb from the given values and, where the maximum is in doubt, from others too."""
-    best = _climb(problem, layout.to_x(start), method)
-    rows = np.flatnonzero(doubtful(layout, problem.members, best.loglik))
+    problem, objective = layout.problem(batch), objective_of(layout)
+    best = climb(objective, problem, layout.to_x(start), method)
+    rows = np.flatnonzero(doubtful(layout, batch, best.loglik) | ~best.converged)
     if len(rows) and problem.n_shared <= _MOST_FOR_NEWTON:
         again = problem.take(rows)
-        for values in other_starts(layout, again.members, start[rows]):
-            found = _climb(again, np.where(again.held, best.x[rows], layout.to_x(values)), method)
+        for values in other_starts(layout, batch.take(rows), start[rows]):
+            x = np.where(again.held, best.x[rows], layout.to_x(values))
+            found = climb(objective, again, x, method)
             margin = np.where(found.converged > best.converged[rows], -_NEGLIGIBLE, _NEGLIGIBLE)
             better = found.objective > best.objective[rows] + margin
             for kept, rival in zip(best, found, strict=True):
                 kept[rows[better]] = rival[better]
     values = layout.from_x(best.x)
     if layout.setting.priors is None:
-        values = _on_boundary(layout, problem, values)
+        values = np.where(np.isnan(batch.held), _on_boundary(layout, problem, values), values)
     loglik = best.loglik + layout.setting.subjects.statistics.constant[problem.members]
     return Solution(problem, values, best.objective, loglik, best.converged, best.iterations)
 
 
-def warn_unconverged(layout: Layout, converged: np.ndarray, what: str = "fit") -> None:
-    """Warn of the subjects whose flag is false."""
-    if not converged.all():
-        names = (layout.setting.subjects.study.names[s] for s in np.flatnonzero(~converged))
+class Summit(NamedTuple):
+    """Where one climb ended, per problem."""
+
+    x: np.ndarray
+    objective: np.ndarray
+    loglik: np.ndarray
+    converged: np.ndarray
+    iterations: np.ndarray
+
+
+def climb(objective: Objective, problem: Problem, x: np.ndarray, method: str) -> Summit:
+    """Maximise each problem from its row of x, which is overwritten."""
+    if method == "cg" or (method == "auto" and problem.n_shared > _MOST_FOR_NEWTON):
+        # SciPy's optimisers take longer to import than most fits take to run.
+        from bayespcm.fitting.solvers import conjugate
+
+        search, limit = conjugate.conjugate_gradient, conjugate.MAX_ITERATIONS
+    elif objective is evaluate:
+        return Summit(x, *newton.newton_batch(problem, x, newton.MAX_ITERATIONS))
+    else:
+        search, limit = newton.newton.py_func, newton.MAX_ITERATIONS  # type: ignore[attr-defined]
+    ends, *flags = zip(
+        *[search(objective, problem, b, row, limit) for b, row in enumerate(x)], strict=True
+    )
+    columns = [at.value for at in ends], [at.loglik for at in ends], *flags
+    return Summit(x, *map(np.array, columns))
+
+
+def n_parameters(layout: Layout, solution: Solution) -> np.ndarray:
+    """Return how many parameters each problem took from the data."""
+    return solution.problem.n_free + layout.form.unfitted[solution.problem.members[:, 0]]
+
+
+def warn_unconverged(
+    layout: Layout, models: Sequence[Model], converged: np.ndarray, what: str = "fit"
+) -> None:
+    """Warn of each model's subjects whose flag is false. Flags are per subject or per group."""
+    names = layout.setting.subjects.study.names
+    flags = np.broadcast_to(converged.reshape(len(models), -1), (len(models), len(names)))
+    for m in np.flatnonzero(~flags.all(axis=1)):
+        failed = dict.fromkeys(names[s] for s in np.flatnonzero(~flags[m]))
         warn(
-            f"Model {layout.form.name!r}: the {what} did not converge for subject {listed(names)}, "
+            f"Model {models[m].name!r}: the {what} did not converge for subject {listed(failed)}, "
             "so its score may be too low. Try the other optimiser ('newton' or 'cg'), or a model "
             "with fewer parameters.",
             ConvergenceWarning,
@@ -89,30 +132,15 @@ def _join(problem: Problem, apart: Solution) -> Solution:
     )
 
 
-class _Summit(NamedTuple):
-    x: np.ndarray
-    objective: np.ndarray
-    loglik: np.ndarray
-    converged: np.ndarray
-    iterations: np.ndarray
-
-
-def _climb(problem: Problem, x: np.ndarray, method: str) -> _Summit:
-    if method == "cg" or (method == "auto" and problem.n_shared > _MOST_FOR_NEWTON):
-        # SciPy's optimisers take longer to import than most fits take to run.
-        from bayespcm.fitting.solvers import conjugate
-
-        return _Summit(x, *conjugate.conjugate_batch(problem, x, conjugate.MAX_ITERATIONS))
-    return _Summit(x, *newton.newton_batch(problem, x, newton.MAX_ITERATIONS))
-
-
 def _on_boundary(layout: Layout, problem: Problem, values: np.ndarray) -> np.ndarray:
     """Set to 0 the variances that an optimiser can only approach."""
-    reach = (problem.P * problem.n)[problem.members][..., None]
-    signal, scale = values[..., layout.signal], values[..., layout.scale]
-    amplitudes = np.square(signal) * layout.form.amplitudes
+    form, reach = layout.form, (problem.P * problem.n)[problem.members][..., None]
+    amplitudes = np.square(values[..., layout.signal]) * form.amplitudes
     effect = np.square(values) * reach
-    effect[..., layout.scale] *= amplitudes.sum(axis=2, keepdims=True)
-    weight = (np.square(scale).prod(axis=2, keepdims=True) * reach).sum(axis=1, keepdims=True)
-    effect[..., layout.signal] = np.where(layout.form.amplitudes, amplitudes * weight, np.inf)
-    return np.where((layout.links == IDENTITY) & (effect < _NEGLIGIBLE), 0.0, values)
+    if form.amplitudes.any():
+        effect[..., layout.scale] *= amplitudes.sum(axis=2, keepdims=True)
+    weight = np.square(values[..., layout.scale]).prod(axis=2, keepdims=True) * reach
+    weight = np.where(form.private, weight, weight.sum(axis=1, keepdims=True))
+    effect[..., layout.signal] = np.where(form.amplitudes, amplitudes * weight, np.inf)
+    reachable = (layout.links == IDENTITY) | (layout.links == SQUARE)
+    return np.where(reachable & (effect < _NEGLIGIBLE), 0.0, values)

@@ -1,5 +1,6 @@
 """A study reduced to sufficient statistics, ready for any model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,14 +8,23 @@ import numpy as np
 import pandas as pd
 from scipy.special import digamma
 
-from bayespcm.data.dataset import Dataset, derived, fixed_effects, run_indicator
+from bayespcm.data.dataset import (
+    Dataset,
+    derived,
+    fixed_effects,
+    run_indicator,
+    runs_are_independent,
+)
 from bayespcm.data.effective_channels import effective_channels
+from bayespcm.data.projection import contrasts
 from bayespcm.data.study import RUN_EFFECTS, Data, Study
 from bayespcm.likelihood.statistics import Statistics, reduce, stack
 from bayespcm.messages import check_choice
 
 # A sum of squares this small beside a larger one is rounding error.
 _NOTHING = 1e-13
+
+NOISE_MODELS = ("constant", "per_run", "ar1")
 
 
 @dataclass(frozen=True)
@@ -26,39 +36,59 @@ class Subjects:
 
     study: Study
     run_effect: str
+    noise_model: str
     statistics: Statistics  # the columns of R are the conditions, then any random run effects
     unit: np.ndarray  # the residual variance, or the total variance if there are no residuals
     rank: np.ndarray  # the rows of R that are not padding
+    design_rank: np.ndarray  # those that are not 0
+    row_maps: tuple[np.ndarray, ...]  # take each Y to the space of R
 
     @classmethod
-    def of(cls, data: Data, run_effect: str, temper: bool = False) -> "Subjects":
+    def of(
+        cls, data: Data, run_effect: str, noise_model: str = "constant", temper: bool = False
+    ) -> "Subjects":
         """Reduce the data, and with `temper` count only the effective number of channels."""
         check_choice("run_effect", run_effect, RUN_EFFECTS)
+        check_choice("noise_model", noise_model, NOISE_MODELS)
         study = Study.of(data)
-        parts = [derived(dataset, _reduce, run_effect) for dataset in study.datasets]
+        parts, maps = zip(
+            *[derived(d, _reduce, run_effect, False) for d in study.datasets], strict=True
+        )
         for part, dataset, name in zip(parts, study.datasets, study.names, strict=True):
             _check_estimable(part, dataset, f"Subject {name!r}", run_effect)
-        K = len(study.conditions)
-        extra = [len(d.runs) if run_effect == "random" else 0 for d in study.datasets]
-        columns = [
-            [*study.columns(dataset), *range(K, K + count)]
-            for dataset, count in zip(study.datasets, extra, strict=True)
-        ]
-        stats = stack(parts, columns, K + max(extra))
-        rank = np.array([part.B.shape[1] for part in parts])
-        spare = stats.n - rank
-        total = np.einsum("sii->s", stats.B) / stats.n
+            _check_noise_model(dataset, f"Subject {name!r}", noise_model)
+        stats, design_rank = _stack(study, parts, run_effect), np.array([len(m) for m in maps])
+        spare, total = stats.n - design_rank, np.einsum("sii->s", stats.B) / stats.n
         unit = np.where(spare > 0, stats.rss / np.maximum(spare, 1), total) / stats.P
-        subjects = cls(study, run_effect, stats.in_units(unit), unit, rank)
-        return subjects.tempered(effective_channels(study)) if temper else subjects
+        if noise_model != "constant" or any(d.noise_components for d in study.datasets):
+            # Noise with parameters of its own shows in every contrast, so none can be summed away.
+            parts, maps = zip(
+                *[derived(d, _reduce, run_effect, True) for d in study.datasets], strict=True
+            )
+            stats = _stack(study, parts, run_effect)
+        if temper:
+            stats = stats.tempered(effective_channels(study) / stats.P)
+        rank = np.array([len(each) for each in maps])
+        return cls(
+            study, run_effect, noise_model, stats.in_units(unit), unit, rank, design_rank, maps
+        )
 
     def __len__(self) -> int:
         return len(self.unit)
 
-    def tempered(self, channels: np.ndarray) -> "Subjects":
-        """Return the same subjects, each worth the given number of independent channels."""
-        stats = self.statistics.tempered(channels / self.statistics.P)
-        return Subjects(self.study, self.run_effect, stats, self.unit, self.rank)
+    @property
+    def has_plain_noise(self) -> bool:
+        """Whether V is the signal plus σ² I and nothing else."""
+        components = any(dataset.noise_components for dataset in self.study.datasets)
+        return self.run_effect != "random" and self.noise_model == "constant" and not components
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The row maps, padded to (n_subjects, r, most rows)."""
+        rows = np.zeros((len(self), self.rank.max(), max(each.shape[1] for each in self.row_maps)))
+        for target, each in zip(rows, self.row_maps, strict=True):
+            target[: each.shape[0], : each.shape[1]] = each
+        return rows
 
     @property
     def channels(self) -> pd.Series:
@@ -79,7 +109,7 @@ class Subjects:
     @cached_property
     def has_residuals(self) -> np.ndarray:
         """Whether anything is left of each subject's data once the design is fitted."""
-        return self.statistics.n > self.rank
+        return self.statistics.n > self.design_rank
 
     @cached_property
     def identity(self) -> np.ndarray:
@@ -99,7 +129,7 @@ class Subjects:
     @cached_property
     def resolution(self) -> np.ndarray:
         """The smallest signal-to-noise ratio that each subject's data can tell from 0."""
-        return np.sqrt(2 * self.rank / self.statistics.P) / self.statistics.n
+        return np.sqrt(2 * self.design_rank / self.statistics.P) / self.statistics.n
 
     @cached_property
     def expected_loglik(self) -> np.ndarray:
@@ -116,11 +146,35 @@ class Subjects:
         return np.where(self.rank < stats.P, -stats.P * (log_det + stats.n) / 2, np.inf)
 
 
-def _reduce(dataset: Dataset, run_effect: str) -> Statistics:
+def _reduce(dataset: Dataset, run_effect: str, complete: bool) -> tuple[Statistics, np.ndarray]:
     Z = dataset.design
     if run_effect == "random":
         Z = np.hstack([Z, run_indicator(dataset)])
-    return reduce(dataset.Y, Z, fixed_effects(dataset, run_effect), dataset.noise_cov)
+    found = contrasts(dataset.Y, Z, fixed_effects(dataset, run_effect), dataset.noise_cov, complete)
+    return reduce(found), found.rows
+
+
+def _stack(study: Study, parts: Sequence[Statistics], run_effect: str) -> Statistics:
+    K = len(study.conditions)
+    extra = [len(dataset.runs) if run_effect == "random" else 0 for dataset in study.datasets]
+    columns = [
+        [*study.columns(dataset), *range(K, K + count)]
+        for dataset, count in zip(study.datasets, extra, strict=True)
+    ]
+    return stack(parts, columns, K + max(extra))
+
+
+def _check_noise_model(dataset: Dataset, owner: str, noise_model: str) -> None:
+    if noise_model == "ar1" and dataset.noise_cov is not None:
+        raise ValueError(
+            f"{owner}: noise_model='ar1' estimates the covariance that noise_cov gives. "
+            "Leave out one of them."
+        )
+    if noise_model == "per_run" and not runs_are_independent(dataset):
+        raise ValueError(
+            f"{owner}: runs cannot have variances of their own, because noise_cov correlates "
+            "different runs. Set those entries to 0, or choose noise_model='constant'."
+        )
 
 
 def _check_estimable(part: Statistics, dataset: Dataset, owner: str, run_effect: str) -> None:

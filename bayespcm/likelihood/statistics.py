@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespcm.data.projection import contrasts
+from bayespcm.data.projection import Contrasts
 
 
 class Statistics(NamedTuple):
@@ -41,12 +41,11 @@ class Statistics(NamedTuple):
         )
 
 
-def reduce(Y: np.ndarray, Z: np.ndarray, X: np.ndarray, S: np.ndarray | None) -> Statistics:
-    """Reduce one subject's ``Y = Z U + X B + E``, where E has covariance ``σ² S`` over rows."""
-    data = contrasts(Y, Z, X, S)
+def reduce(data: Contrasts) -> Statistics:
+    """Reduce one subject's contrasts."""
     scores = data.Q.T @ data.Y
     B = scores @ scores.T
-    P = Y.shape[1]
+    P = data.Y.shape[1]
     rss = max(np.vdot(data.Y, data.Y) - B.trace(), 0.0) if data.n > len(B) else 0.0
     constant = -P * (data.n * log(2 * pi) + data.log_det) / 2
     return Statistics(data.R[None], B[None], *np.array([[rss], [data.n], [P], [constant]]))

@@ -1,29 +1,38 @@
 """Models whose G is a weighted sum of known matrices."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+import pandas as pd
 
-from bayespcm.data.labels import Labels, plain
-from bayespcm.messages import listed
-from bayespcm.models.base import Model
-from bayespcm.models.matrix import ModelMatrix
+from bayespcm.data.geometry import distances_to_G
+from bayespcm.data.labels import Labels
+from bayespcm.data.study import Study
+from bayespcm.models.base import Hold, labelled_parts
+from bayespcm.models.matrix import Matrix, Part, aligned, features, second_moment
+from bayespcm.models.polynomial import Kind, Polynomial, Terms
+
+_EXAMPLE = "{'muscle': G_muscle, 'usage': G_usage}"
 
 
-class WeightedSum(Model):
+class WeightedSum(Polynomial):
     """``G = Σ_h w_h G_h`` with weights ``w_h ≥ 0``."""
 
-    _parts: dict[Hashable, ModelMatrix]
+    _parts: dict[Hashable, Part]
 
-    @property
-    def components(self) -> Labels:
-        """The labels of the weights."""
-        return tuple(self._parts)
+    def __init__(
+        self, name: str, parts: dict[Hashable, Part], per_subject: Iterable = (), hold: Hold = None
+    ) -> None:
+        super().__init__(name)
+        vars(self).update(_parts=parts, _kinds=(Kind.WEIGHT,) * len(parts))
+        self._declare(parts, per_subject, hold)
 
-    def matrices(self, conditions: Labels) -> np.ndarray:
-        """Return the (n_components, n_conditions, n_conditions) matrices in that order."""
-        return np.array([part.over(conditions) for part in self._parts.values()])
+    def _terms(self, study: Study) -> Terms:
+        size, count = len(study.conditions), len(self.parameters)
+        matrices = aligned(self._parts, study) if self._parts else np.empty((1, 0, size, size))
+        return Terms(matrices[:, :count], [(h, h) for h in range(count)])
 
 
 class Fixed(WeightedSum):
@@ -35,21 +44,16 @@ class Fixed(WeightedSum):
         The model's label in results, and the label of its one weight.
     G : (n_conditions, n_conditions) array or DataFrame
         Symmetric and positive semidefinite. A DataFrame is matched to the conditions by label;
-        a bare array follows the sorted conditions.
+        a bare array follows the sorted conditions. For a different G per subject, give a dict by
+        subject name, or a stack in the order of the data.
     """
 
-    def __init__(self, name: str, G: ArrayLike) -> None:
-        super().__init__(name)
-        object.__setattr__(self, "_parts", {name: ModelMatrix.of(G, f"Model {name!r}")})
-
-    @property
-    def components(self) -> Labels:
-        """The label of the one weight, or none if G is 0."""
-        return (self.name,) if self._parts[self.name].values.any() else ()
-
-    def matrices(self, conditions: Labels) -> np.ndarray:
-        """Return G in the order of `conditions`, as a stack that is empty if G is 0."""
-        return super().matrices(conditions)[: len(self.components)]
+    def __init__(self, name: str, G: Any) -> None:
+        Polynomial.__init__(self, name)
+        part = Part.of(G, f"Model {name!r}")
+        super().__init__(name, {name: part})
+        if part.is_zero:
+            vars(self).update(parameters=(), _kinds=())
 
 
 class Component(WeightedSum):
@@ -61,20 +65,75 @@ class Component(WeightedSum):
         The model's label in results.
     components : dict
         Maps each component's label to its matrix, given as for `Fixed`.
+    per_subject : sequence of labels
+        The weights that each subject has for itself in a group fit. The others are shared.
+    hold : dict, optional
+        Weights that are not fitted, with their values.
     """
 
-    def __init__(self, name: str, components: Mapping[str, ArrayLike]) -> None:
-        super().__init__(name)
-        if not isinstance(components, Mapping) or not components:
-            raise ValueError(
-                f"Model {name!r}: the components must be a non-empty dict of labels and matrices, "
-                "such as {'muscle': G_muscle, 'usage': G_usage}."
-            )
-        parts = {
-            plain(label): ModelMatrix.of(G, f"Model {name!r}, component {label!r}")
-            for label, G in components.items()
-        }
-        object.__setattr__(self, "_parts", parts)
+    _feature_sets: Mapping[Hashable, Part] = {}
 
-    def __repr__(self) -> str:
-        return f"Component(name={self.name!r}, components=[{listed(self.components)}])"
+    def __init__(
+        self,
+        name: str,
+        components: Mapping[Any, Any],
+        *,
+        per_subject: Iterable = (),
+        hold: Hold = None,
+    ) -> None:
+        parts = {
+            label: G if isinstance(G, Part) else Part.of(G, f"Model {name!r}, component {label!r}")
+            for label, G in labelled_parts(name, components, _EXAMPLE).items()
+        }
+        super().__init__(name, parts, per_subject, hold)
+
+    @classmethod
+    def from_features(
+        cls, name: str, sets: Mapping[Any, Any], *, per_subject: Iterable = (), hold: Hold = None
+    ) -> Self:
+        """Build ``G_h = F_h F_h'`` from independent (n_conditions, n_features) sets F_h."""
+        found = {
+            label: Part.of(F, f"Model {name!r}, feature set {label!r}", features)
+            for label, F in labelled_parts(name, sets, "{'colour': F_colour}").items()
+        }
+        parts = {
+            label: replace(part, matrices=tuple(map(_inner_products, part.matrices)))
+            for label, part in found.items()
+        }
+        model = cls(name, parts, per_subject=per_subject, hold=hold)
+        vars(model)["_feature_sets"] = found
+        return model
+
+    @classmethod
+    def from_rdms(
+        cls, name: str, rdms: Mapping[Any, Any], *, per_subject: Iterable = (), hold: Hold = None
+    ) -> Self:
+        """Build the centred ``G_h`` from squared distances, as matrices or upper triangles."""
+        parts = {
+            label: Part.of(D, f"Model {name!r}, RDM {label!r}", _from_distances)
+            for label, D in labelled_parts(name, rdms, "{'muscle': D_muscle}").items()
+        }
+        return cls(name, parts, per_subject=per_subject, hold=hold)
+
+    def _features(self, values: np.ndarray, study: Study) -> tuple[Labels, np.ndarray] | None:
+        if not self._feature_sets:
+            return None
+        sets = [part.over(study) for part in self._feature_sets.values()]
+        labels = tuple(
+            f"{label}[{j}]"
+            for label, F in zip(self.parameters, sets, strict=True)
+            for j in range(F.shape[2])
+        )
+        return labels, np.dstack([F * values[:, h, None, None] for h, F in enumerate(sets)])
+
+
+def _inner_products(F: Matrix) -> Matrix:
+    return replace(F, values=F.values @ F.values.T, square=True)
+
+
+def _from_distances(D: np.ndarray | pd.DataFrame, owner: str) -> Matrix:
+    try:
+        G = distances_to_G(D)
+    except ValueError as error:
+        raise ValueError(f"{owner}: {error}") from None
+    return second_moment(G, owner)

@@ -1,6 +1,14 @@
 """The model that leaves G unconstrained."""
 
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespcm.data.labels import Labels
+from bayespcm.data.study import Study
 from bayespcm.models.base import Model
+from bayespcm.models.matrix import Part
 
 
 class Free(Model):
@@ -13,4 +21,30 @@ class Free(Model):
     ----------
     name : str
         The model's label in results.
+    direct : bool
+        Take G from the crossvalidated estimate, without its negative eigenvalues, and fit only its
+        scale. That is quick in large group fits, and gives a slightly lower ceiling.
     """
+
+    direct: bool
+
+    def __init__(self, name: str, *, direct: bool = False) -> None:
+        super().__init__(name)
+        vars(self)["direct"] = bool(direct)
+
+    def _second_moment(self, params: Any, study: Study) -> np.ndarray:
+        if params is None:
+            raise ValueError(f"Model {self.name!r} has no G of its own. Give one as `params`.")
+        labels, rows, columns = entries(study.conditions)
+        if isinstance(params, pd.Series) and set(params.index) == set(labels):
+            G = np.empty((len(study.conditions),) * 2)
+            G[rows, columns] = G[columns, rows] = params[list(labels)]
+            params = G
+        return Part.of(params, f"Model {self.name!r}").over(study)
+
+
+def entries(conditions: Labels) -> tuple[Labels, np.ndarray, np.ndarray]:
+    """Return the labels, rows and columns of the distinct entries of G."""
+    rows, columns = np.triu_indices(len(conditions))
+    pairs = zip(rows.tolist(), columns.tolist(), strict=True)
+    return tuple(f"G[{conditions[i]}, {conditions[j]}]" for i, j in pairs), rows, columns

@@ -1,14 +1,17 @@
-"""A model matrix: its checks, and its alignment with the conditions of the data."""
+"""Model matrices: their checks, and their alignment with conditions and subjects."""
 
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
-from bayespcm.data.checks import as_symmetric, check_unique
-from bayespcm.data.labels import Labels, plain, positions
+from bayespcm.data.checks import as_matrix, as_symmetric, check_unique
+from bayespcm.data.geometry import nearest_psd
+from bayespcm.data.labels import Labels, align_square, plain, positions
+from bayespcm.data.study import Study
 from bayespcm.messages import listed
 
 # Negative eigenvalues relative to the largest. Up to the first bound they are harmless; up to the
@@ -17,55 +20,124 @@ _ROUNDING, _TOLERATED = 1e-13, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class ModelMatrix:
-    """A positive semidefinite matrix over conditions, with its labels if it has any."""
+class Matrix:
+    """A matrix with a row per condition, and the labels of its rows if it has any."""
 
     values: np.ndarray
     labels: Labels | None
+    square: bool  # whether the columns are conditions too
     owner: str
-
-    @classmethod
-    def of(cls, G: ArrayLike, owner: str) -> "ModelMatrix":
-        """Check an array, a DataFrame or a labelled DataArray. `owner` opens every message."""
-        labels = None
-        if isinstance(G, xr.DataArray) and G.ndim == len(G.indexes) == 2:
-            G = G.to_pandas()
-        if isinstance(G, pd.DataFrame):
-            labels, G = _columns_like_rows(G, owner)
-        return cls(_semidefinite(as_symmetric(G, f"{owner}: G"), owner), labels, owner)
 
     def over(self, conditions: Labels) -> np.ndarray:
         """Return the matrix in the order of `conditions`."""
+        what = "G" if self.square else "the feature matrix"
         if self.labels is None:
             if len(self.values) != len(conditions):
                 raise ValueError(
-                    f"{self.owner}: G has {len(self.values)} rows but the data have "
-                    f"{len(conditions)} conditions ({listed(conditions)}). Give one row and "
-                    "column per condition in that order, or a DataFrame labelled by condition."
+                    f"{self.owner}: {what} has {len(self.values)} rows but the data have "
+                    f"{len(conditions)} conditions ({listed(conditions)}). Give one row per "
+                    "condition in that order, or a DataFrame labelled by condition."
                 )
             return self.values
         found = positions(conditions, self.labels)
         missing = [label for label, i in zip(conditions, found, strict=True) if i is None]
         if missing:
             raise ValueError(
-                f"{self.owner}: G lacks the condition {listed(missing)}; its labels are "
+                f"{self.owner}: {what} lacks the condition {listed(missing)}; its labels are "
                 f"{listed(self.labels)}. Add or rename them, or pass a bare array, which follows "
                 "the sorted conditions."
             )
         order = np.array(found)
-        return self.values[np.ix_(order, order)]
+        return self.values[np.ix_(order, order)] if self.square else self.values[order]
 
 
-def _columns_like_rows(frame: pd.DataFrame, owner: str) -> tuple[Labels, np.ndarray]:
-    rows, columns = ([plain(label) for label in axis] for axis in frame.axes)
-    check_unique(rows, f"row labels in G of {owner}")
-    order = positions(rows, columns)
-    if len(rows) != len(columns) or None in order:
-        raise ValueError(
-            f"{owner}: the rows of G are labelled {listed(rows)} but its columns "
-            f"{listed(columns)}. Label both with the conditions, or pass a bare array."
-        )
-    return tuple(rows), frame.to_numpy()[:, np.array(order)]
+def second_moment(G: Any, owner: str) -> Matrix:
+    """Check a positive semidefinite matrix. `owner` opens every message."""
+    if isinstance(G, pd.DataFrame):
+        G = align_square(G, f"{owner}: G")
+    return Matrix(
+        _semidefinite(as_symmetric(G, f"{owner}: G"), owner), _labels(G, owner), True, owner
+    )
+
+
+def features(M: Any, owner: str) -> Matrix:
+    """Check a matrix of conditions by features."""
+    values = as_matrix(M, f"{owner}: the feature matrix", allow_vector=True)
+    return Matrix(values, _labels(M, owner), False, owner)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One matrix for all subjects, or one for each."""
+
+    matrices: tuple[Matrix, ...]
+    subjects: Labels | None  # their names, if they were given by name
+    shared: bool
+    owner: str
+
+    @classmethod
+    def of(
+        cls, given: Any, owner: str, check: Callable[[Any, str], Matrix] = second_moment
+    ) -> "Part":
+        """Take a matrix, a dict of them by subject name, or a stack in the order of the data."""
+        if isinstance(given, xr.DataArray) and given.ndim == 3 and "subject" in given.indexes:
+            given = dict(
+                zip(given.indexes["subject"], given.transpose("subject", ...), strict=True)
+            )
+        if isinstance(given, Mapping):
+            each, names = dict(given), tuple(map(plain, given))
+        elif isinstance(given, list | tuple | np.ndarray) and np.ndim(given[:1]) == 3:
+            each, names = dict(enumerate(given, start=1)), None
+        else:
+            return cls((check(_as_pandas(given), owner),), None, True, owner)
+        checked = (check(_as_pandas(M), f"{owner}, subject {key!r}") for key, M in each.items())
+        return cls(tuple(checked), names, False, owner)
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether every entry is 0."""
+        return not any(matrix.values.any() for matrix in self.matrices)
+
+    def over(self, study: Study) -> np.ndarray:
+        """Return the aligned matrices, with a leading axis of length 1 or n_subjects."""
+        return np.array([self.matrices[i].over(study.conditions) for i in self._rows(study)])
+
+    def _rows(self, study: Study) -> list[Any]:
+        if self.shared:
+            return [0]
+        if self.subjects is None:
+            if len(self.matrices) != study.n_given:
+                raise ValueError(
+                    f"{self.owner}: there are {len(self.matrices)} matrices but {study.n_given} "
+                    "subjects. Give one for each along the first axis, or a dict by subject name."
+                )
+            return list(study.sources)
+        found = positions(study.names, self.subjects)
+        missing: list[Hashable] = [n for n, i in zip(study.names, found, strict=True) if i is None]
+        if missing:
+            raise ValueError(
+                f"{self.owner}: there is no matrix for subject {listed(missing)}, only for "
+                f"{listed(self.subjects)}. Add it, or name the datasets to match."
+            )
+        return found
+
+
+def aligned(parts: Mapping[Hashable, Part], study: Study) -> np.ndarray:
+    """Stack parts of one shape as (1 or n_subjects, n_parts, ...)."""
+    return np.stack(np.broadcast_arrays(*[part.over(study) for part in parts.values()]), axis=1)
+
+
+def _as_pandas(matrix: Any) -> Any:
+    labelled = isinstance(matrix, xr.DataArray) and matrix.ndim == len(matrix.indexes) == 2
+    return matrix.to_pandas() if labelled else matrix
+
+
+def _labels(matrix: Any, owner: str) -> Labels | None:
+    if not isinstance(matrix, pd.DataFrame | pd.Series):
+        return None
+    labels = tuple(map(plain, matrix.index))
+    check_unique(labels, f"row labels in {owner}")
+    return labels
 
 
 def _semidefinite(G: np.ndarray, owner: str) -> np.ndarray:
@@ -73,19 +145,19 @@ def _semidefinite(G: np.ndarray, owner: str) -> np.ndarray:
         # A factorisation proves the usual case several times faster than eigenvalues do.
         np.linalg.cholesky(G + _ROUNDING * G.trace() * np.eye(len(G)))
     except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(G)
+        values = np.linalg.eigvalsh(G)
     else:
         return G
     if values[0] < -_TOLERATED * values[-1]:
         remedy = (
             "Its diagonal is 0, so it looks like a dissimilarity matrix D: convert it with "
-            "G = -H @ D @ H / 2, where H = I - 1/K."
+            "bayespcm.distances_to_G, which gives -H @ D @ H / 2."
             if not G.diagonal().any()
             else "Check the matrix. If it is a noisy or rounded estimate, set its negative "
-            "eigenvalues to 0: w, V = np.linalg.eigh(G); G = (V * w.clip(0)) @ V.T"
+            "eigenvalues to 0 with bayespcm.nearest_psd."
         )
         raise ValueError(
             f"{owner}: G is not positive semidefinite; its eigenvalues run from {values[0]:.3g} "
             f"to {values[-1]:.3g}. {remedy}"
         )
-    return as_symmetric((vectors * values.clip(0)) @ vectors.T, owner)
+    return as_symmetric(nearest_psd(G), owner)

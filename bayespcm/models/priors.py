@@ -4,8 +4,10 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from math import exp, inf, log
 from numbers import Real
+from typing import TypeVar
 
 from bayespcm.messages import listed
+from bayespcm.models.base import Model
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,33 @@ class LogNormal:
         )
 
 
+@dataclass(frozen=True)
+class Normal:
+    """A normal prior, for the parameters of nonlinear models and for correlations.
+
+    For a correlation it applies to z in ``r = 2 Φ(z) − 1``, so ``Normal(0, 1)`` is uniform in r.
+
+    Parameters
+    ----------
+    mu, sigma : float
+        The mean and the standard deviation.
+    """
+
+    mu: float
+    sigma: float
+
+    def __post_init__(self) -> None:
+        real = isinstance(self.mu, Real) and isinstance(self.sigma, Real)
+        if not (real and abs(self.mu) < inf and 0 < self.sigma < inf):
+            raise ValueError(f"{self!r} is not a prior. Give a finite mean and a positive sigma.")
+
+    def __str__(self) -> str:
+        return f"normal, mean {self.mu:g}, sigma {self.sigma:g}"
+
+
+Prior = TypeVar("Prior", LogNormal, Normal)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Priors:
     """Priors on the parameters of any model, free of the units of the data and of G.
@@ -52,48 +81,71 @@ class Priors:
     signal : LogNormal
         The variance that a component, or a free G as a whole, adds to an average observation.
         A free G of that size has a uniform prior over its shapes.
-    components : dict, optional
-        Replaces `signal` for the components, or fixed models, with these labels.
+    correlation : Normal
+        The correlation r of a `Correlation` model, and the coefficient of AR(1) noise. The default
+        is uniform from -1 to 1.
+    nonlinear_sigma : float
+        The standard deviation of each parameter of a `Nonlinear` model around its start.
+    parameters : dict, optional
+        Replaces the above for the parameters with these labels, in every model that has them.
+        The weight of a fixed model is labelled with the model's name.
     noise : LogNormal
-        The noise variance.
+        The noise variance, or that of each run.
     run : LogNormal
-        The variance of random run effects.
+        The variance of random run effects, and of each noise component.
     scale_sigma : float
         In group models, the standard deviation of the subjects' log signal-to-noise ratios.
     """
 
     signal: LogNormal = LogNormal(0.1, 2.0)
-    components: Mapping[Hashable, LogNormal] = field(default_factory=dict)
+    correlation: Normal = Normal(0.0, 1.0)
+    nonlinear_sigma: float = 2.0
+    parameters: Mapping[Hashable, LogNormal | Normal] = field(default_factory=dict)
     noise: LogNormal = LogNormal(1.0, 2.0)
     run: LogNormal = LogNormal(0.3, 2.0)
     scale_sigma: float = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "components", dict(self.components))
-        for prior in (self.signal, self.noise, self.run, *self.components.values()):
-            if not isinstance(prior, LogNormal):
-                raise TypeError(f"{prior!r} is not a prior. Pass LogNormal(median, sigma).")
-        if not isinstance(self.scale_sigma, Real) or not 0 < self.scale_sigma < inf:
-            raise ValueError(f"scale_sigma is {self.scale_sigma!r}. Give a positive number.")
+        object.__setattr__(self, "parameters", dict(self.parameters))
+        for name, prior in self._named().items():
+            kind = type(getattr(Priors, name, None))
+            if kind is float:
+                if not isinstance(prior, Real) or not 0 < prior < inf:
+                    raise ValueError(f"{name} is {prior!r}. Give a positive number.")
+            elif not isinstance(prior, kind if kind in (LogNormal, Normal) else LogNormal | Normal):
+                wanted = "Normal(mu, sigma)" if kind is Normal else "LogNormal(median, sigma)"
+                raise TypeError(f"The prior on {name} is {prior!r}. Pass {wanted}.")
 
     def __str__(self) -> str:
-        named = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "components"}
-        named |= {f"component {label!r}": prior for label, prior in self.components.items()}
-        lines = [f"  {name}: {prior}" for name, prior in named.items()]
+        lines = [f"  {name}: {prior}" for name, prior in self._named().items()]
         return "\n".join(["Priors, with variances relative to the residual variance", *lines])
 
+    def _named(self) -> dict[str, object]:
+        named = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "parameters"}
+        return named | {f"parameter {label!r}": prior for label, prior in self.parameters.items()}
 
-def check_priors(priors: object, models: Iterable[object]) -> Priors:
+
+def prior_on(priors: Priors, label: Hashable, default: Prior) -> Prior:
+    """Return the prior on one parameter, which must be of the same kind as its default."""
+    prior = priors.parameters.get(label, default)
+    if not isinstance(prior, type(default)):
+        raise ValueError(
+            f"The prior on {label!r} is {prior!r}, which does not suit that parameter. "
+            f"Pass a {type(default).__name__}."
+        )
+    return prior
+
+
+def check_priors(priors: object, models: Iterable[Model]) -> Priors:
     """Return the priors, or the defaults for None. Refuse labels that no model has."""
     if priors is None:
         return Priors()
     if not isinstance(priors, Priors):
         raise TypeError(f"priors is {priors!r}. Pass bayespcm.Priors(), or leave it out.")
-    known = dict.fromkeys(label for model in models for label in getattr(model, "components", ()))
-    unknown = [label for label in priors.components if label not in known]
-    if unknown:
+    known = dict.fromkeys(label for model in models for label in model.parameters)
+    if unknown := [label for label in priors.parameters if label not in known]:
         raise ValueError(
-            f"The priors name the component {listed(unknown)}, which no model has. "
-            f"The components are: {listed(known) or 'none'}. Correct or remove the label."
+            f"The priors name the parameter {listed(unknown)}, which no model has. "
+            f"The parameters are: {listed(known) or 'none'}. Correct or remove the label."
         )
     return priors

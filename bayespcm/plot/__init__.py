@@ -1,7 +1,18 @@
 """Figures from results. Each function draws on the matplotlib axes given, and returns them."""
 
-from bayespcm.plot.matrices import second_moment
+from bayespcm.plot.family import inclusion, lattice
+from bayespcm.plot.matrices import mds, rdm, second_moment
 from bayespcm.plot.posterior import intervals, trace
-from bayespcm.plot.scores import evidence
+from bayespcm.plot.scores import correlation_profile, evidence
 
-__all__ = ["evidence", "intervals", "second_moment", "trace"]
+__all__ = [
+    "correlation_profile",
+    "evidence",
+    "inclusion",
+    "intervals",
+    "lattice",
+    "mds",
+    "rdm",
+    "second_moment",
+    "trace",
+]

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from bayespcm.plot.style import axes_or_new, literal
+from bayespcm.data import geometry
+from bayespcm.data.geometry import one_matrix
+from bayespcm.plot.style import MAIN, MUTED, axes_or_new, literal
 
 _MOST_TICKS = 16
 
@@ -22,20 +23,42 @@ def second_moment(G: ArrayLike, *, limit: float | None = None, ax: Axes | None =
         The value at the end of the colour scale. Default: the largest entry.
     ax : Axes, optional
     """
-    frame = labelled(G)
+    frame = one_matrix(G)
     limit = limit or float(np.nanmax(np.abs(frame.to_numpy()))) or 1.0
     return _image(frame, ax, "RdBu_r", -limit, limit)
 
 
-def labelled(matrix: ArrayLike) -> pd.DataFrame:
-    """Return one square matrix with its labels."""
-    if isinstance(matrix, xr.DataArray):
-        matrix = matrix.mean("subject") if "subject" in matrix.dims else matrix
-        matrix = matrix.to_pandas() if matrix.ndim == 2 else matrix.values
-    shape = np.shape(matrix)
-    if len(shape) != 2 or shape[0] != shape[1]:
-        raise ValueError(f"The matrix has shape {shape}. Select or average to one square matrix.")
-    return matrix if isinstance(matrix, pd.DataFrame) else pd.DataFrame(np.asarray(matrix))
+def rdm(distances: ArrayLike, *, limit: float | None = None, ax: Axes | None = None) -> Axes:
+    """Draw a matrix of distances, such as ``G_to_distances(G)``.
+
+    Parameters
+    ----------
+    distances, limit, ax
+        As for `second_moment`.
+    """
+    frame = one_matrix(distances)
+    low, high = np.nanmin(frame.to_numpy()), np.nanmax(frame.to_numpy())
+    return _image(frame, ax, "viridis", min(low, 0.0), limit or high or 1.0)
+
+
+def mds(G: ArrayLike, *, contrast: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the conditions in the first two dimensions of classical scaling. The cross is 0.
+
+    Parameters
+    ----------
+    G, contrast
+        As for `bayespcm.mds`.
+    ax : Axes, optional
+    """
+    points = geometry.mds(G, contrast=contrast).reindex(columns=[1, 2], fill_value=0.0)
+    ax = axes_or_new(ax)
+    ax.scatter(points[1], points[2], color=MAIN)
+    ax.plot(0, 0, "+", color=MUTED)
+    for label, (x, y) in zip(literal(points.index), points.to_numpy(), strict=True):
+        ax.annotate(label, (x, y), xytext=(4, 4), textcoords="offset points")
+    ax.set(xlabel="dimension 1", ylabel="dimension 2")
+    ax.set_aspect("equal", adjustable="datalim")
+    return ax
 
 
 def _image(frame: pd.DataFrame, ax: Axes | None, colours: str, low: float, high: float) -> Axes:

@@ -6,7 +6,16 @@ from importlib import import_module
 import scipy.linalg  # noqa: F401 (its BLAS must be loaded before threads can be limited)
 from threadpoolctl import threadpool_limits
 
-BENCHMARKS = ["finger", "conditions", "scaling", "compiling", "sampling"]
+BENCHMARKS = [
+    "finger",
+    "conditions",
+    "family",
+    "free",
+    "subjects",
+    "scaling",
+    "compiling",
+    "sampling",
+]
 
 for name in sys.argv[1:] or BENCHMARKS:
     if name not in BENCHMARKS:

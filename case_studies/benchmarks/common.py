@@ -16,7 +16,7 @@ def timed(job):
 
 
 def race(peer, ours, rounds=5):
-    """Run both in turn after a warm-up, print the ratio of median times, and return both answers."""
+    """Run both in turn after a warm-up, print the ratio of medians, and return both answers."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         answers = peer(), ours()

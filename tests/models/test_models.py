@@ -29,7 +29,7 @@ def test_rounding_below_zero_is_accepted(value):
         (np.tri(4), "not symmetric.*transpose"),
         (np.ones((4, 3)), "square"),
         (np.full((4, 4), np.nan), "NaN"),
-        (pd.DataFrame(np.eye(2), ["a", "b"], ["a", "c"]), "rows of G are labelled"),
+        (pd.DataFrame(np.eye(2), ["a", "b"], ["a", "c"]), "has rows labelled"),
     ],
 )
 def test_bad_matrix_names_model_cause_and_remedy(G, message):
@@ -74,11 +74,11 @@ def test_priors_are_checked():
     with pytest.raises(TypeError, match="LogNormal"):
         bp.Priors(signal=0.1)
     with pytest.raises(ValueError, match=r"'lien'.*'line', 'pairs'"):
-        bp.fit(DATA, samples.models(), priors=bp.Priors(components={"lien": bp.LogNormal(1, 1)}))
+        bp.fit(DATA, samples.models(), priors=bp.Priors(parameters={"lien": bp.LogNormal(1, 1)}))
 
 
 def test_prior_of_one_component_replaces_the_default():
-    priors = bp.Priors(components={"pairs": bp.LogNormal(1e-4, 0.01)})
+    priors = bp.Priors(parameters={"pairs": bp.LogNormal(1e-4, 0.01)})
     weights = bp.fit(DATA, samples.models()[2], priors=priors).params["both"].iloc[0]
     assert weights["pairs"] < 1e-3 < 0.3 < weights["line"]
-    assert "component 'pairs': log-normal, median 0.0001" in str(priors)
+    assert "parameter 'pairs': log-normal, median 0.0001" in str(priors)

@@ -51,3 +51,27 @@ def test_intervals_are_equal_tailed(ax):
 
 def test_trace_joins_the_chains(ax):
     assert_allclose(bp.plot.trace(POSTERIOR, ax=ax).lines[1].get_ydata(), DRAWS[:, :, 1].ravel())
+
+
+def test_rdm_and_mds_show_the_same_geometry(ax):
+    G = pd.DataFrame([[1.0, 0, 1], [0, 4, 4], [1, 4, 5]], list("abc"), list("abc"))
+    points = bp.plot.mds(G, ax=ax).collections[0].get_offsets()
+    image = bp.plot.rdm(bp.G_to_distances(G), ax=ax.figure.add_subplot()).images[0]
+    assert_allclose(((points[:, None] - points) ** 2).sum(axis=2), image.get_array(), atol=1e-12)
+
+
+def test_family_figures(ax):
+    family = bp.Family(dict.fromkeys("abc", np.eye(2)))
+    scores = pd.DataFrame([family.membership @ [3.0, -1, 0]] * 2)
+    result = family.inclusion(scores)
+    lines, dots, ring = bp.plot.lattice(result, ax=ax).collections
+    assert len(lines.get_segments()) == 12
+    assert_allclose(dots.get_array(), scores.iloc[0])
+    assert ring.get_offsets()[0, 1] == 1
+    bars = bp.plot.inclusion(result, ax=ax.figure.add_subplot()).patches
+    assert_allclose([bar.get_height() for bar in bars], [3, -1, 0], atol=1e-12)
+
+
+def test_correlation_profile_is_relative_to_the_best_mean(ax):
+    profile = pd.DataFrame([[1.0, 5, 4], [10, 12, 11]], columns=[0, 0.5, 1])
+    assert_allclose(bp.plot.correlation_profile(profile, ax=ax).lines[-1].get_ydata(), [-3, 0, -1])

@@ -1,13 +1,14 @@
 """What the solvers and the PyMC graph need to know of a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from bayespcm.data.labels import Labels
 from bayespcm.fitting.subjects import Subjects
+from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
 
 
@@ -30,14 +31,23 @@ class Setting(NamedTuple):
             return per_subject
         return np.repeat(per_subject.mean(axis=0, keepdims=True), len(per_subject), axis=0)
 
+    def size(self, terms: np.ndarray) -> np.ndarray:
+        """Return the variance that (n_subjects, n_terms, r, r) terms add to an average contrast."""
+        return self.common(np.einsum("shii->sh", terms) / self.subjects.statistics.n[:, None])
+
 
 class Guess(NamedTuple):
     """A moment estimate to start from: subject s has about ``strength[s]`` times the shared G."""
 
+    members: np.ndarray  # (n_problems, n_members)
     moment: np.ndarray  # (n_subjects, r, r)
     strength: np.ndarray  # (n_subjects,)
     floor: np.ndarray  # (n_problems,): the least variance to start at, since 0 is stationary
-    pool: Callable[[np.ndarray], np.ndarray]  # sums a per-subject array over each problem
+    absent: np.ndarray  # (n_problems, n_params): the parameters that are held at 0
+
+    def pool(self, per_subject: np.ndarray) -> np.ndarray:
+        """Sum a per-subject array over the members of each problem."""
+        return per_subject[self.members].sum(axis=1)
 
 
 class Block:
@@ -48,43 +58,79 @@ class Block:
     labels : tuple
         One per parameter.
     links : (n_params,) int array
-    amplitudes : (n_params,) bool array
-        The parameters that grow as the root of the variance that the block adds.
     held : (n_subjects, n_params) array
         The values of parameters that are not fitted, and NaN for the others.
-    prior_mean, prior_sigma : (n_params,) arrays
+    prior_mean, prior_sigma : (n_subjects, n_params) arrays
         Normal priors on the unlinked parameters; an infinite sigma is flat.
     terms : (n_subjects, n_terms, r, r) array
     products : list of tuple of int
         For each coefficient, the parameters whose values multiply to give it.
     """
 
-    labels: Labels
-    links: np.ndarray
-    amplitudes: np.ndarray
-    held: np.ndarray
-    prior_mean: np.ndarray
-    prior_sigma: np.ndarray
     terms: np.ndarray
     products: list[tuple[int, ...]]
+
+    def declare(self, labels: Labels, n_subjects: int) -> None:
+        """Set up parameters that are fitted, with flat priors and no link."""
+        shape = (n_subjects, len(labels))
+        self.labels, self.links = labels, np.zeros(len(labels), dtype=np.int64)
+        self.held = np.full(shape, np.nan)
+        self.prior_mean, self.prior_sigma = np.zeros(shape), np.full(shape, np.inf)
+
+    def linearise(self, values: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """Return the terms of the members at (n_members, n_params) values.
+
+        Terms change only with LINEARISED parameters. Each of those has a term that holds the
+        derivative by it.
+        """
+        return self.terms[members]
 
 
 class Form(Block, ABC):
     """A model's G, as a block. Its products list the terms, then the entries of any factor A.
 
+    Methods take values of shape (..., n_subjects, n_params), unless they also take members.
+
     Attributes
     ----------
+    amplitudes : (n_params,) bool array
+        The parameters that grow as the root of G.
+    private : (n_params,) bool array
+        Those that each subject has for itself.
     loadings : (n_subjects, r, d) array
         The matrix E of ``E A A' E'``.
     shape_rank : (n_subjects,) int array
         As in `Problem`.
+    unfitted : (n_subjects,) int array
+        How many parameters were taken from the data without being fitted.
     """
 
-    def __init__(self, name: str, setting: Setting) -> None:
-        self.name, self.setting = name, setting
+    def __init__(self, model: Model, setting: Setting) -> None:
+        self.model, self.setting = model, setting
         size, r, _ = setting.subjects.design.shape
         self.terms, self.loadings = np.empty((size, 0, r, r)), np.empty((size, r, 0))
-        self.shape_rank = np.zeros(size, dtype=np.int64)
+        self.shape_rank, self.unfitted = np.zeros((2, size), dtype=np.int64)
+
+    def declare(self, labels: Labels, n_subjects: int) -> None:
+        super().declare(labels, n_subjects)
+        own = self.model.per_subject if self.setting.pooled else ()
+        self.private = np.array([label in own for label in labels], dtype=bool)
+        self.amplitudes = np.zeros(len(labels), dtype=bool)
+
+    @property
+    def shares_size(self) -> bool:
+        """Whether subjects share something of the size of G, and so each need a scale."""
+        return bool((self.amplitudes & ~self.private).any())
+
+    @property
+    def scalable(self) -> bool:
+        """Whether the parameters can multiply G by any factor."""
+        return not np.nan_to_num(self.held[:, self.amplitudes]).any()
+
+    @property
+    def convex(self) -> bool:
+        """Whether the possible G form a convex set, so that a good fit has no rival."""
+        return True
 
     @abstractmethod
     def start(self, guess: Guess) -> np.ndarray:
@@ -92,11 +138,23 @@ class Form(Block, ABC):
 
     @abstractmethod
     def G(self, values: np.ndarray) -> np.ndarray:
-        """Return each subject's G, in the units of the data, for (n_subjects, n_params) values."""
+        """Return each subject's G, in the units of the data."""
 
     @abstractmethod
     def params(self, values: np.ndarray) -> tuple[Labels, np.ndarray]:
         """Return the labels and per-subject values of the parameters that users see."""
+
+    def features(self, values: np.ndarray) -> tuple[Labels, np.ndarray] | None:
+        """Return labels and matrices M with ``G = M M'``, if the model is made of features."""
+        return None
+
+    def rescaled(self, values: np.ndarray, factor: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """Multiply the root of G by (n_problems, 1, 1) factors, given the members' values."""
+        return values * np.where(self.amplitudes, factor, 1.0)
+
+    def other_starts(self, start: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield variants of the starting values that may lead to other maxima."""
+        yield from ()
 
     def closed_form(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Return the best values and noise variances, if no search is needed."""
@@ -109,3 +167,11 @@ class Form(Block, ABC):
     def check_transfers(self) -> None:
         """Refuse cross-validation if the other subjects cannot determine one subject's G."""
         return
+
+
+def noise_not_separate(model: str, subject: object) -> ValueError:
+    """Return the error for a model that can imitate the noise."""
+    return ValueError(
+        f"Model {model!r} cannot be told from noise in subject {subject!r}, because no condition "
+        "is measured twice. Give one row per condition and run, not averages over runs."
+    )

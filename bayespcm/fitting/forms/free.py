@@ -4,10 +4,9 @@ import numpy as np
 from scipy.special import gammaln, multigammaln
 
 from bayespcm.data.labels import Labels
-from bayespcm.fitting.forms.base import Form, Guess, Setting
-from bayespcm.fitting.forms.weighted import noise_not_separate
-from bayespcm.fitting.solvers.problem import IDENTITY, ROOT_EXP
-from bayespcm.models.free import Free
+from bayespcm.fitting.forms.base import Form, Guess, Setting, noise_not_separate
+from bayespcm.fitting.solvers.problem import ROOT_EXP
+from bayespcm.models.free import Free, entries
 
 _RANK_TOLERANCE = 1e-9
 
@@ -31,11 +30,11 @@ class FreeForm(Form):
     """
 
     def __init__(self, model: Free, setting: Setting) -> None:
-        super().__init__(model.name, setting)
+        super().__init__(model, setting)
         subjects, priors = setting.subjects, setting.priors
         for s in np.flatnonzero(~subjects.has_residuals):
             raise noise_not_separate(model.name, subjects.study.names[s])
-        self._exact = not setting.pooled and priors is None and subjects.run_effect != "random"
+        self._exact = not setting.pooled and priors is None and subjects.has_plain_noise
         self._inverse = np.linalg.pinv(subjects.design, rtol=_RANK_TOLERANCE)
         moment, self._noise = self._maximum() if self._exact else (subjects.moment, subjects.unit)
         basis, self._spectrum, self.rank = self._principal_axes(moment)
@@ -46,19 +45,16 @@ class FreeForm(Form):
         self.basis = basis * np.sqrt(setting.unit / self._size)[:, None, None]
         self.rows, self.columns = np.tril_indices(basis.shape[2])
         count = len(self.rows)
-        self.labels = tuple(
-            f"factor[{i}, {j}]" for i, j in zip(self.rows, self.columns, strict=True)
-        )
-        self.held = np.where(self.rows < self.rank[:, None], np.nan, 0.0)
-        self.prior_mean, self.prior_sigma = np.zeros(count), np.full(count, np.inf)
+        pairs = zip(self.rows.tolist(), self.columns.tolist(), strict=True)
+        self.declare(tuple(f"factor[{i}, {j}]" for i, j in pairs), len(subjects))
+        self.held[self.rows >= self.rank[:, None]] = 0
         if priors is None:
-            self.links, self.amplitudes = np.full(count, IDENTITY), np.ones(count, dtype=bool)
+            self.amplitudes[:] = True
             self.products = [(k,) for k in range(count)]
         else:
-            self.links = np.where(self.rows == self.columns, ROOT_EXP, IDENTITY)
-            self.amplitudes = np.arange(count) == 0
+            self.links[self.rows == self.columns], self.amplitudes[0] = ROOT_EXP, True
             self.products = [(0,), *[(0, k) for k in range(1, count)]]
-            self.prior_mean[0], self.prior_sigma[0] = priors.signal.mu, priors.signal.sigma
+            self.prior_mean[:, 0], self.prior_sigma[:, 0] = priors.signal.mu, priors.signal.sigma
             self.shape_rank = self.rank
 
     def start(self, guess: Guess) -> np.ndarray:
@@ -67,10 +63,10 @@ class FreeForm(Form):
         values, vectors = np.linalg.eigh(total / guess.pool(guess.strength)[:, None, None])
         values = np.maximum(values, guess.floor[:, None] + 1e-9 * values[:, -1:])
         factor = np.linalg.cholesky(vectors * values[:, None] @ vectors.mT)
-        entries = factor[:, self.rows, self.columns]
+        values = factor[:, self.rows, self.columns]
         if self.setting.priors is not None:
-            entries[:, 1:] /= entries[:, :1]
-        return entries
+            values[:, 1:] /= values[:, :1]
+        return values
 
     def closed_form(self) -> tuple[np.ndarray, np.ndarray] | None:
         if not self._exact:
@@ -80,19 +76,17 @@ class FreeForm(Form):
 
     def G(self, values: np.ndarray) -> np.ndarray:
         d = self.basis.shape[2]
-        factor = np.zeros((len(values), d, d))
-        factor[:, self.rows, self.columns] = values
+        factor = np.zeros((*values.shape[:-1], d, d))
+        factor[..., self.rows, self.columns] = values
         if self.setting.priors is not None:
-            factor[:, 0, 0] = 1
-            factor *= values[:, :1, None]
+            factor[..., 0, 0] = 1
+            factor *= values[..., :1, None]
         root = self.basis @ factor
         return root @ root.mT
 
     def params(self, values: np.ndarray) -> tuple[Labels, np.ndarray]:
-        names = self.setting.subjects.study.conditions
-        rows, columns = np.triu_indices(len(names))
-        labels = tuple(f"G[{names[i]}, {names[j]}]" for i, j in zip(rows, columns, strict=True))
-        return labels, self.G(values)[:, rows, columns]
+        labels, rows, columns = entries(self.setting.subjects.study.conditions)
+        return labels, self.G(values)[..., rows, columns]
 
     def log_prior_constant(self) -> np.ndarray:
         return np.array([log_shape_constant(d) for d in self.rank])
@@ -102,7 +96,7 @@ class FreeForm(Form):
         others = np.linalg.matrix_rank(seen.sum(axis=0) - seen, tol=1e-8, hermitian=True)
         for s in np.flatnonzero(others < self.rank):
             raise ValueError(
-                f"Model {self.name!r} cannot be crossvalidated: only subject "
+                f"Model {self.model.name!r} cannot be crossvalidated: only subject "
                 f"{self.setting.subjects.study.names[s]!r} has some of the conditions, so the "
                 "others cannot predict them. Remove those conditions."
             )

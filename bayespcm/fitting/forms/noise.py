@@ -1,59 +1,213 @@
-"""Each subject's own variances: that of random run effects, and the noise."""
+"""Each subject's own variances: run effects, noise components, and the noise itself."""
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from math import erf, exp, pi, sqrt
 
 import numpy as np
+from scipy.special import erfinv
 
+from bayespcm.data.dataset import Dataset, run_indicator
 from bayespcm.fitting.forms.base import Block, Setting
-from bayespcm.fitting.solvers.problem import IDENTITY, ROOT_EXP
+from bayespcm.fitting.solvers.problem import IDENTITY, LINEARISED, ROOT_EXP
+
+# The groups of parameters, in their order. They are also the names of the posterior's variables.
+RUN, WEIGHT, RUN_NOISE, RHO, NOISE = "run_variance", "noise_weight", "run_noise", "rho", "noise"
 
 
 class NoiseBlock(Block):
-    """The values are standard deviations. The last is that of the noise, which needs no term.
+    """The values are standard deviations, but for z in ``ρ = 2 Φ(z) − 1``.
+
+    The last is that of the plain noise, which needs no term. Where runs have variances of their
+    own it is held at 1, and a constant term takes it out again.
 
     Attributes
     ----------
+    groups : dict of slice
+        Where the parameters of each group lie.
     variance_unit : (n_subjects, n_params) array
-        The variance, in the units of the data, that a value of 1 stands for.
+        The variance, in the units of the data, that a value of 1 stands for; 0 if a subject lacks
+        the parameter.
     """
 
     def __init__(self, setting: Setting) -> None:
         self.subjects = subjects = setting.subjects
-        priors, random = setting.priors, subjects.run_effect == "random"
-        self.labels = ("run", "noise") if random else ("noise",)
-        count = len(self.labels)
-        self.links = np.full(count, ROOT_EXP)
-        self.amplitudes = np.zeros(count, dtype=bool)
-        self.products = [(k, k) for k in range(count)]
-        self.held = np.full((len(subjects), count), np.nan)
-        self.variance_unit = np.repeat(subjects.unit[:, None], count, axis=1)
-        self.terms = np.empty((len(subjects), 0, *subjects.moment.shape[1:]))
-        if random:
-            size = np.einsum("sii->s", subjects.run_covariance) / subjects.statistics.n
-            reach = np.square(subjects.statistics.R).sum(axis=(1, 2)) / subjects.statistics.n
-            # Nuisance regressors may have removed the run effects already.
-            gain = np.divide(1, size, out=np.zeros_like(size), where=size > 1e-18 * reach)
-            self.terms = (subjects.run_covariance * gain[:, None, None])[:, None]
-            self.variance_unit[:, 0] *= gain
-            self.held[gain == 0, 0] = 0
-            self.links[0] = IDENTITY if priors is None else ROOT_EXP
-        self.prior_mean, self.prior_sigma = np.zeros(count), np.full(count, np.inf)
-        if priors is not None:
-            chosen = [priors.run, priors.noise][-count:]
-            self.prior_mean = np.array([prior.mu for prior in chosen])
-            self.prior_sigma = np.array([prior.sigma for prior in chosen])
+        datasets = subjects.study.datasets
+        members = {
+            RUN: [None] * (subjects.run_effect == "random"),
+            WEIGHT: list(dict.fromkeys(label for d in datasets for label in d.noise_components)),
+            RUN_NOISE: _run_labels(datasets) if subjects.noise_model == "per_run" else [],
+            RHO: [None] * (subjects.noise_model == "ar1"),
+            NOISE: [None],
+        }
+        self.declare(
+            tuple((g, label) for g, labels in members.items() for label in labels), len(subjects)
+        )
+        stops = np.cumsum([len(labels) for labels in members.values()]).tolist()
+        self.groups = {
+            group: slice(stop - len(labels), stop)
+            for (group, labels), stop in zip(members.items(), stops, strict=True)
+            if labels
+        }
+        # Variances that may be 0, and those that set the level of the noise.
+        self.optional = list(range(stops[1]))
+        self.level = list(range(stops[1], stops[2])) or [stops[-1] - 1]
+        self.links[:] = ROOT_EXP
+        self.links[self.optional] = IDENTITY if setting.priors is None else ROOT_EXP
+        self._build_terms(stops[2])
+        if setting.priors is not None:
+            priors = setting.priors
+            chosen = {RUN: priors.run, WEIGHT: priors.run, RHO: priors.correlation}
+            for group, where in self.groups.items():
+                prior = chosen.get(group, priors.noise)
+                self.prior_mean[:, where], self.prior_sigma[:, where] = prior.mu, prior.sigma
 
     @cached_property
     def start(self) -> tuple[np.ndarray, np.ndarray]:
         """The (n_subjects, n_params) values to start from, and the moment that is left for G."""
-        subjects = self.subjects
-        noise = np.where(subjects.has_residuals, 1.0, 0.5)
-        if len(self.labels) == 1:
-            return np.sqrt(noise)[:, None], subjects.moment
-        # Only run effects reach outside the space of the conditions.
-        outside = subjects.identity - subjects.design @ np.linalg.pinv(subjects.design, rtol=1e-9)
-        term = outside @ self.terms[:, 0] @ outside
-        run = (term * subjects.moment).sum(axis=(1, 2)) / (np.square(term).sum(axis=(1, 2)) + 1e-9)
-        run = np.maximum(run, subjects.resolution)
-        moment = subjects.moment - run[:, None, None] * self.terms[:, 0]
-        return np.sqrt(np.column_stack([run, noise])), moment
+        subjects, moment = self.subjects, self.subjects.moment
+        variances = np.zeros(self.held.shape)
+        variances[:, self.level] = np.where(subjects.has_residuals, 1.0, 0.5)[:, None]
+        if self.optional:
+            # Outside the space of the conditions, only these terms add to the noise.
+            inside = subjects.design @ np.linalg.pinv(subjects.design, rtol=1e-9)
+            outside = subjects.identity - inside
+            for k in self.optional:
+                term = outside @ self.terms[:, k] @ outside
+                slope = (term * moment).sum(axis=(1, 2)) / (np.square(term).sum(axis=(1, 2)) + 1e-9)
+                variances[:, k] = np.maximum(slope, subjects.resolution)
+                moment = moment - variances[:, k, None, None] * self.terms[:, k]
+        return np.where(np.isnan(self.held), np.sqrt(variances), self.held), moment
+
+    def linearise(self, values: np.ndarray, members: np.ndarray) -> np.ndarray:
+        terms = self.terms[members]
+        if RHO in self.groups:
+            for target, s, z in zip(terms, members, values[:, self.groups[RHO].start], strict=True):
+                rho, slope = erf(z / sqrt(2)), sqrt(2 / pi) * exp(-z * z / 2)
+                lags, rows = self.lags[s], self.subjects.rows[s]
+                lower = (lags > 0) * (rho ** np.arange(lags.max() + 1))[lags - 1]
+                target[-2:] = rows @ np.array([rho * lower, slope * lags * lower]) @ rows.T
+        return terms
+
+    @cached_property
+    def lags(self) -> np.ndarray:
+        """How far apart two rows lie among those of their run; 0 for different runs."""
+        size = self.subjects.rows.shape[2]
+        lags = np.zeros((len(self.subjects), size, size), dtype=np.int64)
+        for target, dataset in zip(lags, self.subjects.study.datasets, strict=True):
+            runs, n = run_indicator(dataset), len(dataset.Y)
+            place = (runs * runs.cumsum(axis=0)).sum(axis=1)
+            target[:n, :n] = (runs @ runs.T) * np.abs(place[:, None] - place)
+        return lags
+
+    def covariance(self, values: np.ndarray) -> np.ndarray:
+        """Return what (n_subjects, n_params) values add to V, apart from the plain noise."""
+        terms = self.linearise(values, np.arange(len(values)))
+        factors = np.where(self.links == LINEARISED, 0.0, values)
+        weights = [factors[:, product].prod(axis=1) for product in self.products[:-1]]
+        return np.einsum("ts,stij->sij", np.reshape(weights, (-1, len(values))), terms)
+
+    def variances(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the noise variance, averaged over any runs, and the variance of run effects."""
+        variances = np.square(values) * self.variance_unit
+        runs = (self.variance_unit[:, self.level] > 0).sum(axis=1)
+        run = variances[..., self.groups.get(RUN, slice(0))].sum(axis=-1)
+        return variances[..., self.level].sum(axis=-1) / runs, run
+
+    def estimates(self, values: np.ndarray) -> list[dict[str, float]]:
+        """Return each subject's parameters by name, in the units of the data."""
+        found = np.square(values) * self.variance_unit
+        if RHO in self.groups:
+            found[:, -2] = [erf(z / sqrt(2)) for z in values[:, -2]]
+        return [
+            {name: value for name, value in zip(names, row, strict=True) if name}
+            for names, row in zip(self._names, found, strict=True)
+        ]
+
+    def from_estimates(self, estimates: Sequence[Mapping[str, float]]) -> np.ndarray:
+        """Invert `estimates`. A run without one gets the mean variance of the other runs."""
+        found = np.zeros(self.held.shape)
+        for row, names, given in zip(found, self._names, estimates, strict=True):
+            runs = [value for name, value in given.items() if name.startswith(RUN_NOISE)]
+            row[self.level] = np.mean(runs) if runs else 0.0
+            row[:] = [given.get(name, value) for name, value in zip(names, row, strict=True)]
+        values = np.sqrt(np.abs(found) / np.where(self.variance_unit > 0, self.variance_unit, 1))
+        if RHO in self.groups:
+            values[:, -2] = sqrt(2) * erfinv(found[:, -2])
+        return np.where(np.isnan(self.held), values, self.held)
+
+    @property
+    def column_names(self) -> list[str]:
+        """The names of the parameters, whichever subjects have them."""
+        return [group if label is None else f"{group}[{label}]" for group, label in self.labels]  # type: ignore[misc]
+
+    @cached_property
+    def _names(self) -> list[list[str]]:
+        """Each subject's names of the parameters; empty for those that it lacks."""
+        result = []
+        for dataset, held in zip(self.subjects.study.datasets, self.held, strict=True):
+            names = self.column_names
+            if RUN_NOISE in self.groups:
+                first = self.level[0]
+                names[first : first + len(dataset.runs)] = [
+                    f"{RUN_NOISE}[{r}]" for r in dataset.runs
+                ]
+            result.append(
+                [name if np.isnan(h) else "" for name, h in zip(names, held, strict=True)]
+            )
+        return result
+
+    def _build_terms(self, count: int) -> None:
+        """Make a term for each of the first `count` variances, and those that shape the noise."""
+        subjects, last = self.subjects, len(self.labels) - 1
+        self.variance_unit = np.repeat(subjects.unit[:, None], last + 1, axis=1)
+        self.products = [(k, k) for k in range(count)]
+        terms = [self._term(k) for k in range(count)]
+        if RUN_NOISE in self.groups:
+            self.held[:, last] = 1.0
+            terms.append(-subjects.identity)
+            self.products.append(())
+        if RHO in self.groups:
+            self.links[last - 1] = LINEARISED
+            terms += [0 * subjects.identity] * 2
+            self.products += [(last, last), (last, last, last - 1)]
+        self.products.append((last, last))
+        self.terms = np.reshape(terms, (len(terms), *subjects.identity.shape)).swapaxes(0, 1)
+
+    def _term(self, k: int) -> np.ndarray:
+        subjects, (group, label) = self.subjects, self.labels[k]
+        if group == RUN:
+            term, reach = subjects.run_covariance, np.square(subjects.statistics.R).sum(axis=(1, 2))
+        else:
+            given = np.zeros((len(subjects), *subjects.rows.shape[2:] * 2))
+            for target, dataset in zip(given, subjects.study.datasets, strict=True):
+                S = _one_run(dataset, k - self.level[0]) if group == RUN_NOISE else None
+                target[: len(dataset.Y), : len(dataset.Y)] = (
+                    dataset.noise_components.get(label, 0) if S is None else S
+                )
+            term = subjects.rows @ given @ subjects.rows.mT
+            reach = np.einsum("srn,snn->s", np.square(subjects.rows), given)
+        size = np.einsum("sii->s", term)
+        # Fixed effects may have removed all that the term describes.
+        visible = size > 1e-12 * reach
+        gain = (
+            1.0 * visible
+            if group == RUN_NOISE
+            else subjects.statistics.n / np.where(visible, size, np.inf)
+        )
+        self.variance_unit[:, k] *= gain
+        self.held[~visible, k] = 0
+        return term * gain[:, None, None]
+
+
+def _one_run(dataset: Dataset, run: int) -> np.ndarray:
+    """Return the part of the noise covariance that belongs to one run, or 0 past the last."""
+    rows = run_indicator(dataset)[:, run : run + 1].sum(axis=1)
+    return np.diag(rows) if dataset.noise_cov is None else dataset.noise_cov * np.outer(rows, rows)
+
+
+def _run_labels(datasets: Sequence[Dataset]) -> list:
+    """Label the places of the runs: by their names if subjects agree on those, or else from 1."""
+    longest = max((dataset.runs for dataset in datasets), key=len)
+    agreed = all(dataset.runs == longest[: len(dataset.runs)] for dataset in datasets)
+    return list(longest if agreed else range(1, len(longest) + 1))

@@ -1,10 +1,12 @@
 """Preconditioned conjugate gradient, which never forms an information matrix."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.optimize import minimize
 
-from bayespcm.fitting.solvers.objective import GRADIENT, curvature, evaluate
-from bayespcm.fitting.solvers.problem import Problem
+from bayespcm.fitting.solvers.objective import GRADIENT, curvature
+from bayespcm.fitting.solvers.problem import Problem, Slopes
 
 MAX_ITERATIONS = 20_000
 # The preconditioner is renewed after this many steps, or one per parameter if that is more.
@@ -13,20 +15,22 @@ _ROUND = 50
 _TOLERANCE, _ROUNDING = 1e-10, 1e-5
 
 
-def conjugate_batch(problem: Problem, x: np.ndarray, limit: int) -> tuple[np.ndarray, ...]:
-    """Maximise every problem from its row of x, in place, and return what `newton_batch` does."""
+def conjugate_gradient(
+    objective: Callable, problem: Problem, b: int, x: np.ndarray, limit: int
+) -> tuple[Slopes, bool, int]:
+    """Maximise problem `b` from x, in place. Return the last point, success, and iterations."""
     # Line searches probe points at which variances overflow; those count as infinitely bad.
     with np.errstate(over="ignore", invalid="ignore"):
-        flags = [_maximise(problem, b, row, limit) for b, row in enumerate(x)]
-    ends = [evaluate(problem, b, row, GRADIENT) for b, row in enumerate(x)]
-    columns = ([at.value for at in ends], [at.loglik for at in ends], *zip(*flags, strict=True))
-    return tuple(np.array(column) for column in columns)
+        flags = _maximise(objective, problem, b, x, limit)
+    return objective(problem, b, x, GRADIENT), *flags
 
 
-def _maximise(problem: Problem, b: int, x: np.ndarray, limit: int) -> tuple[bool, int]:
+def _maximise(
+    objective: Callable, problem: Problem, b: int, x: np.ndarray, limit: int
+) -> tuple[bool, int]:
     iterations = 0
     while iterations < limit:
-        local = _Preconditioned(problem, b, x.copy())
+        local = _Preconditioned(objective, problem, b, x.copy())
         origin = np.zeros(len(x))
         value, slope = local.loss(origin)
         promise = slope @ slope / 2
@@ -46,9 +50,9 @@ def _maximise(problem: Problem, b: int, x: np.ndarray, limit: int) -> tuple[bool
 class _Preconditioned:
     """The loss around a centre, in coordinates in which each parameter has curvature 1."""
 
-    def __init__(self, problem: Problem, b: int, centre: np.ndarray) -> None:
-        self.problem, self.b, self.centre = problem, b, centre
-        self.level = evaluate(problem, b, centre, GRADIENT).value
+    def __init__(self, objective: Callable, problem: Problem, b: int, centre: np.ndarray) -> None:
+        self.objective, self.problem, self.b, self.centre = objective, problem, b, centre
+        self.level = objective(problem, b, centre, GRADIENT).value
         self.scale = ~problem.held[b] / np.sqrt(np.maximum(curvature(problem, b, centre), 1e-10))
         self.normal = np.zeros(len(centre))
         if problem.balanced >= 0:
@@ -60,7 +64,7 @@ class _Preconditioned:
         return self.centre + self.scale * self._allowed(move)
 
     def loss(self, move: np.ndarray) -> tuple[float, np.ndarray]:
-        at = evaluate(self.problem, self.b, self.point(move), GRADIENT)
+        at = self.objective(self.problem, self.b, self.point(move), GRADIENT)
         if not np.isfinite(at.value + at.gradient @ at.gradient):
             return np.inf, np.zeros(len(move))
         return self.level - at.value, -self._allowed(self.scale * at.gradient)

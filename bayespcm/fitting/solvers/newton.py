@@ -1,12 +1,15 @@
 """Newton-Raphson with Levenberg-Marquardt damping, compiled over a batch of problems."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numba.extending import overload
 
 from bayespcm.fitting.solvers.arrowhead import diagonal_entry, solve_arrowhead
 from bayespcm.fitting.solvers.objective import FISHER, OBSERVED, evaluate
-from bayespcm.fitting.solvers.problem import ROOT_EXP, Problem, Slopes
+from bayespcm.fitting.solvers.problem import LINEARISED, ROOT_EXP, SINH, Problem, Slopes
 from bayespcm.likelihood.compiling import compiled
 
 MAX_ITERATIONS = 500
@@ -30,7 +33,7 @@ def newton_batch(problem: Problem, x: np.ndarray, limit: int) -> tuple[np.ndarra
     values, loglik = np.empty(len(x)), np.empty(problem.members.shape)
     converged, iterations = np.zeros(len(x), np.bool_), np.zeros(len(x), np.int64)
     for b in range(len(x)):
-        at, converged[b], iterations[b] = newton(problem, b, x[b], limit)
+        at, converged[b], iterations[b] = newton(None, problem, b, x[b], limit)
         values[b] = at.value
         for u in range(len(at.loglik)):
             loglik[b, u] = at.loglik[u]
@@ -38,11 +41,17 @@ def newton_batch(problem: Problem, x: np.ndarray, limit: int) -> tuple[np.ndarra
 
 
 @compiled
-def newton(problem: Problem, b: int, x: np.ndarray, limit: int) -> tuple[Slopes, bool, int]:
-    """Maximise problem `b` from x, in place. Return the last point, success, and iterations."""
+def newton(
+    objective: Callable | None, problem: Problem, b: int, x: np.ndarray, limit: int
+) -> tuple[Slopes, bool, int]:
+    """Maximise problem `b` from x, in place. Return the last point, success, and iterations.
+
+    Compiled code passes None for the compiled objective. With any other objective, the same
+    source runs in Python as ``newton.py_func``.
+    """
     # As a literal, the constant would make Numba compile a second version of `evaluate`.
     order = int(np.int64(FISHER))
-    at = evaluate(problem, b, x, order)
+    at = _call(objective, problem, b, x, order)
     metric, trial, damping = np.zeros(len(x)), np.empty(len(x)), _LEAST_DAMPING
     last_saddle = -math.inf
     for iteration in range(1, limit + 1):
@@ -64,7 +73,7 @@ def newton(problem: Problem, b: int, x: np.ndarray, limit: int) -> tuple[Slopes,
         _advance(problem, x, step, trial)
         if iteration >= _FISHER_STEPS or gain < _FISHER_GAIN:
             order = OBSERVED
-        reached = evaluate(problem, b, trial, order)
+        reached = _call(objective, problem, b, trial, order)
         improved = reached.value >= at.value or (saddle and reached.value > -math.inf)
         if improved:
             at = reached
@@ -74,6 +83,15 @@ def newton(problem: Problem, b: int, x: np.ndarray, limit: int) -> tuple[Slopes,
             return at, True, iteration
         damping = max(damping / 10, _LEAST_DAMPING) if improved else max(damping * 10, 1e-3)
     return at, False, limit
+
+
+def _call(objective: Any, problem: Problem, b: int, x: np.ndarray, order: int) -> Slopes:
+    return objective(problem, b, x, order)
+
+
+@overload(_call, strict=False, inline="always")
+def _call_compiled(*_: Any) -> Callable:
+    return lambda objective, problem, b, x, order: evaluate(problem, b, x, order)
 
 
 @compiled
@@ -117,7 +135,8 @@ def _advance(problem: Problem, x: np.ndarray, step: np.ndarray, trial: np.ndarra
     p, q = problem.n_shared, len(problem.links) - problem.n_shared
     longest = _LONGEST_LOG_STEP
     for k in range(len(x)):
-        if problem.links[k if k < p else p + (k - p) % q] == ROOT_EXP:
+        kind = problem.links[k if k < p else p + (k - p) % q]
+        if kind == ROOT_EXP or kind == SINH or kind == LINEARISED:  # noqa: SIM109
             longest = max(longest, abs(step[k]))
     for k in range(len(x)):
         trial[k] = x[k] + step[k] * (_LONGEST_LOG_STEP / longest)

@@ -7,14 +7,26 @@ correlations and Cholesky factors alike, so one compiled objective serves every 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import erf, erfinv
 
 from bayespcm.likelihood.compiling import compiled
 
-# Links. An amplitude is the root of a variance, so under ROOT_EXP x is the log variance.
-IDENTITY, ROOT_EXP = 0, 1
+# Links. An amplitude is the root of a variance, so under ROOT_EXP x is the log variance. Under ERF
+# a standard normal x gives a uniform correlation. A LINEARISED parameter acts through terms that
+# are renewed at each point, so the kernels see it as a displacement of 0 from there.
+IDENTITY, ROOT_EXP, SQUARE, SINE, ERF, SINH, LINEARISED = range(7)
+
+_FORWARD_AND_INVERSE: dict[int, tuple[Callable, Callable]] = {
+    ROOT_EXP: (lambda x: np.exp(x / 2), lambda value: np.log(np.square(value))),
+    SQUARE: (np.square, lambda value: np.sqrt(np.abs(value))),
+    SINE: (np.sin, np.arcsin),
+    ERF: (lambda x: erf(x / math.sqrt(2)), lambda value: math.sqrt(2) * erfinv(value)),
+    SINH: (np.sinh, np.arcsinh),
+}
 
 
 class Problem(NamedTuple):
@@ -63,17 +75,35 @@ def link(kind: int, x: float) -> tuple[float, float, float]:
     if kind == ROOT_EXP:
         value = math.exp(0.5 * x)
         return value, 0.5 * value, 0.25 * value
-    return x, 1.0, 0.0
+    if kind == IDENTITY:
+        return x, 1.0, 0.0
+    if kind == SQUARE:
+        return x * x, 2.0 * x, 2.0
+    if kind == SINE:
+        return math.sin(x), math.cos(x), -math.sin(x)
+    if kind == ERF:
+        slope = math.sqrt(2.0 / math.pi) * math.exp(-0.5 * x * x)
+        return math.erf(x / math.sqrt(2.0)), slope, -x * slope
+    if kind == SINH:
+        return math.sinh(x), math.cosh(x), math.sinh(x)
+    return 0.0, 1.0, 0.0
 
 
 def to_values(links: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Apply the links along the last axis."""
-    values = x.copy()
-    np.exp(x / 2, out=values, where=links == ROOT_EXP)
-    return values
+    """Apply the links along the last axis. Here a LINEARISED parameter is its own value."""
+    return _apply(0, links, x)
 
 
 def from_values(links: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Invert the links along the last axis."""
     with np.errstate(divide="ignore"):
-        return np.where(links == ROOT_EXP, np.log(np.square(values)), values)
+        return _apply(1, links, values)
+
+
+def _apply(direction: int, links: np.ndarray, given: np.ndarray) -> np.ndarray:
+    result = given.copy()
+    for kind in _FORWARD_AND_INVERSE.keys() & links.tolist():
+        result[..., links == kind] = _FORWARD_AND_INVERSE[kind][direction](
+            given[..., links == kind]
+        )
+    return result

@@ -1,0 +1,70 @@
+"""From the user's models to layouts. The members of a family share one."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from bayespcm.fitting.forms.base import Form, Setting
+from bayespcm.fitting.forms.direct import DirectForm
+from bayespcm.fitting.forms.free import FreeForm
+from bayespcm.fitting.forms.nonlinear import NonlinearForm
+from bayespcm.fitting.forms.polynomial import PolynomialForm
+from bayespcm.fitting.layout import Layout
+from bayespcm.models.base import Model
+from bayespcm.models.family import Member
+from bayespcm.models.free import Free
+from bayespcm.models.nonlinear import Nonlinear
+from bayespcm.models.polynomial import Polynomial
+
+Result = TypeVar("Result")
+
+# Members of a family per batch, which bounds the memory of a large family.
+_MOST_VARIANTS = 1024
+
+
+class Job(NamedTuple):
+    """Models that are fitted together, as variants of one."""
+
+    models: Sequence[Model]
+
+    def layout(self, setting: Setting) -> Layout:
+        """Return the layout whose variants are the models, in order."""
+        first = self.models[0]
+        if len(self.models) == 1 or not isinstance(first, Member):
+            return Layout(form_of(first, setting))
+        labels = first._full.parameters
+        absent = [[label not in model.parameters for label in labels] for model in self.models]
+        return Layout(form_of(first._full, setting), np.array(absent))
+
+
+def form_of(model: Model, setting: Setting) -> Form:
+    """Write a model out for the given subjects."""
+    if isinstance(model, Polynomial):
+        return PolynomialForm(model, setting)
+    if isinstance(model, Free):
+        return DirectForm(model, setting) if model.direct else FreeForm(model, setting)
+    if isinstance(model, Nonlinear):
+        return NonlinearForm(model, setting)
+    raise TypeError(f"{model!r} is no kind of model that can be fitted. See bayespcm.Nonlinear.")
+
+
+def per_model(models: Sequence[Model], run: Callable[[Job], Sequence[Result]]) -> list[Result]:
+    """Run every job, and return the results in the order of the models."""
+    results = {}
+    for job in _jobs(models):
+        results |= dict(zip((model.name for model in job.models), run(job), strict=True))
+    return [results[model.name] for model in models]
+
+
+def _jobs(models: Sequence[Model]) -> Iterator[Job]:
+    families: dict[int, list[Model]] = {}
+    for model in models:
+        # Members with one weight or none are simpler alone, as they share nothing in a group.
+        if isinstance(model, Member) and len(model.parameters) > 1:
+            families.setdefault(id(model._full), []).append(model)
+        else:
+            yield Job([model])
+    for members in families.values():
+        for first in range(0, len(members), _MOST_VARIANTS):
+            yield Job(members[first : first + _MOST_VARIANTS])

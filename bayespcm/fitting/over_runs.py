@@ -1,0 +1,112 @@
+"""Scoring held-out runs given the training runs of the same subject.
+
+Runs share their patterns, so they are not independent. The density of the held-out runs given the
+others is that of all runs over that of the training runs, both at the training parameters.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespcm.data.dataset import Dataset, fixed_effects, run_indicator, with_rows
+from bayespcm.data.projection import contrasts
+from bayespcm.fitting.covariance import Covariance
+from bayespcm.fitting.estimates import Estimates
+from bayespcm.fitting.forms.base import Setting
+from bayespcm.fitting.forms.noise import NoiseBlock
+from bayespcm.fitting.jobs import Job, per_model
+from bayespcm.fitting.solve import solve, warn_unconverged
+from bayespcm.fitting.subjects import Subjects
+from bayespcm.models.base import Model
+
+FOLDS = ("leave_one_out", "leave_two_out", "odd_even")
+
+_FIELDS = ("loglik", "max_loglik", "r2", "r", "converged")
+
+
+class _Split(NamedTuple):
+    """One subject's folds, with the whole of its data as one more training set at the end."""
+
+    training: Setting
+    whole: NoiseBlock  # for as many copies of the whole data
+    cross: np.ndarray  # (n_folds, r, K): training scores times held-out Y', times held-out Z
+    gram: np.ndarray  # (n_folds, K, K): Z'Z of the held-out runs
+    total: float  # their sum of squares
+
+
+def score_over_runs(subjects: Subjects, models: Sequence[Model], folds: str, method: str) -> dict:
+    """Return each of `_FIELDS` as one array per model."""
+    rows = []
+    for s, dataset in enumerate(subjects.study.datasets):
+        split = _split(
+            subjects, s, held_out_rows(dataset, folds, f"Subject {subjects.study.names[s]!r}")
+        )
+        power = subjects.statistics.P[s] / dataset.Y.shape[1]
+        found = per_model(models, lambda job, split=split: _score(job, split, method))  # type: ignore[misc]
+        rows.append(np.array(found) * [power, power, 1, 1, 1])
+    columns = dict(zip(_FIELDS, np.array(rows).T, strict=True))
+    return columns | {"converged": columns["converged"] > 0}
+
+
+def held_out_rows(dataset: Dataset, folds: str, owner: str) -> list[np.ndarray]:
+    """Return the mask of held-out rows for each fold."""
+    place = np.arange(len(dataset.runs))
+    fold = {"leave_one_out": place, "leave_two_out": place // 2, "odd_even": place % 2}[folds]
+    if fold.max() == 0:
+        raise ValueError(
+            f"{owner} has {len(place)} runs, so folds={folds!r} leaves none to train on. "
+            "Give `run` labels, or choose other folds."
+        )
+    return [run_indicator(dataset)[:, fold == f].sum(axis=1) > 0 for f in range(fold.max() + 1)]
+
+
+def _split(subjects: Subjects, s: int, masks: list[np.ndarray]) -> _Split:
+    study, dataset = subjects.study, subjects.study.datasets[s]
+    options = subjects.run_effect, subjects.noise_model
+    parts = [with_rows(dataset, ~mask) for mask in masks]
+    try:
+        training = Subjects.of(study.parts_of(s, [*parts, dataset]), *options)
+    except ValueError as error:
+        raise ValueError(f"With runs held out: {error}") from None
+    whole = Subjects.of(study.parts_of(s, [dataset] * len(training)), *options)
+    K, cross, gram, total = len(study.conditions), [], [], 0.0
+    for part, mask, rows in zip(parts, masks, training.rows, strict=False):
+        test = with_rows(dataset, mask)
+        found = contrasts(test.Y, test.design, fixed_effects(test, options[0]), test.noise_cov)
+        R = found.R @ np.eye(K)[study.columns(dataset)]
+        cross.append(rows[:, : len(part.Y)] @ part.Y @ (found.Y.T @ found.Q) @ R)
+        gram.append(R.T @ R)
+        total += np.vdot(found.Y, found.Y)
+    noise = NoiseBlock(Setting(whole, False, None))
+    return _Split(Setting(training, False, None), noise, np.array(cross), np.array(gram), total)
+
+
+def _score(job: Job, split: _Split, method: str) -> list[tuple]:
+    layout = job.layout(split.training)
+    solution = solve(layout, method)
+    warn_unconverged(layout, job.models, solution.converged, "cross-validation")
+    found, block = Estimates(layout, solution), layout.noise_block
+    flags = solution.converged.reshape(len(job.models), -1).min(axis=1)
+    results = []
+    for G, noise, converged in zip(found.G, found.noise, flags, strict=True):
+        estimates, trained = block.estimates(noise), Covariance(block, G, noise)
+        whole = Covariance(split.whole, G, split.whole.from_estimates(estimates)).loglik()
+        # The upper ceiling scores the same predictions with the parameters of all runs.
+        known = block.from_estimates([estimates[-1]] * len(G))
+        best = whole[-1] - Covariance(block, np.broadcast_to(G[-1], G.shape), known).loglik()
+        loglik = whole - trained.loglik()
+        results.append(
+            (loglik[:-1].sum(), best[:-1].sum(), *_prediction(split, G, trained), converged)
+        )
+    return results
+
+
+def _prediction(split: _Split, G: np.ndarray, trained: Covariance) -> tuple[float, float]:
+    """Return R² and R of the patterns ``G R' V⁻¹ Q'Y``, from sums of squares and products."""
+    subjects, predict = split.training.subjects, (G @ trained.precision_design())[:-1]
+    B = (subjects.statistics.B * subjects.unit[:, None, None])[:-1]
+    agreement = np.einsum("fkr,frk->", predict, split.cross)
+    size = np.vdot(predict @ B @ predict.mT, split.gram)
+    cosine = agreement / np.sqrt(size * split.total) if size > 0 else 0.0
+    return (2 * agreement - size) / split.total, cosine

@@ -1,0 +1,124 @@
+"""Activity patterns and feature weights under a fitted model."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayespcm.data.labels import Labels, as_index
+from bayespcm.data.study import Data, Study
+from bayespcm.fitting.covariance import Covariance
+from bayespcm.fitting.estimates import Estimates
+from bayespcm.fitting.forms.base import Setting
+from bayespcm.fitting.jobs import Job
+from bayespcm.fitting.results import POOLINGS
+from bayespcm.fitting.solve import solve, warn_unconverged
+from bayespcm.fitting.subjects import Subjects
+from bayespcm.likelihood.compiling import one_blas_thread
+from bayespcm.messages import check_choice
+from bayespcm.models.base import Model, one_model
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Patterns:
+    """The posterior of each channel's activity, given the fitted parameters.
+
+    Channels are labelled by their column in the data. They share one posterior covariance, which
+    leaves out the uncertainty of the parameters.
+
+    Attributes
+    ----------
+    U : dict of DataFrame
+        Per subject, condition by channel: the posterior mean.
+    U_covariance : DataArray
+        Dims (subject, condition, condition_2).
+    W : dict of DataFrame, or None
+        For a model made of features, per subject, feature by channel, such that ``U = M W``.
+    W_covariance : DataArray or None
+        Dims (subject, feature, feature_2). The prior covariance is the identity.
+    M : DataArray or None
+        The fitted feature matrix, with dims (subject, condition, feature).
+    model : str
+    """
+
+    U: dict[Hashable, pd.DataFrame]
+    U_covariance: xr.DataArray
+    W: dict[Hashable, pd.DataFrame] | None = None
+    W_covariance: xr.DataArray | None = None
+    M: xr.DataArray | None = None
+    model: str
+
+    def __repr__(self) -> str:
+        subjects, conditions, _ = self.U_covariance.shape
+        features = "" if self.M is None else f", {self.M.shape[2]} features"
+        sizes = f"{subjects} subjects, {conditions} conditions{features}"
+        return f"<Patterns under {self.model!r}: {sizes}>"
+
+
+@one_blas_thread()
+def estimate_patterns(
+    data: Data,
+    model: Model,
+    *,
+    pooling: str = "individual",
+    run_effect: str = "fixed",
+    noise_model: str = "constant",
+) -> Patterns:
+    """Fit a model by maximum likelihood, and estimate the patterns ``U = G Z' V⁻¹ Y`` under it.
+
+    Parameters
+    ----------
+    data : Dataset or sequence of Dataset
+    model : model
+        `Feature` and ``Component.from_features`` also give the weights W of their features.
+    pooling, run_effect, noise_model
+        As in `fit`.
+
+    Returns
+    -------
+    Patterns
+    """
+    check_choice("pooling", pooling, POOLINGS)
+    job, subjects = Job([one_model(model)]), Subjects.of(data, run_effect, noise_model)
+    layout, study = job.layout(Setting(subjects, pooling == "group", None)), subjects.study
+    solution = solve(layout, "auto")
+    warn_unconverged(layout, job.models, solution.converged)
+    found = Estimates(layout, solution)
+    G, gain = (
+        found.G[0],
+        Covariance(layout.noise_block, found.G[0], found.noise[0]).precision_design(),
+    )
+    precision = gain @ subjects.design
+    duals = [
+        each @ rows[:, : len(dataset.Y)] @ dataset.Y
+        for each, rows, dataset in zip(gain, subjects.rows, study.datasets, strict=True)
+    ]
+    fields = {
+        "U": _by_channel(study, G, duals, as_index(study.conditions, "condition")),
+        "U_covariance": study.label(G - G @ precision @ G),
+    }
+    if (features := layout.form.features(found.signal[0])) is not None:
+        M = features[1] * np.sqrt(found.scale[0])[:, None, None]
+        fields |= _weights(study, features[0], M, duals, precision)
+    return Patterns(**fields, model=job.models[0].name)  # type: ignore[arg-type]
+
+
+def _weights(
+    study: Study, labels: Labels, M: np.ndarray, duals: list, precision: np.ndarray
+) -> dict:
+    first, second = (as_index(labels, dim) for dim in ("feature", "feature_2"))
+    covariance = np.eye(len(labels)) - M.mT @ precision @ M
+    return {
+        "W": _by_channel(study, M.mT, duals, first),
+        "W_covariance": xr.DataArray(covariance, [study.index, first, second]),
+        "M": xr.DataArray(M, [study.index, as_index(study.conditions, "condition"), first]),
+    }
+
+
+def _by_channel(study: Study, maps: np.ndarray, duals: list, index: pd.Index) -> dict:
+    return {
+        name: pd.DataFrame(each @ dual, index, pd.Index(dataset.channels, name="channel"))
+        for name, dataset, each, dual in zip(study.names, study.datasets, maps, duals, strict=True)
+    }

@@ -1,0 +1,56 @@
+"""The likelihood of a correlation model along r."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayespcm.data.study import Data
+from bayespcm.fitting.fit import fit
+from bayespcm.models.correlation import Correlation
+
+
+def profile_correlation(
+    data: Data,
+    model: Correlation,
+    *,
+    r: ArrayLike | None = None,
+    pooling: str = "individual",
+    run_effect: str = "fixed",
+    noise_model: str = "constant",
+    temper: bool = False,
+) -> pd.DataFrame:
+    """Return the maximum log-likelihood with r held at each of a range of values.
+
+    Parameters
+    ----------
+    data : Dataset or sequence of Dataset
+    model : Correlation
+    r : sequence of float, optional
+        Default: from -1 to 1 in steps of 0.05.
+    pooling, run_effect, noise_model, temper
+        As in `fit`.
+
+    Returns
+    -------
+    DataFrame
+        Subject by r. `compare` takes it as it is.
+    """
+    if not isinstance(model, Correlation):
+        raise TypeError(f"{model!r} has no correlation to vary. Pass a Correlation model.")
+    grid = np.linspace(-1, 1, 41).round(2) if r is None else np.ravel(r).astype(float)
+    models = [
+        Correlation(
+            f"{model.name}, r = {value}",
+            model.n_items,
+            within=model.within,
+            r=value,
+            common=model.common,
+            per_subject=[label for label in model.per_subject if label != "r"],
+            hold=model.hold,
+        )
+        for value in grid.tolist()
+    ]
+    result = fit(
+        data, models, pooling=pooling, run_effect=run_effect, noise_model=noise_model, temper=temper
+    )
+    return result.loglik.set_axis(pd.Index(grid, name="r"), axis=1)

@@ -1,0 +1,132 @@
+"""Simulated data from any model."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayespcm.data.checks import as_symmetric
+from bayespcm.data.dataset import Dataset, run_indicator
+from bayespcm.data.study import Study
+from bayespcm.models.base import Model, one_model
+
+
+def simulate(
+    model: Model,
+    params: Any = None,
+    *,
+    condition: Any = None,
+    design: ArrayLike | None = None,
+    run: Any = None,
+    n_channels: int = 100,
+    n_subjects: int = 1,
+    scale: ArrayLike = 1.0,
+    noise: ArrayLike = 1.0,
+    run_variance: ArrayLike = 0.0,
+    noise_cov: ArrayLike | None = None,
+    channel_cov: ArrayLike | None = None,
+    exact: bool = False,
+    seed: int | np.random.Generator | None = None,
+) -> list[Dataset]:
+    """Draw ``Y = Z U + run effects + E``, where the columns of U have covariance ``scale · G``.
+
+    Parameters
+    ----------
+    model : model
+    params : dict, Series or sequence, optional
+        The model's parameters, as `fit` reports them; G itself for a `Free` model. A fixed model
+        defaults to a weight of 1, and a nonlinear one to its start.
+    condition, design, run
+        As for `Dataset`; the same for every subject.
+    n_channels, n_subjects : int
+    scale, noise, run_variance : float, or one per subject
+        The factor on G, and the variances of the noise and of each run's common pattern.
+    noise_cov : (n_rows, n_rows) array, optional
+        The covariance of the noise across rows. The datasets carry it as known.
+    channel_cov : (n_channels, n_channels) array, optional
+        The covariance across channels, of patterns and noise alike.
+    exact : bool
+        Make ``U U' / n_channels`` equal ``scale · G`` exactly, and not only on average.
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    list of Dataset
+    """
+    for name, count in [("n_channels", n_channels), ("n_subjects", n_subjects)]:
+        if not isinstance(count, Integral) or count < 1:
+            raise ValueError(f"{name} is {count!r}. Give a whole number of at least 1.")
+    given = {"condition": condition, "design": design, "run": run, "noise_cov": noise_cov}
+    if condition is None and design is None:
+        raise ValueError("Give `condition` (a label per row) or `design` (a matrix).")
+    n_rows = len(design if condition is None else condition)  # type: ignore[arg-type]
+    layout = Dataset(np.arange(1.0, n_rows + 1)[:, None], **given)
+    G = one_model(model)._second_moment(params, Study.of([layout] * n_subjects))
+    variances = [
+        _per_subject(value, name, n_subjects)
+        for name, value in [("scale", scale), ("noise", noise), ("run_variance", run_variance)]
+    ]
+    draw = _Draw(np.random.default_rng(seed), n_channels, channel_cov)
+    rows = None if layout.noise_cov is None else _root(layout.noise_cov)
+    datasets = []
+    for own, (signal_sd, noise_sd, run_sd) in zip(
+        np.broadcast_to(G, (n_subjects, *G.shape[1:])), np.sqrt(variances).T, strict=True
+    ):
+        Y = signal_sd * layout.design @ draw.patterns(own, exact)
+        Y += noise_sd * (draw(n_rows) if rows is None else rows @ draw(n_rows))
+        Y += run_sd * run_indicator(layout) @ draw(len(layout.runs))
+        datasets.append(Dataset(Y, **given))
+    return datasets
+
+
+class _Draw:
+    """Draws rows of normal numbers with the given covariance across channels."""
+
+    def __init__(
+        self, rng: np.random.Generator, channels: int, covariance: ArrayLike | None
+    ) -> None:
+        self.rng, self.channels, self.root = rng, channels, None
+        if covariance is not None:
+            matrix = as_symmetric(covariance, "channel_cov")
+            if len(matrix) != channels:
+                raise ValueError(
+                    f"channel_cov has shape {matrix.shape} but n_channels is {channels}. "
+                    "Make them agree; a covariance across rows goes in noise_cov."
+                )
+            self.root = _root(matrix)
+            if np.abs(self.root @ self.root - matrix).max() > 1e-6 * np.abs(matrix).max():
+                raise ValueError(
+                    "channel_cov is not positive semidefinite. See bayespcm.nearest_psd."
+                )
+
+    def __call__(self, rows: int) -> np.ndarray:
+        values = self.rng.normal(size=(rows, self.channels))
+        return values if self.root is None else values @ self.root
+
+    def patterns(self, G: np.ndarray, exact: bool) -> np.ndarray:
+        root, values = _root(G), self(len(G))
+        if not exact:
+            return root @ values
+        spectrum, vectors = np.linalg.eigh(G)
+        span = vectors[:, spectrum > 1e-12 * spectrum[-1]]
+        left, strengths, right = np.linalg.svd(span.T @ values, full_matrices=False)
+        if (strengths > 1e-9 * strengths.max(initial=0)).sum() < span.shape[1]:
+            raise ValueError(
+                f"An exact second moment of rank {span.shape[1]} needs as many independent "
+                "channels. Raise n_channels, or pass exact=False."
+            )
+        return np.sqrt(self.channels) * root @ span @ left @ right
+
+
+def _root(matrix: np.ndarray) -> np.ndarray:
+    """Return the symmetric root, which is unique, so that a seed means the same on any machine."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.where(values > 1e-12 * values[-1], values, 0)) @ vectors.T
+
+
+def _per_subject(value: ArrayLike, name: str, count: int) -> np.ndarray:
+    values = np.asarray(value, dtype=float)
+    if values.shape not in [(), (count,)] or not ((values >= 0) & (values < np.inf)).all():
+        raise ValueError(f"{name} is {value!r}. Give one number from 0 up, or one per subject.")
+    return np.broadcast_to(values, count)

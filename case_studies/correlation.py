@@ -1,0 +1,28 @@
+"""Do a finger of one hand and the same finger of the other evoke the same cortical pattern?
+
+Noise pulls a plain correlation of patterns towards 0. The correlation model estimates that of the
+true patterns.
+
+Data: Diedrichsen, Wiestler & Krakauer (2013), Cerebral Cortex 23, 1362, as shipped with the MATLAB
+pcm_toolbox. The twelve datasets are hemispheres, not independent people.
+
+    BAYESPCM_DATA=... python case_studies/correlation.py
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+import bayespcm as bp
+
+data = bp.io.read_datasets(Path(os.environ["BAYESPCM_DATA"], "pcm", "data_recipe_correlation.mat"))
+model = bp.Correlation("flexible", 5, within="per_item")
+
+r = bp.fit(data, model).params["flexible"]["r"]
+print(f"Maximum-likelihood r per hemisphere: {r.round(2).tolist()}")
+
+# Many estimates lie on the boundary, so the profile says more than their mean does.
+profile = bp.profile_correlation(data, model, r=np.linspace(0, 1, 51))
+print(bp.compare(profile.iloc[:, ::5], null=0.0))
+bp.plot.correlation_profile(profile).figure.savefig("correlation.png", dpi=150)

@@ -1,0 +1,37 @@
+"""The toolbox's correlation and nonlinear recipes, as the case studies run them."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import bayespcm as bp
+from case_studies import nonlinear
+
+
+def test_correlation_recipe(real_data, reference):
+    data = bp.io.read_datasets(real_data("pcm/data_recipe_correlation.mat"))
+    expected = reference("correlation")
+    constant = np.array(
+        [d.Y.shape[1] / 2 * (8 * np.log(10) - 72 * np.log(2 * np.pi)) for d in data]
+    )
+    models = [bp.Correlation(within, 5, within=within) for within in ("per_item", "shared")]
+    for method in ("newton", "cg"):
+        result = bp.fit(data, models, method=method)
+        for name in ("per_item", "shared"):
+            assert_allclose(result.loglik[name] - constant, expected[name], atol=1e-3, rtol=0)
+        assert_allclose(result.params["per_item"]["r"], expected["r"], atol=1e-3)
+    profile = bp.profile_correlation(data, models[0], r=np.linspace(0, 1, 51))
+    assert_allclose(profile.sub(constant, axis=0), expected["profile"], atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("kind", ["group", "group_crossval"])
+def test_nonlinear_recipe(real_data, reference, kind):
+    data = nonlinear.read(real_data("pcm/data_recipe_nonlinear.mat"))
+    models = nonlinear.models(data)
+    if kind == "group":
+        result = bp.fit(data, models, pooling="group", run_effect="random")
+    else:
+        result = bp.crossvalidate(data, models, run_effect="random")
+    constant = np.array([-d.Y.size / 2 * np.log(2 * np.pi) for d in data])
+    expected = np.array(list(reference("nonlinear")[kind].values()))
+    assert_allclose(result.loglik.T - constant, expected, atol=0.01, rtol=0)

@@ -1,0 +1,170 @@
+"""Every kind of model through every route, beside dense densities and finite differences."""
+
+import numpy as np
+import pandas as pd
+import pytensor
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import bayespcm as bp
+from bayespcm.bayes.graph import Plan
+from bayespcm.fitting.forms.base import Setting
+from bayespcm.fitting.jobs import Job
+from bayespcm.fitting.linearised import objective_of
+from bayespcm.fitting.solve import solve
+from bayespcm.fitting.solvers.objective import GRADIENT, OBSERVED
+from bayespcm.fitting.subjects import Subjects
+from tests import oracle, samples
+from tests.catalogue import CASES
+
+pytestmark = [
+    pytest.mark.parametrize("case", CASES.values(), ids=CASES),
+    pytest.mark.filterwarnings("ignore:Model 'm' takes the shape of G from the data"),
+]
+each_pooling = pytest.mark.parametrize("pooling", ["individual", "group"])
+PRIORS = bp.Priors(signal=bp.LogNormal(0.3, 1.5), noise=bp.LogNormal(0.9, 1.0), scale_sigma=0.7)
+
+
+def effects(case):
+    return case.options.get("run_effect", "fixed"), case.options.get("noise_model", "constant")
+
+
+@each_pooling
+@pytest.mark.parametrize("priors", [None, PRIORS], ids=["ml", "map"])
+def test_gradient_and_hessian(case, pooling, priors):
+    subjects = Subjects.of(samples.datasets(case.arrays()), *effects(case))
+    layout = Job([case.model]).layout(Setting(subjects, pooling == "group", priors))
+    problem, objective = layout.problem(layout.batch()), objective_of(layout)
+    x, free = layout.to_x(layout.start(layout.batch()))[0], ~problem.held[0]
+    x[free] += 0.1 * np.random.default_rng(0).normal(size=free.sum())
+
+    def at(move):
+        return objective(problem, 0, x + move @ np.eye(len(x))[free], GRADIENT)
+
+    found, origin = objective(problem, 0, x, OBSERVED), np.zeros(free.sum())
+    assert_allclose(found.gradient[free], oracle.slope(lambda m: at(m).value, origin), atol=1e-6)
+    bends = oracle.slope(lambda m: at(m).gradient[free], origin)
+    assert_allclose(oracle.arrowhead(found)[free][:, free], -bends, rtol=1e-5, atol=1e-5)
+
+
+@each_pooling
+def test_fit_by_both_optimisers(case, pooling):
+    many, name = case.arrays(), case.model.name
+    newton, cg = (
+        bp.fit(samples.datasets(many), case.model, pooling=pooling, method=method, **case.options)
+        for method in ("newton", "cg")
+    )
+    assert_allclose(cg.loglik.sum(), newton.loglik.sum(), atol=1e-5, rtol=0)
+    for s, each in enumerate(many):
+        V = oracle.fitted_covariance(each, newton, name, s)
+        assert_allclose(
+            newton.loglik[name].iloc[s], oracle.density(each, V, effects(case)[0]), atol=1e-6
+        )
+        # The reported parameters, read by the model itself, give the reported G.
+        params, study = (
+            newton.params[name].iloc[s].fillna(0),
+            Subjects.of(samples.datasets(many), "none").study,
+        )
+        G = np.broadcast_to(case.model._second_moment(params, study), (3, 4, 4))[s]
+        assert_allclose(G * newton.scale[name].iloc[s], newton.G[name][s], atol=1e-9)
+    for label, value in case.model.hold.items():
+        assert_allclose(newton.params[name][label], value)
+    if pooling == "group":
+        shared = newton.params[name].drop(columns=list(case.model.per_subject))
+        assert_allclose(shared, shared.iloc[[0, 0, 0]])
+
+
+def test_crossvalidate_over_subjects(case):
+    data = samples.datasets(case.arrays())
+    held_out = bp.crossvalidate(data, case.model, **case.options)
+    assert_allclose(
+        held_out.max_loglik, bp.fit(data, case.model, pooling="group", **case.options).loglik
+    )
+    other = bp.crossvalidate(data, case.model, method="cg", **case.options)
+    assert_allclose(other.loglik, held_out.loglik, atol=2e-3, rtol=0)
+    assert held_out.loglik.sum().item() < held_out.max_loglik.sum().item() + 1e-5
+
+
+def test_crossvalidate_over_runs(case):
+    many, name, run_effect = case.arrays(), case.model.name, effects(case)[0]
+    found = bp.crossvalidate(
+        samples.datasets(many), case.model, over="runs", folds="odd_even", **case.options
+    )
+    expected = np.zeros(len(many))
+    for fold in (0, 1):
+        parts = [oracle.rows_of(each, each["run"] % 2 != fold) for each in many]
+        trained = bp.fit(samples.datasets(parts), case.model, **case.options)
+        for s, pair in enumerate(zip(many, parts, strict=True)):
+            whole, part = (
+                oracle.density(each, oracle.fitted_covariance(each, trained, name, s), run_effect)
+                for each in pair
+            )
+            expected[s] += whole - part
+    assert_allclose(found.loglik[name], expected, atol=1e-3, rtol=0)
+
+
+@each_pooling
+def test_evidence(case, pooling):
+    data, options = samples.datasets(case.arrays()), {"pooling": pooling, **case.options}
+    laplace, ml = (bp.evidence(data, case.model, method=m, **options) for m in ("laplace", "ml"))
+    # Averaging over a prior loses against the best fit, but no more than a few nats a parameter.
+    loss = (ml.log_evidence - laplace.log_evidence).to_numpy()
+    assert ((loss > 0) & (loss < 4 * ml.n_parameters.to_numpy())).all()
+
+
+@each_pooling
+def test_pymc_model(case, pooling):
+    many = case.arrays()
+    data = samples.datasets(many)
+    plan = Plan.of(data, case.model, pooling, PRIORS, False, *effects(case))
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        graph = bp.pymc_model(
+            data, case.model, pooling=pooling, priors=PRIORS, temper=False, **case.options
+        )
+        outputs = graph.replace_rvs_by_values([*graph.deterministics, graph["loglik"]])
+        evaluate = graph.compile_fn(
+            [graph.logp(), graph.dlogp(), *outputs], inputs=graph.value_vars
+        )
+    layout, names = plan.layout, [variable.name for variable in graph.deterministics]
+    mode = solve(layout, "auto")
+    problem, held = mode.problem, mode.problem.held
+
+    def point(x):
+        found = plan.pooling.point(x)
+        return {
+            v.name: found[rv.name] for rv, v in zip(graph.free_RVs, graph.value_vars, strict=True)
+        }
+
+    # Held parameters are idle in the graph, so they are put at the centre of their prior.
+    fixed, centre = layout.to_x(mode.values), problem.prior_mean
+    assert_allclose(evaluate(point(np.where(held, centre, fixed)))[1], 0, atol=2e-3)
+
+    moves = np.random.default_rng(0).normal(size=(2, *fixed.shape)) * ~held
+    if layout.balanced:
+        scales = moves[
+            :, 0, problem.n_shared + problem.balanced :: len(layout.links) - problem.n_shared
+        ]
+        scales -= scales.mean(axis=1, keepdims=True)
+    x, direction = fixed + 0.1 * moves[0], moves[1]
+    logp, dlogp, *values, loglik = evaluate(point(np.where(held, centre, x)))
+    ends = [objective_of(layout)(problem, b, row, GRADIENT) for b, row in enumerate(x)]
+    idle = stats.norm(0, layout.pack(layout.prior_sigma[problem.members])[held]).logpdf(0).sum()
+    constant = (
+        layout.setting.subjects.statistics.constant.sum() + layout.log_prior_constant(problem).sum()
+    )
+    assert_allclose(logp, sum(at.value for at in ends) + constant + idle, rtol=1e-11)
+    along = np.concatenate([value.ravel() for value in point(direction).values()])
+    assert_allclose(dlogp @ along, np.sum([at.gradient for at in ends] * direction), rtol=1e-8)
+
+    named = dict(zip(names, values, strict=True))
+    for s, each in enumerate(many):
+        params = {key: named[key][s] for key in ("run_variance", "rho", "noise") if key in named}
+        if "run_noise" in named:
+            params = {f"run_noise[{r}]": v for r, v in enumerate(named["run_noise"][s])}
+        if "noise_weight" in named:
+            params["noise_weight[drift]"] = named["noise_weight"][s, 0]
+        V = oracle.covariance(each, named["G"][s], 0) + oracle.noise_covariance(
+            each, pd.Series(params)
+        )
+        assert_allclose(loglik[s], oracle.density(each, V, effects(case)[0]), rtol=1e-10)
