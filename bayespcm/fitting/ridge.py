@@ -15,7 +15,7 @@ from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.forms.polynomial import PolynomialForm
 from bayespcm.fitting.layout import Layout
 from bayespcm.fitting.solve import solve, warn_unconverged
-from bayespcm.fitting.subjects import Subjects
+from bayespcm.fitting.subjects import NoNoiseError, Subjects
 from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.models.component import Component
 from bayespcm.models.polynomial import Terms
@@ -61,10 +61,11 @@ class Ridge(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.sets_, codes = self._sets(features.shape[1])
         offset = features.mean(axis=0) * self.fit_intercept
         centred = features - offset
-        dual = self._fit_variances(
-            [_compress(centred[:, codes == h]) for h in range(len(self.sets_))], Y
-        )
-        coef = (dual @ centred) * self.variance_[codes]
+        blocks = [_compress(centred[:, codes == h]) for h in range(len(self.sets_))]
+        try:
+            coef = (self._fit_variances(blocks, Y) @ centred) * self.variance_[codes]
+        except NoNoiseError:
+            coef = self._fit_exactly(centred, Y, codes)
         intercept = Y.mean(axis=0) * self.fit_intercept - coef @ offset
         self.coef_, self.intercept_ = (
             (coef, intercept) if targets.ndim == 2 else (coef[0], intercept[0])
@@ -86,6 +87,14 @@ class Ridge(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 "Give one label per column."
             )
         return encode(labels, count, "feature_sets")
+
+    def _fit_exactly(self, centred: np.ndarray, Y: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        """Take the limit without noise, which is least squares."""
+        coef = np.linalg.lstsq(centred, Y)[0].T
+        self.variance_ = np.bincount(codes, np.square(coef).mean(axis=0)) / np.bincount(codes)
+        self.alpha_, self.noise_ = np.zeros(len(self.sets_)), 0.0
+        self.loglik_, self.converged_ = np.inf, True
+        return coef
 
     def _fit_variances(self, blocks: list[np.ndarray], Y: np.ndarray) -> np.ndarray:
         """Fit the variances, and return ``Y' V⁻¹``, which takes features to coefficients."""

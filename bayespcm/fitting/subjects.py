@@ -27,6 +27,10 @@ _NOTHING = 1e-13
 NOISE_MODELS = ("constant", "per_run", "ar1")
 
 
+class NoNoiseError(ValueError):
+    """The design explains the data exactly."""
+
+
 @dataclass(frozen=True)
 class Subjects:
     """The statistics of all subjects, each in units of its own residual variance.
@@ -192,7 +196,7 @@ def _check_estimable(part: Statistics, dataset: Dataset, owner: str, run_effect:
         )
     rss, total = part.rss[0], part.rss[0] + part.B[0].trace()
     if not 0 < total < np.inf or (part.n[0] > seen.shape[0] and rss <= _NOTHING * total):
-        raise ValueError(
+        raise NoNoiseError(
             f"{owner}: the data hold no noise, so the likelihood has no maximum. Check that rows "
             "are separate measurements and not copies or fitted values; add noise to a simulation."
         )

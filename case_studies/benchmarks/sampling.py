@@ -11,7 +11,8 @@ import bayespcm as bp
 
 from .common import check_close, finger, own_datasets, timed
 
-SETTINGS = {"draws": 1000, "tune": 1000, "chains": 4, "target_accept": 0.9}
+# Shorter than the defaults, at which the dense model would run for more than 20 minutes.
+SETTINGS = {"draws": 1000, "tune": 300, "chains": 2, "target_accept": 0.9}
 NAMES = ["weight", "scale", "noise"]
 
 
@@ -55,14 +56,17 @@ def main():
     ours(0)
     runs = [timed(lambda seed=seed: ours(seed)) for seed in range(1, 6)]
     own_rate = np.median([summarise(trace)[2] / time for time, trace in runs])
+    print(f"  bayespcm: {np.median([time for time, _ in runs]):.2f} s", flush=True)
     model = dense_model(arrays, np.array([muscle, usage]))
     compiling, compiled = timed(lambda: nutpie.compile_pymc_model(model))
+    print(f"  pm.MvNormal: {compiling:.0f} s of compiling", flush=True)
     time, trace = timed(lambda: nutpie.sample(compiled, seed=1, progress_bar=False, **SETTINGS))
     mean, sd, worst = summarise(trace)
-    print(f"  pm.MvNormal: {compiling:.0f} s of compiling, then {time:.0f} s")
+    print(f"  pm.MvNormal: {time:.0f} s of sampling")
     print(
         f"  worst bulk ESS per second, warm-up included: pm.MvNormal {worst / time:.3g}, "
         f"bayespcm {own_rate:.0f}: {own_rate * time / worst:.0f} times as many"
     )
     gap = np.abs((summarise(runs[0][1])[0] - mean) / sd).max()
-    check_close("largest gap in a posterior mean, in standard deviations", gap, 0.1)
+    # At 1,000 effective draws, two means differ by 0.045 standard deviations by chance.
+    check_close("largest gap in a posterior mean, in standard deviations", gap, 0.15)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import bayespcm as bp
 from case_studies import nonlinear
+from tests import oracle
 
 
 def test_correlation_recipe(real_data, reference):
@@ -21,7 +22,14 @@ def test_correlation_recipe(real_data, reference):
             assert_allclose(result.loglik[name] - constant, expected[name], atol=1e-3, rtol=0)
         assert_allclose(result.params["per_item"]["r"], expected["r"], atol=1e-3)
     profile = bp.profile_correlation(data, models[0], r=np.linspace(0, 1, 51))
-    assert_allclose(profile.sub(constant, axis=0), expected["profile"], atol=0.01, rtol=0)
+    gain = profile.to_numpy() - constant[:, None] - expected["profile"]
+    assert gain.min() > -0.01
+    # Where the maximum is higher than the toolbox's, the dense density must confirm it.
+    for s, j in np.argwhere(gain > 0.01):
+        result = bp.fit(data[s], bp.Correlation("m", 5, within="per_item", r=profile.columns[j]))
+        given = {"Y": data[s].Y, "design": data[s].design, "run": np.repeat(np.arange(8), 10)}
+        dense = oracle.loglik(given, result.G["m"][0], result.noise.iloc[0, 0])
+        assert_allclose(profile.iloc[s, j], dense, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("kind", ["group", "group_crossval"])

@@ -49,6 +49,12 @@ def test_memory_follows_the_smaller_side(shape):
     assert peak < 12 * X.nbytes
 
 
+def test_targets_without_noise_get_no_penalty():
+    X = problem(25, 3)[0]
+    ridge = bp.Ridge().fit(X, X @ [1, -2, 3] + 4)
+    assert_allclose([*ridge.coef_, ridge.intercept_, *ridge.alpha_], [1, -2, 3, 4, 0], atol=1e-10)
+
+
 def test_wrong_number_of_labels():
     with pytest.raises(ValueError, match="2 labels but X has 6 features"):
         bp.Ridge([1, 2]).fit(*problem(25, 6)[:2])
