@@ -7,13 +7,25 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from bayespcm.bayes.custom import pymc_loglik
     from bayespcm.bayes.evidence import evidence
     from bayespcm.bayes.graph import pymc_model
+    from bayespcm.bayes.laplace import laplace_intervals
+    from bayespcm.bayes.predictive import predictive_check, sample_prior
     from bayespcm.bayes.sampling import sample
     from bayespcm.bayes.summary import summarize
     from bayespcm.comparison.bayes_factors import compare
+    from bayespcm.comparison.group import group_test
+    from bayespcm.comparison.random_effects import random_effects
+    from bayespcm.comparison.sensitivity import prior_sensitivity
     from bayespcm.data.dataset import Dataset
-    from bayespcm.data.geometry import G_to_distances, distances_to_G, mds, nearest_psd
+    from bayespcm.data.geometry import (
+        G_to_correlations,
+        G_to_distances,
+        distances_to_G,
+        mds,
+        nearest_psd,
+    )
     from bayespcm.data.second_moment import crossvalidated_G
     from bayespcm.fitting.crossvalidation import crossvalidate
     from bayespcm.fitting.fit import fit
@@ -41,6 +53,7 @@ __all__ = [
     "Feature",
     "Fixed",
     "Free",
+    "G_to_correlations",
     "G_to_distances",
     "LogNormal",
     "Nonlinear",
@@ -54,11 +67,18 @@ __all__ = [
     "estimate_patterns",
     "evidence",
     "fit",
+    "group_test",
+    "laplace_intervals",
     "mds",
     "nearest_psd",
+    "predictive_check",
+    "prior_sensitivity",
     "profile_correlation",
+    "pymc_loglik",
     "pymc_model",
+    "random_effects",
     "sample",
+    "sample_prior",
     "simulate",
     "summarize",
 ]
@@ -72,6 +92,7 @@ _HOMES = {
     "Feature": "models.feature",
     "Fixed": "models.component",
     "Free": "models.free",
+    "G_to_correlations": "data.geometry",
     "G_to_distances": "data.geometry",
     "LogNormal": "models.priors",
     "Nonlinear": "models.nonlinear",
@@ -85,11 +106,18 @@ _HOMES = {
     "estimate_patterns": "fitting.patterns",
     "evidence": "bayes.evidence",
     "fit": "fitting.fit",
+    "group_test": "comparison.group",
+    "laplace_intervals": "bayes.laplace",
     "mds": "data.geometry",
     "nearest_psd": "data.geometry",
+    "predictive_check": "bayes.predictive",
+    "prior_sensitivity": "comparison.sensitivity",
     "profile_correlation": "fitting.profile",
+    "pymc_loglik": "bayes.custom",
     "pymc_model": "bayes.graph",
+    "random_effects": "comparison.random_effects",
     "sample": "bayes.sampling",
+    "sample_prior": "bayes.predictive",
     "simulate": "fitting.simulation",
     "summarize": "bayes.summary",
 }

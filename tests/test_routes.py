@@ -108,6 +108,12 @@ def test_crossvalidate_over_runs(case):
 def test_evidence(case, pooling):
     data, options = samples.datasets(case.arrays()), {"pooling": pooling, **case.options}
     laplace, ml = (bp.evidence(data, case.model, method=m, **options) for m in ("laplace", "ml"))
+    assert_allclose(
+        bp.evidence(data, case.model, **options).log_evidence,
+        laplace.log_evidence,
+        atol=1.5,
+        rtol=0,
+    )
     # Averaging over a prior loses against the best fit, but no more than a few nats a parameter.
     loss = (ml.log_evidence - laplace.log_evidence).to_numpy()
     assert ((loss > 0) & (loss < 4 * ml.n_parameters.to_numpy())).all()

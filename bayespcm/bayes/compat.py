@@ -27,6 +27,11 @@ def group(posterior: Posterior, name: str) -> xr.Dataset:
     return found.to_dataset() if isinstance(found, xr.DataTree) else found
 
 
+def draws_of(result: Posterior) -> xr.Dataset:
+    """Return the posterior draws or, of what `sample_prior` returns, those of the prior."""
+    return group(result, "posterior" if "posterior" in result else "prior")
+
+
 def from_groups(groups: Mapping[str, xr.Dataset]) -> Posterior:
     """Return the container that the installed ArviZ takes."""
     if az.__version__.startswith("0."):

@@ -1,34 +1,41 @@
 """Model evidence: the probability of the data, averaged over a model's parameters."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from math import log, pi
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
+from bayespcm.bayes.importance import MOST_ERROR, MOST_PARETO_K, Weighted, integrate
+from bayespcm.bayes.target import Target
 from bayespcm.data.study import Data
+from bayespcm.fitting.estimates import Estimates, params_of_variants
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.jobs import Job, per_model
 from bayespcm.fitting.layout import Layout
-from bayespcm.fitting.linearised import objective_of
-from bayespcm.fitting.results import POOLINGS, Scored, Tables
-from bayespcm.fitting.solve import Solution, n_parameters, solve, warn_unconverged
-from bayespcm.fitting.solvers.arrowhead import solve_arrowhead
-from bayespcm.fitting.solvers.objective import OBSERVED
+from bayespcm.fitting.results import POOLINGS, PerModel, Scored, Tables, labelled_frame
+from bayespcm.fitting.solve import n_parameters, solve, warn_unconverged
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.likelihood.compiling import one_blas_thread
-from bayespcm.messages import check_choice
+from bayespcm.messages import ConvergenceWarning, check_choice, listed, warn
 from bayespcm.models.base import Models, as_models
 from bayespcm.models.priors import Priors, check_priors
+from bayespcm.progress import with_progress
 
 _METHODS = {
+    "importance": "log evidence by importance sampling",
     "laplace": "log evidence by the Laplace approximation",
     "bic": "log evidence by BIC",
     "aic": "log evidence by AIC",
     "ml": "maximum log-likelihood",
 }
-# A Hessian of this size takes 290 MB, and a free model of 110 conditions needs it.
-_MOST_FOR_LAPLACE = 6000
+# Parameters of G. A Hessian of the first size takes 290 MB, which a free model of 110 conditions
+# needs. The second is that of 35 conditions.
+_MOST_FOR_LAPLACE, _MOST_FOR_SAMPLING = 6000, 650
+_DRAWS_FOR_MEANS = 1000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -41,7 +48,14 @@ class Evidence(Scored):
         In nats; larger is better. BIC and AIC are on this scale, so −½ of their usual values.
     error : DataFrame
         The Monte Carlo standard error. It is 0 for methods that draw nothing, and then says
-        nothing of how good the approximation is.
+        nothing of how good the approximation is. It is NaN where sampling was out of reach.
+    pareto_k : DataFrame
+        The tail shape of the importance weights, or NaN. Above 0.7 the error is unreliable.
+    annealed : DataFrame
+        Whether plain importance sampling failed, and the stronger estimator was used.
+    params : dict of DataFrame
+        As in `Fit`: posterior means for "importance", the mode for "laplace", and otherwise
+        maximum-likelihood estimates.
     max_loglik, converged, n_parameters : DataFrame
     effective_channels : Series
         The number of channels that each subject counted for.
@@ -52,6 +66,9 @@ class Evidence(Scored):
 
     log_evidence: pd.DataFrame
     error: pd.DataFrame
+    pareto_k: pd.DataFrame
+    annealed: pd.DataFrame
+    params: Mapping[str, pd.DataFrame]
     n_parameters: pd.DataFrame
     method: str
     pooling: str
@@ -76,13 +93,13 @@ def evidence(
     data: Data,
     models: Models,
     *,
-    method: str = "laplace",
+    method: str = "importance",
     pooling: str = "individual",
     priors: Priors | None = None,
     temper: bool = True,
     run_effect: str = "fixed",
     noise_model: str = "constant",
-    seed: int | np.random.Generator | None = None,
+    seed: int | np.random.Generator | None = 0,
 ) -> Evidence:
     """Estimate ``ln p(Y | model) = ln ∫ p(Y | θ) p(θ) dθ`` for each model.
 
@@ -90,40 +107,50 @@ def evidence(
     ----------
     data : Dataset or sequence of Dataset
     models : model or sequence of models
-    method : {"laplace", "bic", "aic", "ml"}
-        "laplace" fits a normal density at the posterior mode, with the observed Hessian. The
-        others take the maximum log-likelihood less ``k ln(n) / 2``, less k, or as it is; k counts
-        the parameters, and n the error contrasts of all channels.
+    method : {"importance", "laplace", "bic", "aic", "ml"}
+        "laplace" fits a normal density at the posterior mode, with the observed Hessian.
+        "importance" corrects that by sampling, and states its error. The others take the maximum
+        log-likelihood less ``k ln(n) / 2``, less k, or as it is; k counts the parameters, and n
+        the error contrasts of all channels.
     pooling, priors, temper, run_effect, noise_model
-        As in `sample`. Only "laplace" uses priors.
+        As in `sample`, without hierarchical pooling. Only the first two methods use priors.
     seed : int or Generator, optional
-        For methods that draw random numbers; the others ignore it.
+        For importance sampling. Every subject and model starts from the same random numbers, so
+        a result does not depend on what else is in the call.
 
     Returns
     -------
     Evidence
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a fit stops short of a maximum, or an estimate has a large or unreliable error.
     """
     check_choice("method", method, _METHODS)
     check_choice("pooling", pooling, POOLINGS)
     chosen = as_models(models)
-    if method == "laplace":
+    if method in ("importance", "laplace"):
         priors = check_priors(priors, chosen)
     elif priors is not None:
-        raise ValueError(f"method={method!r} uses no priors. Leave them out, or choose 'laplace'.")
+        raise ValueError(
+            f"method={method!r} uses no priors. Leave them out, or choose 'importance'."
+        )
     subjects = Subjects.of(data, run_effect, noise_model, temper)
     setting = Setting(subjects, pooling == "group", priors)
-    found = per_model(chosen, lambda job: _estimate(job, setting, method))
+    root = int(np.random.default_rng(seed).integers(2**63))
+    found = per_model(chosen, lambda job: _estimate(job, setting, method, root))
     index = pd.Index(["group"], name="subject") if setting.pooled else subjects.study.index
     table = Tables(index, chosen)
-    log_evidence, error, max_loglik, converged, counts = map(table, zip(*found, strict=True))
-    return Evidence(
-        log_evidence=log_evidence,
-        error=error,
-        max_loglik=max_loglik,
-        converged=converged,
+    params = {model.name: each.params for model, each in zip(chosen, found, strict=True)}
+    result = Evidence(
+        **{
+            field: table([getattr(each, field) for each in found])
+            for field in _Estimate._fields[:-1]
+        },
+        params=PerModel(partial(labelled_frame, subjects.study.index), params),
         effective_channels=subjects.channels,
         free_models=table.free_models,
-        n_parameters=counts,
         run_effect=run_effect,
         noise_model=noise_model,
         method=method,
@@ -131,41 +158,85 @@ def evidence(
         priors=priors,
         temper=temper,
     )
+    _warn_imprecise(result)
+    return result
 
 
-def _estimate(job: Job, setting: Setting, method: str) -> list[tuple[np.ndarray, ...]]:
-    """Return per model: score, error, maximum log-likelihood, convergence, and parameter count."""
+class _Estimate(NamedTuple):
+    """One model's share of an `Evidence`."""
+
+    log_evidence: np.ndarray
+    error: np.ndarray
+    pareto_k: np.ndarray
+    annealed: np.ndarray
+    max_loglik: np.ndarray
+    converged: np.ndarray
+    n_parameters: np.ndarray
+    params: tuple
+
+
+def _estimate(job: Job, setting: Setting, method: str, seed: int) -> list[_Estimate]:
     layout = job.layout(setting._replace(priors=None))
-    if method == "laplace" and layout.n_shared > _MOST_FOR_LAPLACE:
+    if setting.priors is not None and layout.n_shared > _MOST_FOR_LAPLACE:
         raise ValueError(
-            f"Model {job.models[0].name!r} has {layout.n_shared} parameters, and the Laplace "
-            f"approximation takes at most {_MOST_FOR_LAPLACE}. "
-            "Choose method='aic', or crossvalidate."
+            f"Model {job.models[0].name!r} has {layout.n_shared} parameters, and {method!r} "
+            f"takes at most {_MOST_FOR_LAPLACE}. Choose method='aic', or crossvalidate."
         )
-    best = solve(layout, "auto")
-    score = max_loglik = best.loglik.sum(axis=1)
-    converged, problem, count = best.converged, best.problem, n_parameters(layout, best)
-    if method == "laplace":
+    best = mode = solve(layout, "auto")
+    max_loglik, count, problem = best.loglik.sum(axis=1), n_parameters(layout, best), best.problem
+    observations = (problem.P * problem.n)[problem.members].sum(axis=1)
+    score = max_loglik - count * {"aic": 1, "bic": np.log(observations) / 2}.get(method, 0)
+    if setting.priors is not None:
         layout = job.layout(setting)
         mode = solve(layout, "auto")
-        score = _laplace(layout, mode)
-        converged = converged & mode.converged & np.isfinite(score)
-    elif method == "aic":
-        score = max_loglik - count
-    elif method == "bic":
-        observations = (problem.P * problem.n)[problem.members].sum(axis=1)
-        score = max_loglik - count * np.log(observations) / 2
+        score = np.array([target.laplace() for target in Target.each(layout, mode)])
+    labels, params = layout.form.params(Estimates(layout, mode.values).signal)
+    error, shape, annealed = (
+        np.zeros(len(score)),
+        np.full(len(score), np.nan),
+        np.zeros(len(score), bool),
+    )
+    if method == "importance" and layout.n_shared > _MOST_FOR_SAMPLING:
+        error += np.nan
+    elif method == "importance":
+        targets = list(Target.each(layout, mode))
+        for b, target in enumerate(with_progress(targets, "Importance sampling")):
+            found = integrate(target, np.random.default_rng(seed))
+            score[b], error[b], shape[b] = found.log_mass, found.error, found.pareto_k
+            annealed[b], members = found.annealed, problem.members[b]
+            params[b // len(layout.members), members] = _mean_params(layout, target, found)
+    converged = best.converged & mode.converged & np.isfinite(score)
     warn_unconverged(layout, job.models, converged)
-    columns = score, np.zeros(len(score)), max_loglik, converged, count
-    return list(zip(*[column.reshape(len(job.models), -1) for column in columns], strict=True))
+    columns = score, error, shape, annealed, max_loglik, converged, count
+    rows = [column.reshape(len(job.models), -1) for column in columns]
+    return list(
+        map(_Estimate._make, zip(*rows, params_of_variants(layout, labels, params), strict=True))
+    )
 
 
-def _laplace(layout: Layout, mode: Solution) -> np.ndarray:
-    """Integrate a normal density fitted at each mode; NaN where the Hessian is indefinite."""
-    problem, log_dets = mode.problem, []
-    for b, x in enumerate(layout.to_x(mode.values)):
-        at = objective_of(layout)(problem, b, x, OBSERVED)
-        log_dets.append(solve_arrowhead(at, np.zeros(len(x)), problem.balanced)[1])
-    constants = layout.setting.subjects.statistics.constant[problem.members].sum(axis=1)
-    peak = mode.objective + constants + layout.log_prior_constant(problem)
-    return peak + (problem.n_free * log(2 * pi) - np.array(log_dets)) / 2
+def _mean_params(layout: Layout, target: Target, found: Weighted) -> np.ndarray:
+    """Return the posterior means of the parameters, with a row per member."""
+    # Systematic resampling keeps the cost down, and leaves out the wild draws of no weight.
+    places = (np.arange(_DRAWS_FOR_MEANS) + 0.5) / _DRAWS_FOR_MEANS
+    chosen = np.searchsorted(softmax(found.log_weights).cumsum(), places)
+    values = layout.from_x(target.x(found.y[chosen]))[..., layout.signal]
+    return layout.form.mean_params(values, target.problem.members[target.b])
+
+
+def _warn_imprecise(result: Evidence) -> None:
+    if len(beyond := result.error.columns[result.error.isna().any()]):
+        warn(
+            f"Model {listed(beyond)} has too many parameters for importance sampling. Its score is "
+            "the Laplace approximation, which may then be off by many nats. For a lower noise "
+            "ceiling that you can rely on, crossvalidate.",
+            ConvergenceWarning,
+        )
+    poor = (result.error > MOST_ERROR) | (result.pareto_k > MOST_PARETO_K)
+    for model in poor.columns[poor.any()]:
+        warn(
+            f"Model {model!r}: the evidence is imprecise for subject "
+            f"{listed(poor.index[poor[model]])}, with errors up to {result.error[model].max():.2f} "
+            f"and Pareto k up to {result.pareto_k[model].max():.2f}; above {MOST_PARETO_K} the "
+            "true error is larger still. Compare several seeds, or crossvalidate.",
+            ConvergenceWarning,
+        )

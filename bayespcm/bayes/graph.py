@@ -1,12 +1,14 @@
 """A model and its data as a PyMC graph around the likelihood Op."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
 
 from bayespcm.bayes.graphs.base import SignalGraph, over
 from bayespcm.bayes.graphs.free import FreeGraph
+from bayespcm.bayes.graphs.hierarchy import Hierarchical
 from bayespcm.bayes.graphs.noise import NoiseGraph
 from bayespcm.bayes.graphs.nonlinear import NonlinearGraph
 from bayespcm.bayes.graphs.packing import Inputs, declare
@@ -18,7 +20,6 @@ from bayespcm.fitting.forms.free import FreeForm
 from bayespcm.fitting.forms.nonlinear import NonlinearForm
 from bayespcm.fitting.forms.polynomial import PolynomialForm
 from bayespcm.fitting.jobs import Job
-from bayespcm.fitting.layout import Layout
 from bayespcm.fitting.results import POOLINGS
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.likelihood.compiling import one_blas_thread
@@ -39,6 +40,7 @@ def pymc_model(
     *,
     pooling: str = "individual",
     priors: Priors | None = None,
+    predictors: Any = None,
     temper: bool = True,
     run_effect: str = "fixed",
     noise_model: str = "constant",
@@ -50,17 +52,18 @@ def pymc_model(
 
     Parameters
     ----------
-    data, model, pooling, priors, temper, run_effect, noise_model
+    data, model, pooling, priors, predictors, temper, run_effect, noise_model
         As in `sample`.
     """
-    plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model)
+    plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model, predictors)
     return plan.build(plan.inputs(), plan.coords)
 
 
 class Plan:
     """The three parts of a graph: G(θ), how θ is pooled, and the noise."""
 
-    def __init__(self, layout: Layout, pooling: Individual) -> None:
+    def __init__(self, model: Model, pooling: Individual, settings: dict) -> None:
+        self.model, self.settings, layout = model, settings, pooling.layout
         self.layout, self.pooling, self.noise = layout, pooling, NoiseGraph(layout.noise_block)
         kind = next(graph for form, graph in _GRAPHS.items() if isinstance(layout.form, form))
         self.signal = kind(layout)
@@ -77,13 +80,23 @@ class Plan:
         temper: bool,
         run_effect: str,
         noise_model: str,
+        predictors: Any = None,
     ) -> "Plan":
         """Check the arguments that define a posterior, and lay out its parameters."""
-        check_choice("pooling", pooling, POOLINGS)
-        job = Job([one_model(model)])
-        subjects = Subjects.of(data, run_effect, noise_model, temper)
-        layout = job.layout(Setting(subjects, pooling == "group", check_priors(priors, job.models)))
-        return cls(layout, Group(layout) if pooling == "group" else Individual(layout))
+        check_choice("pooling", pooling, (*POOLINGS, "hierarchical"))
+        if predictors is not None and pooling != "hierarchical":
+            raise ValueError("Predictors describe a population. Choose pooling='hierarchical'.")
+        job, subjects = Job([one_model(model)]), Subjects.of(data, run_effect, noise_model, temper)
+        priors = check_priors(priors, job.models)
+        # The members of a family differ only in their data, and so share one compiled graph.
+        layout = job.layout(Setting(subjects, pooling != "individual", priors), as_family=True)
+        if pooling == "hierarchical" and layout.form.labels:
+            joined: Individual = Hierarchical(layout, priors, predictors)
+        else:
+            joined = Individual(layout) if pooling == "individual" else Group(layout)
+        settings = {"model": job.models[0].name, "pooling": pooling, "priors": str(priors)}
+        options = {"temper": int(temper), "run_effect": run_effect, "noise_model": noise_model}
+        return cls(job.models[0], joined, settings | options)
 
     @property
     def structure(self) -> Hashable:
@@ -100,6 +113,11 @@ class Plan:
         return found | {
             dim: labels for part in self._parts for dim, labels in part.coords.items() if labels
         }
+
+    @property
+    def places(self) -> dict[str, range]:
+        """Every dim numbered from 0. Samplers take only some types of label."""
+        return {dim: range(len(labels)) for dim, labels in self.coords.items()}
 
     def inputs(self) -> Inputs:
         """Return every number in the graph, by name."""

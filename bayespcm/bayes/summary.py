@@ -9,12 +9,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayespcm.bayes.compat import Posterior, group
+from bayespcm.bayes.compat import Posterior, draws_of, group
+from bayespcm.bayes.tables import interval_table
+from bayespcm.data.geometry import G_to_correlations, G_to_distances
 from bayespcm.messages import ConvergenceWarning, listed, warn
 
 MOST_R_HAT = 1.01
 LEAST_EFFECTIVE_DRAWS = 400
-_REPORTED = ("weight", "r", "scale", "run_variance", "noise_weight", "rho", "noise")
+_REPORTED = (
+    *("population_theta", "population_weight", "population_r", "population_sd", "effect"),
+    *("theta", "weight", "r", "scale", "run_variance", "noise_weight", "rho", "noise"),
+)
+_FROM_G = {"distance": G_to_distances, "correlation": G_to_correlations}
 _DRAWS = ("chain", "draw")
 
 
@@ -28,9 +34,10 @@ def summarize(
     Parameters
     ----------
     posterior
-        What `sample` returns.
+        What `sample` or `sample_prior` returns.
     var_names : str or sequence of str, optional
-        Default: the weights, scales and variances.
+        Any variable of the draws, or "distance" or "correlation" between conditions. Default: the
+        parameters of the model and of the noise.
     prob : float
         The mass of the interval.
 
@@ -40,34 +47,25 @@ def summarize(
         One row per entry, with ``mean``, ``sd``, ``median``, the bounds (``eti95_lower`` and
         ``eti95_upper`` by default), ``r_hat``, ``ess_bulk`` and ``ess_tail``.
     """
-    if not 0 < prob < 1:
-        raise ValueError(f"prob is {prob!r}. Give a number between 0 and 1, such as 0.95.")
     draws = select(posterior, var_names)
-    flat = np.concatenate(entries(draws))
-    lower, median, upper = np.quantile(flat, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
-    columns = {
-        "mean": flat.mean(axis=0),
-        "sd": flat.std(axis=0, ddof=min(len(flat) - 1, 1)),
-        "median": median,
-        f"eti{100 * prob:g}_lower": lower,
-        f"eti{100 * prob:g}_upper": upper,
-    }
-    return pd.DataFrame(columns | _diagnostics(draws), index=entry_names(draws))
+    table = interval_table(np.concatenate(entries(draws)), entry_names(draws), prob)
+    return table.assign(**_diagnostics(draws))
 
 
 def select(posterior: Posterior, var_names: str | Sequence[str] | None) -> xr.Dataset:
-    """Return the draws of the named variables, or of the weights, scales and variances."""
-    draws = group(posterior, "posterior")
+    """Return the draws of the named variables, or of those that are usually reported."""
+    draws = draws_of(posterior)
     if var_names is None:
         var_names = [name for name in _REPORTED if name in draws]
-        if "theta" in draws and "weight" not in draws:
-            var_names.insert(0, "theta")
+        var_names = [
+            name for name in var_names if not (name.endswith("theta") and "weight" in draws)
+        ]
     names = [var_names] if isinstance(var_names, str) else list(var_names)
-    if unknown := [name for name in names if name not in draws.data_vars]:
-        raise ValueError(
-            f"The posterior has no {listed(unknown)}. It has {listed(draws.data_vars)}."
-        )
-    return draws[names].transpose(*_DRAWS, ...)
+    if unknown := [name for name in names if name not in draws and name not in _FROM_G]:
+        known = ", ".join(map(repr, [*draws, *_FROM_G]))
+        raise ValueError(f"The posterior has no {listed(unknown)}. It has {known}.")
+    found = {name: _FROM_G[name](draws["G"]) if name in _FROM_G else draws[name] for name in names}
+    return xr.Dataset(found).transpose(*_DRAWS, ...)
 
 
 def entries(draws: xr.Dataset) -> np.ndarray:

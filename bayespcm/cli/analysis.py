@@ -65,6 +65,7 @@ def analyse(inputs: Inputs, options: Options, announce: Callable[[str], None]) -
             temper=options.temper,
             run_effect=run_effect,
             draws=options.draws,
+            log_likelihood=False,
             seed=options.seed,
         )
         summary = bp.summarize(posterior)

@@ -26,6 +26,20 @@ def G_to_distances(G: Any) -> Any:
     return _like(G, lengths[..., :, None] + lengths[..., None, :] - values - values.mT)
 
 
+def G_to_correlations(G: Any) -> Any:
+    """Return the correlations ``G_ij / √(G_ii G_jj)``; NaN where a variance is not positive.
+
+    Parameters
+    ----------
+    G : array, DataFrame or DataArray
+        The last two axes are conditions. The result has the same type and labels.
+    """
+    G, values = _square(G, "G")
+    variances = np.einsum("...ii->...i", values)
+    lengths = np.sqrt(np.where(variances > 0, variances, np.nan))
+    return _like(G, values / lengths[..., :, None] / lengths[..., None, :])
+
+
 def distances_to_G(distances: Any) -> Any:
     """Return the centred second moment ``G = −H D H / 2`` of squared distances D.
 

@@ -1,26 +1,34 @@
-"""The covariance of the data at known parameters."""
+"""The covariance of the data at known parameters, for one subject and many draws of them."""
 
 import numpy as np
 
 from bayespcm.fitting.forms.noise import NoiseBlock
-from bayespcm.likelihood.density import density
+from bayespcm.likelihood.density import density_of_draws
+
+# Entries of the matrices that are held at once.
+_CHUNK = 2**21
 
 
-class Covariance:
-    """V for each subject of a noise block, given its G in the units of the data."""
+def covariance_of_draws(block: NoiseBlock, s: int, G: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return V without its plain noise, in the subject's unit. G is in the units of the data."""
+    R = block.subjects.design[s]
+    V = np.tensordot(np.tensordot(G, R / block.subjects.unit[s], (1, 1)), R, (1, 1))
+    return V + block.covariance(s, values) if block.terms.shape[1] else V
 
-    def __init__(self, block: NoiseBlock, G: np.ndarray, values: np.ndarray) -> None:
-        self.subjects = subjects = block.subjects
-        signal = subjects.design @ G @ subjects.design.mT / subjects.unit[:, None, None]
-        self._rest, self._noise = signal + block.covariance(values), np.square(values[:, -1])
 
-    def loglik(self) -> np.ndarray:
-        """Return each subject's log-likelihood."""
-        _, *statistics, constant = self.subjects.statistics
-        arguments = zip(np.array(self._rest, order="C"), self._noise, *statistics, strict=True)
-        return constant + [density(*each)[0] for each in arguments]
+def loglik_of_draws(block: NoiseBlock, s: int, G: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the log-likelihood for each (K, K) matrix G and row of noise values."""
+    _, *statistics, constant = (field[s] for field in block.subjects.statistics)
+    size = max(_CHUNK // (statistics[0].size * (1 + block.terms.shape[1])), 1)
+    parts = []
+    for rows in (slice(first, first + size) for first in range(0, len(G), size)):
+        V = np.ascontiguousarray(covariance_of_draws(block, s, G[rows], values[rows]))
+        parts.append(density_of_draws(V, np.square(values[rows, -1]), *statistics))
+    return np.concatenate(parts) + constant
 
-    def precision_design(self) -> np.ndarray:
-        """Return ``R' V⁻¹`` in the units of the data: (n_subjects, n_conditions, r)."""
-        V = self._rest + self._noise[:, None, None] * np.eye(self._rest.shape[1])
-        return np.linalg.solve(V * self.subjects.unit[:, None, None], self.subjects.design).mT
+
+def precision_design(block: NoiseBlock, s: int, G: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return ``R' V⁻¹`` in the units of the data: (n_draws, n_conditions, r)."""
+    V = covariance_of_draws(block, s, G, values)
+    V = V + np.square(values[:, -1, None, None]) * np.eye(V.shape[1])
+    return np.linalg.solve(V * block.subjects.unit[s], block.subjects.design[s]).mT

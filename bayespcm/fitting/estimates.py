@@ -1,17 +1,18 @@
 """A solution in the units of the data."""
 
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
+from bayespcm.data.labels import Labels
 from bayespcm.fitting.layout import Layout
-from bayespcm.fitting.solve import Solution
 
 
 class Estimates:
-    """The parameters at a solution of a layout's usual problems.
+    """Values of a layout's usual problems, repeated for any number of variants or draws.
 
-    Arrays have the leading axes (n_variants, n_subjects).
+    Arrays have the leading axes (n_repeats, n_subjects).
 
     Attributes
     ----------
@@ -21,13 +22,15 @@ class Estimates:
         The factor that takes the form's G to each subject's.
     """
 
-    def __init__(self, layout: Layout, solution: Solution) -> None:
-        self.layout, setting, values = layout, layout.setting, solution.values.copy()
+    def __init__(self, layout: Layout, values: np.ndarray) -> None:
+        self.layout, setting, values = layout, layout.setting, values.copy()
         if layout.scaled:
             values[..., layout.scale] *= np.sqrt(setting.subjects.unit / setting.unit)[:, None]
-            if layout.form.scalable:
-                values = layout.with_typical_scale(values, solution.problem.members)
-        values = values.reshape(len(layout.absent), len(setting.subjects), -1)
+            # Under a prior the log scales sum to 0 already.
+            if layout.form.scalable and setting.priors is None:
+                members = np.tile(layout.members, (len(values), 1))
+                values = layout.with_typical_scale(values, members)
+        values = values.reshape(-1, len(setting.subjects), len(layout.links))
         self.signal, self.noise = values[..., layout.signal], values[..., layout.noise]
         self.scale = np.square(values[..., layout.scale]).prod(axis=-1)
 
@@ -35,3 +38,9 @@ class Estimates:
     def G(self) -> np.ndarray:
         """Each subject's G, with its scale."""
         return self.layout.form.G(self.signal) * self.scale[..., None, None]
+
+
+def params_of_variants(layout: Layout, labels: Labels, params: np.ndarray) -> list[tuple]:
+    """Return each variant's (n_subjects, n_params) array and labels, without what it lacks."""
+    kept = ~layout.absent if layout.absent.any() else np.ones((len(params), len(labels)), bool)
+    return [(each[:, k], tuple(compress(labels, k))) for each, k in zip(params, kept, strict=True)]

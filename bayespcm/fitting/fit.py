@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayespcm.data.study import Data
-from bayespcm.fitting.estimates import Estimates
+from bayespcm.fitting.estimates import Estimates, params_of_variants
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.jobs import Job, per_model
 from bayespcm.fitting.results import POOLINGS, PerModel, Scored, Tables, labelled_frame
@@ -178,7 +177,7 @@ def _run(job: Job, setting: Setting, method: str) -> list[_Fitted]:
         best = solve(job.layout(setting._replace(priors=None)), method)
     converged = solution.converged & best.converged
     warn_unconverged(layout, job.models, converged)
-    found, shape = Estimates(layout, solution), (len(job.models), len(setting.subjects))
+    found, shape = Estimates(layout, solution.values), (len(job.models), len(setting.subjects))
     per_problem = converged, solution.iterations, n_parameters(layout, best)
     arrays = [
         solution.loglik.reshape(shape),
@@ -188,11 +187,8 @@ def _run(job: Job, setting: Setting, method: str) -> list[_Fitted]:
         *[np.repeat(each, layout.members.shape[1]).reshape(shape) for each in per_problem],
         found.G,
     ]
-    labels, params = layout.form.params(found.signal)
     results = []
-    for m, absent in enumerate(layout.absent):
-        kept = ~absent if absent.any() else np.ones(len(labels), dtype=bool)
-        own = (params[m][:, kept], tuple(compress(labels, kept)))
+    for m, own in enumerate(params_of_variants(layout, *layout.form.params(found.signal))):
         noise = (layout.noise_block.estimates(found.noise[m]), None)
         results.append(_Fitted._make([*(array[m] for array in arrays), own, noise]))
     return results

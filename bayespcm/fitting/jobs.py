@@ -16,6 +16,7 @@ from bayespcm.models.family import Member
 from bayespcm.models.free import Free
 from bayespcm.models.nonlinear import Nonlinear
 from bayespcm.models.polynomial import Polynomial
+from bayespcm.progress import with_progress
 
 Result = TypeVar("Result")
 
@@ -28,10 +29,13 @@ class Job(NamedTuple):
 
     models: Sequence[Model]
 
-    def layout(self, setting: Setting) -> Layout:
-        """Return the layout whose variants are the models, in order."""
+    def layout(self, setting: Setting, as_family: bool = False) -> Layout:
+        """Return the layout whose variants are the models, in order.
+
+        With `as_family`, a single member is laid out as a variant of its full model too.
+        """
         first = self.models[0]
-        if len(self.models) == 1 or not isinstance(first, Member):
+        if (len(self.models) == 1 and not as_family) or not isinstance(first, Member):
             return Layout(form_of(first, setting))
         labels = first._full.parameters
         absent = [[label not in model.parameters for label in labels] for model in self.models]
@@ -52,7 +56,7 @@ def form_of(model: Model, setting: Setting) -> Form:
 def per_model(models: Sequence[Model], run: Callable[[Job], Sequence[Result]]) -> list[Result]:
     """Run every job, and return the results in the order of the models."""
     results = {}
-    for job in _jobs(models):
+    for job in with_progress(list(_jobs(models)), "Models"):
         results |= dict(zip((model.name for model in job.models), run(job), strict=True))
     return [results[model.name] for model in models]
 

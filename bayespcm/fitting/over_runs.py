@@ -11,7 +11,7 @@ import numpy as np
 
 from bayespcm.data.dataset import Dataset, fixed_effects, run_indicator, with_rows
 from bayespcm.data.projection import contrasts
-from bayespcm.fitting.covariance import Covariance
+from bayespcm.fitting.covariance import loglik_of_draws, precision_design
 from bayespcm.fitting.estimates import Estimates
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.forms.noise import NoiseBlock
@@ -19,6 +19,7 @@ from bayespcm.fitting.jobs import Job, per_model
 from bayespcm.fitting.solve import solve, warn_unconverged
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.models.base import Model
+from bayespcm.progress import with_progress
 
 FOLDS = ("leave_one_out", "leave_two_out", "odd_even")
 
@@ -29,7 +30,6 @@ class _Split(NamedTuple):
     """One subject's folds, with the whole of its data as one more training set at the end."""
 
     training: Setting
-    whole: NoiseBlock  # for as many copies of the whole data
     cross: np.ndarray  # (n_folds, r, K): training scores times held-out Y', times held-out Z
     gram: np.ndarray  # (n_folds, K, K): Z'Z of the held-out runs
     total: float  # their sum of squares
@@ -38,7 +38,8 @@ class _Split(NamedTuple):
 def score_over_runs(subjects: Subjects, models: Sequence[Model], folds: str, method: str) -> dict:
     """Return each of `_FIELDS` as one array per model."""
     rows = []
-    for s, dataset in enumerate(subjects.study.datasets):
+    for s in with_progress(range(len(subjects)), "Cross-validating"):
+        dataset = subjects.study.datasets[s]
         split = _split(
             subjects, s, held_out_rows(dataset, folds, f"Subject {subjects.study.names[s]!r}")
         )
@@ -69,7 +70,6 @@ def _split(subjects: Subjects, s: int, masks: list[np.ndarray]) -> _Split:
         training = Subjects.of(study.parts_of(s, [*parts, dataset]), *options)
     except ValueError as error:
         raise ValueError(f"With runs held out: {error}") from None
-    whole = Subjects.of(study.parts_of(s, [dataset] * len(training)), *options)
     K, cross, gram, total = len(study.conditions), [], [], 0.0
     for part, mask, rows in zip(parts, masks, training.rows, strict=False):
         test = with_rows(dataset, mask)
@@ -78,35 +78,44 @@ def _split(subjects: Subjects, s: int, masks: list[np.ndarray]) -> _Split:
         cross.append(rows[:, : len(part.Y)] @ part.Y @ (found.Y.T @ found.Q) @ R)
         gram.append(R.T @ R)
         total += np.vdot(found.Y, found.Y)
-    noise = NoiseBlock(Setting(whole, False, None))
-    return _Split(Setting(training, False, None), noise, np.array(cross), np.array(gram), total)
+    return _Split(Setting(training, False, None), np.array(cross), np.array(gram), total)
 
 
 def _score(job: Job, split: _Split, method: str) -> list[tuple]:
     layout = job.layout(split.training)
     solution = solve(layout, method)
     warn_unconverged(layout, job.models, solution.converged, "cross-validation")
-    found, block = Estimates(layout, solution), layout.noise_block
-    flags = solution.converged.reshape(len(job.models), -1).min(axis=1)
-    results = []
-    for G, noise, converged in zip(found.G, found.noise, flags, strict=True):
-        estimates, trained = block.estimates(noise), Covariance(block, G, noise)
-        whole = Covariance(split.whole, G, split.whole.from_estimates(estimates)).loglik()
+    found, block = Estimates(layout, solution.values), layout.noise_block
+    last, sums = len(block.subjects) - 1, np.zeros((4, len(job.models)))
+    everything = found.G[:, last], found.noise[:, last]
+    for fold in range(last):
+        trained = found.G[:, fold], found.noise[:, fold]
         # The upper ceiling scores the same predictions with the parameters of all runs.
-        known = block.from_estimates([estimates[-1]] * len(G))
-        best = whole[-1] - Covariance(block, np.broadcast_to(G[-1], G.shape), known).loglik()
-        loglik = whole - trained.loglik()
-        results.append(
-            (loglik[:-1].sum(), best[:-1].sum(), *_prediction(split, G, trained), converged)
-        )
-    return results
+        sums[0] += _conditional(block, fold, fold, *trained)
+        sums[1] += _conditional(block, fold, last, *everything)
+        sums[2:] += _prediction(split, fold, trained[0] @ precision_design(block, fold, *trained))
+    loglik, best, agreement, size = sums
+    cosine = agreement / np.sqrt(np.where(size > 0, size, np.inf) * split.total)
+    converged = solution.converged.reshape(len(job.models), -1).min(axis=1)
+    return list(
+        zip(loglik, best, (2 * agreement - size) / split.total, cosine, converged, strict=True)
+    )
 
 
-def _prediction(split: _Split, G: np.ndarray, trained: Covariance) -> tuple[float, float]:
-    """Return R² and R of the patterns ``G R' V⁻¹ Q'Y``, from sums of squares and products."""
-    subjects, predict = split.training.subjects, (G @ trained.precision_design())[:-1]
-    B = (subjects.statistics.B * subjects.unit[:, None, None])[:-1]
-    agreement = np.einsum("fkr,frk->", predict, split.cross)
-    size = np.vdot(predict @ B @ predict.mT, split.gram)
-    cosine = agreement / np.sqrt(size * split.total) if size > 0 else 0.0
-    return (2 * agreement - size) / split.total, cosine
+def _conditional(
+    block: NoiseBlock, fold: int, source: int, G: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """Return the log density of a fold's held-out runs, at parameters fitted to `source`."""
+    whole, training = (
+        loglik_of_draws(block, s, G, block.adopt(s, block, source, noise))
+        for s in (len(block.subjects) - 1, fold)
+    )
+    return whole - training
+
+
+def _prediction(split: _Split, fold: int, predict: np.ndarray) -> np.ndarray:
+    """Return the products of the prediction ``Z predict Q'Y`` with the data, and with itself."""
+    subjects = split.training.subjects
+    B = subjects.statistics.B[fold] * subjects.unit[fold]
+    size = (predict @ B @ predict.mT * split.gram[fold]).sum(axis=(1, 2))
+    return np.array([np.einsum("mkr,rk->m", predict, split.cross[fold]), size])

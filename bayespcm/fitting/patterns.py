@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayespcm.data.labels import Labels, as_index
 from bayespcm.data.study import Data, Study
-from bayespcm.fitting.covariance import Covariance
+from bayespcm.fitting.covariance import precision_design
 from bayespcm.fitting.estimates import Estimates
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.jobs import Job
@@ -85,10 +85,15 @@ def estimate_patterns(
     layout, study = job.layout(Setting(subjects, pooling == "group", None)), subjects.study
     solution = solve(layout, "auto")
     warn_unconverged(layout, job.models, solution.converged)
-    found = Estimates(layout, solution)
+    found = Estimates(layout, solution.values)
     G, gain = (
         found.G[0],
-        Covariance(layout.noise_block, found.G[0], found.noise[0]).precision_design(),
+        np.vstack(
+            [
+                precision_design(layout.noise_block, s, found.G[:, s], found.noise[:, s])
+                for s in range(len(subjects))
+            ]
+        ),
     )
     precision = gain @ subjects.design
     duals = [

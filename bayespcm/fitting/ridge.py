@@ -105,7 +105,7 @@ class Ridge(MultiOutputMixin, RegressorMixin, BaseEstimator):
         layout = Layout(form := _SetsForm(model, Setting(subjects, False, None), widths))
         solution = solve(layout, "auto")
         warn_unconverged(layout, [model], solution.converged)
-        found = Estimates(layout, solution)
+        found = Estimates(layout, solution.values)
         self.variance_ = form.params(found.signal)[1][0, 0]
         self.noise_ = float(layout.noise_block.variances(found.noise)[0][0, 0])
         self.loglik_, self.converged_ = float(solution.loglik[0, 0]), bool(solution.converged[0])

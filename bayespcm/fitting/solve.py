@@ -30,6 +30,7 @@ class Solution(NamedTuple):
     loglik: np.ndarray  # (n_problems, n_members)
     converged: np.ndarray  # (n_problems,)
     iterations: np.ndarray  # (n_problems,)
+    rivals: Sequence[tuple[np.ndarray, np.ndarray]] = ()  # objective and x after each other start
 
 
 def solve(layout: Layout, method: str, batch: Batch | None = None) -> Solution:
@@ -54,11 +55,16 @@ def maximise(layout: Layout, batch: Batch, start: np.ndarray, method: str) -> So
     problem, objective = layout.problem(batch), objective_of(layout)
     best = climb(objective, problem, layout.to_x(start), method)
     rows = np.flatnonzero(doubtful(layout, batch, best.loglik) | ~best.converged)
+    rivals = [(best.objective.copy(), best.x.copy())]
     if len(rows) and problem.n_shared <= _MOST_FOR_NEWTON:
         again = problem.take(rows)
         for values in other_starts(layout, batch.take(rows), start[rows]):
             x = np.where(again.held, best.x[rows], layout.to_x(values))
             found = climb(objective, again, x, method)
+            if layout.setting.priors is not None:
+                rivals.append((best.objective.copy(), best.x.copy()))
+                rivals[-1][0][rows] = np.where(found.converged, found.objective, -np.inf)
+                rivals[-1][1][rows] = found.x
             margin = np.where(found.converged > best.converged[rows], -_NEGLIGIBLE, _NEGLIGIBLE)
             better = found.objective > best.objective[rows] + margin
             for kept, rival in zip(best, found, strict=True):
@@ -67,7 +73,9 @@ def maximise(layout: Layout, batch: Batch, start: np.ndarray, method: str) -> So
     if layout.setting.priors is None:
         values = np.where(np.isnan(batch.held), _on_boundary(layout, problem, values), values)
     loglik = best.loglik + layout.setting.subjects.statistics.constant[problem.members]
-    return Solution(problem, values, best.objective, loglik, best.converged, best.iterations)
+    return Solution(
+        problem, values, best.objective, loglik, best.converged, best.iterations, rivals
+    )
 
 
 class Summit(NamedTuple):

@@ -49,22 +49,33 @@ class Subjects:
 
     @classmethod
     def of(
-        cls, data: Data, run_effect: str, noise_model: str = "constant", temper: bool = False
+        cls,
+        data: Data,
+        run_effect: str,
+        noise_model: str = "constant",
+        temper: bool = False,
+        *,
+        complete: bool = False,
+        check: bool = True,
     ) -> "Subjects":
-        """Reduce the data, and with `temper` count only the effective number of channels."""
+        """Reduce the data, and with `temper` count only the effective number of channels.
+
+        `complete` keeps every contrast, and without `check` the data need not allow a fit.
+        """
         check_choice("run_effect", run_effect, RUN_EFFECTS)
         check_choice("noise_model", noise_model, NOISE_MODELS)
         study = Study.of(data)
         parts, maps = zip(
             *[derived(d, _reduce, run_effect, False) for d in study.datasets], strict=True
         )
-        for part, dataset, name in zip(parts, study.datasets, study.names, strict=True):
+        for part, dataset, name in zip(parts, study.datasets, study.names * check, strict=False):
             _check_estimable(part, dataset, f"Subject {name!r}", run_effect)
             _check_noise_model(dataset, f"Subject {name!r}", noise_model)
         stats, design_rank = _stack(study, parts, run_effect), np.array([len(m) for m in maps])
-        spare, total = stats.n - design_rank, np.einsum("sii->s", stats.B) / stats.n
+        spare, total = stats.n - design_rank, np.einsum("sii->s", stats.B) / np.maximum(stats.n, 1)
         unit = np.where(spare > 0, stats.rss / np.maximum(spare, 1), total) / stats.P
-        if noise_model != "constant" or any(d.noise_components for d in study.datasets):
+        unit[unit == 0] = 1.0
+        if complete or noise_model != "constant" or any(d.noise_components for d in study.datasets):
             # Noise with parameters of its own shows in every contrast, so none can be summed away.
             parts, maps = zip(
                 *[derived(d, _reduce, run_effect, True) for d in study.datasets], strict=True

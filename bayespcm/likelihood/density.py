@@ -97,3 +97,14 @@ def loglik(
         multiply(Rt, M, RtM)
         multiply(RtM, Rt, G_slopes[s])
     return values, G_slopes, noise_slopes
+
+
+@compiled
+def density_of_draws(
+    V: np.ndarray, noise: np.ndarray, B: np.ndarray, rss: float, n: float, P: float
+) -> np.ndarray:
+    """Return one subject's `density` for each of a stack of V, which are overwritten."""
+    values = np.empty(len(V))
+    for i in range(len(V)):
+        values[i] = density(V[i], noise[i], B, rss, n, P)[0]
+    return values

@@ -27,6 +27,11 @@ class Inclusion:
         The score of the component alone, less that of the base.
     knock_out : DataFrame
         The score of all other components, less that of the full model. Negative if it is needed.
+    weights : DataFrame or None
+        The weight, averaged over all members by their probability, with 0 where it is absent. It
+        needs a result with ``params``.
+    group : DataFrame
+        Per component, ``probability`` and ``log_bf`` if one member holds for all subjects.
     model_probability : DataFrame
         Subject by model: the posterior probability of each member.
     scores : DataFrame
@@ -41,6 +46,8 @@ class Inclusion:
     log_bf: pd.DataFrame
     knock_in: pd.DataFrame
     knock_out: pd.DataFrame
+    weights: pd.DataFrame | None
+    group: pd.DataFrame
     model_probability: pd.DataFrame
     scores: pd.DataFrame
     membership: pd.DataFrame
@@ -68,16 +75,32 @@ def inclusion(membership: pd.DataFrame, result: Any, prior: Any) -> Inclusion:
     def table(columns: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(columns, scores.index, membership.columns)
 
+    chances = np.exp(scores + (log_prior - logsumexp(joint, axis=1, keepdims=True)))
+    together = _log_odds(values.sum(axis=0, keepdims=True) + log_prior, has)[0]
+    group = {"probability": expit(together), "log_bf": together - prior_odds[0]}
     return Inclusion(
+        weights=_averaged_weights(result, chances, membership.columns),
+        group=pd.DataFrame(group, membership.columns),
         probability=table(expit(odds)),
         log_bf=table(odds - prior_odds),
         knock_in=table(values[:, alone] - values[:, :1]),
         knock_out=table(values[:, without] - values[:, -1:]),
-        model_probability=np.exp(scores + (log_prior - logsumexp(joint, axis=1, keepdims=True))),
+        model_probability=chances,
         scores=scores,
         membership=membership,
         criterion=criterion,
     )
+
+
+def _averaged_weights(result: Any, chances: pd.DataFrame, components: pd.Index) -> Any:
+    if isinstance(result, pd.DataFrame) or not hasattr(result, "params"):
+        return None
+    total = np.zeros((len(chances), len(components)))
+    for model in chances.columns[chances.max() > 1e-12]:
+        weights = result.params[model].reindex(columns=components, fill_value=0.0).to_numpy()
+        # A pooled result has one row of scores, and the same weights for every subject.
+        total += chances[[model]].to_numpy() * weights[: len(chances)]
+    return pd.DataFrame(total, chances.index, components)
 
 
 def _log_odds(joint: np.ndarray, has: np.ndarray) -> np.ndarray:

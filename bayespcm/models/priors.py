@@ -1,7 +1,7 @@
 """Priors, as plain descriptions that the fitters and PyMC both read."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from math import exp, inf, log
 from numbers import Real
 from typing import TypeVar
@@ -95,6 +95,12 @@ class Priors:
         The variance of random run effects, and of each noise component.
     scale_sigma : float
         In group models, the standard deviation of the subjects' log signal-to-noise ratios.
+    spread_sigma : float
+        In hierarchical models, the scale of the half-normal prior on each parameter's standard
+        deviation between subjects. Weights vary on the log scale.
+    effect_sigma : float
+        The standard deviation of a predictor's effect, per two standard deviations of the
+        predictor. For two equal groups, that is their difference.
     """
 
     signal: LogNormal = LogNormal(0.1, 2.0)
@@ -104,6 +110,8 @@ class Priors:
     noise: LogNormal = LogNormal(1.0, 2.0)
     run: LogNormal = LogNormal(0.3, 2.0)
     scale_sigma: float = 1.0
+    spread_sigma: float = 1.0
+    effect_sigma: float = 1.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "parameters", dict(self.parameters))
@@ -119,6 +127,18 @@ class Priors:
     def __str__(self) -> str:
         lines = [f"  {name}: {prior}" for name, prior in self._named().items()]
         return "\n".join(["Priors, with variances relative to the residual variance", *lines])
+
+    def widened(self, factor: float) -> "Priors":
+        """Return these priors with the sigmas of weights and nonlinear parameters times `factor`.
+
+        Those on noise, on subjects' differences and the default on correlations stay as they are.
+        """
+        return replace(
+            self,
+            signal=replace(self.signal, sigma=self.signal.sigma * factor),
+            nonlinear_sigma=self.nonlinear_sigma * factor,
+            parameters={k: replace(p, sigma=p.sigma * factor) for k, p in self.parameters.items()},
+        )
 
     def _named(self) -> dict[str, object]:
         named = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "parameters"}

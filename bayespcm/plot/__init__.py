@@ -2,7 +2,7 @@
 
 from bayespcm.plot.family import inclusion, lattice
 from bayespcm.plot.matrices import mds, rdm, second_moment
-from bayespcm.plot.posterior import intervals, trace
+from bayespcm.plot.posterior import intervals, pair, predictive, rank, trace
 from bayespcm.plot.scores import correlation_profile, evidence
 
 __all__ = [
@@ -12,6 +12,9 @@ __all__ = [
     "intervals",
     "lattice",
     "mds",
+    "pair",
+    "predictive",
+    "rank",
     "rdm",
     "second_moment",
     "trace",

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from bayespcm.messages import listed
 from bayespcm.plot.style import ACCENT, MAIN, axes_or_new, literal
 
 
@@ -17,7 +18,7 @@ def intervals(
     truth: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the median and the equal-tailed credible interval of each entry of a variable.
+    """Draw a forest plot: the median and equal-tailed interval of each entry of a variable.
 
     Parameters
     ----------
@@ -68,6 +69,82 @@ def trace(posterior: Any, *, var_name: str = "weight", ax: Axes | None = None) -
         for line in legend.get_lines():
             line.set_linewidth(2)
     return ax
+
+
+def rank(posterior: Any, *, entry: str, ax: Axes | None = None) -> Axes:
+    """Draw a histogram per chain of one quantity's ranks. Chains that have mixed are all flat.
+
+    Parameters
+    ----------
+    posterior
+        What `sample` returns.
+    entry : str
+        A row label of `summarize`, such as ``"weight[usage]"``.
+    ax : Axes, optional
+    """
+    draws, ax = _entry(posterior, entry), axes_or_new(ax)
+    ranks = (draws.ravel().argsort().argsort().reshape(draws.shape) + 0.5) / draws.size
+    for chain, own in enumerate(ranks):
+        heights, edges = np.histogram(own, 20, (0, 1), density=True)
+        ax.bar(edges[:-1], 0.45 * heights, 0.05, chain, align="edge", color=MAIN, edgecolor="white")
+        ax.axhline(chain + 0.45, color="black", linewidth=0.8, linestyle="--")
+    ax.set_yticks(np.arange(len(ranks)) + 0.2, [f"chain {c}" for c in range(len(ranks))])
+    ax.set_xlabel(f"rank of {literal([entry])[0]} among all draws")
+    return ax
+
+
+def pair(posterior: Any, *, x: str, y: str, ax: Axes | None = None) -> Axes:
+    """Draw the draws of two quantities against each other, with any divergences in red.
+
+    Parameters
+    ----------
+    posterior
+        What `sample` returns.
+    x, y : str
+        Row labels of `summarize`.
+    ax : Axes, optional
+    """
+    first, second = (_entry(posterior, entry).ravel() for entry in (x, y))
+    ax = axes_or_new(ax)
+    ax.scatter(first, second, s=4, color=MAIN, alpha=0.3, linewidths=0)
+    if "sample_stats" in posterior:
+        diverged = posterior["sample_stats"]["diverging"].values.ravel()
+        ax.scatter(first[diverged], second[diverged], s=14, color=ACCENT)
+    ax.set(xlabel=literal([x])[0], ylabel=literal([y])[0])
+    return ax
+
+
+def predictive(check: Any, *, prob: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Draw each entry of the crossvalidated G against its predictive interval, as group means.
+
+    Parameters
+    ----------
+    check
+        What `predictive_check` returns.
+    prob : float
+        The mass of the equal-tailed interval.
+    ax : Axes, optional
+    """
+    entries = (..., *np.triu_indices(check.observed.shape[1]))
+    observed, replicated = (
+        G.mean("subject").values[entries] for G in (check.observed, check.replicated)
+    )
+    lower, upper = np.quantile(replicated, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    ax, inside = axes_or_new(ax), (lower <= observed) & (observed <= upper)
+    ax.vlines(observed, lower, upper, colors=list(np.where(inside, MAIN, ACCENT)), linewidth=2)
+    ax.axline((observed[0], observed[0]), slope=1, color="black", linewidth=0.8)
+    ax.set(xlabel="crossvalidated G", ylabel=f"{100 * prob:g}% equal-tailed predictive interval")
+    return ax
+
+
+def _entry(posterior: Any, entry: str) -> np.ndarray:
+    from bayespcm.bayes.summary import entries, entry_names, select
+
+    draws = select(posterior, entry.partition("[")[0])
+    names = entry_names(draws)
+    if entry not in names:
+        raise ValueError(f"There is no entry {entry!r}. Choose from {listed(names)}.")
+    return entries(draws)[:, :, names.index(entry)]
 
 
 def _entries(posterior: Any, var_name: str) -> tuple[list[str], np.ndarray]:

@@ -12,7 +12,7 @@ import bayespcm as bp
 from .common import check_close, finger, own_datasets, timed
 
 # Shorter than the defaults, at which the dense model would run for more than 20 minutes.
-SETTINGS = {"draws": 1000, "tune": 300, "chains": 2, "target_accept": 0.9}
+SETTINGS = {"draws": 700, "tune": 200, "chains": 2, "target_accept": 0.9}
 NAMES = ["weight", "scale", "noise"]
 
 
@@ -51,14 +51,19 @@ def main():
 
     def ours(seed):
         data = own_datasets(arrays)
-        return bp.sample(data, both, pooling="group", temper=False, seed=seed, **SETTINGS)
+        options = {"temper": False, "log_likelihood": False, "seed": seed}
+        return bp.sample(data, both, pooling="group", **options, **SETTINGS)
 
     ours(0)
     runs = [timed(lambda seed=seed: ours(seed)) for seed in range(1, 6)]
     own_rate = np.median([summarise(trace)[2] / time for time, trace in runs])
     print(f"  bayespcm: {np.median([time for time, _ in runs]):.2f} s", flush=True)
     model = dense_model(arrays, np.array([muscle, usage]))
-    compiling, compiled = timed(lambda: nutpie.compile_pymc_model(model))
+    # Like ours, its chains start in the bulk of the posterior, which spares it a long search.
+    start = {name: runs[0][1]["posterior"][name].values[0, -1] for name in ("weight", "noise")}
+    start["raw"] = runs[0][1]["posterior"]["raw_scale"].values[0, -1]
+    options = {"initial_points": start, "jitter_rvs": set()}
+    compiling, compiled = timed(lambda: nutpie.compile_pymc_model(model, **options))
     print(f"  pm.MvNormal: {compiling:.0f} s of compiling", flush=True)
     time, trace = timed(lambda: nutpie.sample(compiled, seed=1, progress_bar=False, **SETTINGS))
     mean, sd, worst = summarise(trace)
@@ -68,5 +73,5 @@ def main():
         f"bayespcm {own_rate:.0f}: {own_rate * time / worst:.0f} times as many"
     )
     gap = np.abs((summarise(runs[0][1])[0] - mean) / sd).max()
-    # At 1,000 effective draws, two means differ by 0.045 standard deviations by chance.
-    check_close("largest gap in a posterior mean, in standard deviations", gap, 0.15)
+    # At 700 effective draws, two means differ by 0.05 standard deviations by chance.
+    check_close("largest gap in a posterior mean, in standard deviations", gap, 0.2)

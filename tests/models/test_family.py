@@ -92,3 +92,17 @@ def test_bad_input():
         FAMILY.inclusion(LIKELIHOODS, prior=1)
     with pytest.raises(KeyError, match="no model 'c'"):
         FAMILY["c"]
+
+
+def test_group_inclusion_and_averaged_weights():
+    assert_allclose(
+        np.exp(FAMILY.inclusion(np.log(LIKELIHOODS.iloc[[0, 0]])).group["log_bf"]),
+        [80 / 5, 20 / 65],
+    )
+    family = bp.Family(BOTH)
+    scored = bp.evidence(DATA, family)
+    result = family.inclusion(scored)
+    expected = sum(
+        result.model_probability[m] * scored.params[m]["line"] for m in ("line", "line+pairs")
+    )
+    assert_allclose(result.weights["line"], expected)

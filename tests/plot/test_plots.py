@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,3 +77,27 @@ def test_family_figures(ax):
 def test_correlation_profile_is_relative_to_the_best_mean(ax):
     profile = pd.DataFrame([[1.0, 5, 4], [10, 12, 11]], columns=[0, 0.5, 1])
     assert_allclose(bp.plot.correlation_profile(profile, ax=ax).lines[-1].get_ydata(), [-3, 0, -1])
+
+
+def test_rank_histograms_show_a_stuck_chain(ax):
+    stuck = xr.Dataset({"r": (("chain", "draw"), DRAWS[:, :, 0] + [[0], [100]])})
+    heights = [
+        bar.get_height()
+        for bar in bp.plot.rank(from_groups({"posterior": stuck}), entry="r", ax=ax).patches
+    ]
+    assert_allclose(heights, np.repeat([0.9, 0, 0, 0.9], 10))
+
+
+def test_pair_shows_the_named_entries(ax):
+    points = bp.plot.pair(POSTERIOR, x="weight[b]", y="weight[a]", ax=ax).collections[0]
+    assert_allclose(points.get_offsets(), DRAWS.reshape(-1, 2)[:, ::-1])
+    with pytest.raises(ValueError, match=r"no entry 'weight\[c\]'"):
+        bp.plot.pair(POSTERIOR, x="weight[c]", y="weight[a]", ax=ax)
+
+
+def test_predictive_intervals_stand_at_the_observed_entries(ax):
+    observed = xr.DataArray([[[1.0, 2], [2, 3]]], dims=("subject", "i", "j"))
+    replicated = xr.DataArray(np.linspace(-1, 1, 101), dims="draw") + observed
+    check = SimpleNamespace(observed=observed, replicated=replicated)
+    lines = np.array(bp.plot.predictive(check, prob=0.5, ax=ax).collections[0].get_segments())
+    assert_allclose(lines[:, :, 1] - lines[:, :, 0], [[-0.5, 0.5]] * 3)

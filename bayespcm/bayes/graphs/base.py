@@ -66,6 +66,10 @@ class SignalGraph(ABC):
             mean, sigma = mean[np.flatnonzero(only)], sigma[np.flatnonzero(only)]
         return pm.Normal(name, mean, sigma, **over(*dims))
 
+    def theta_unit(self, data: Data) -> Tensor:
+        """Return the factor that takes a difference in the raw parameters to users' units."""
+        return 1.0
+
     @abstractmethod
     def G(self, data: Data, raw: Tensor) -> Tensor:
         """Return G for one row of parameters, or one per subject."""

@@ -22,6 +22,11 @@ class NoiseGraph:
     def __init__(self, block: NoiseBlock) -> None:
         self.block, self.groups, self.subjects = block, block.groups, block.subjects
         self._count = len(block.labels) - 1 - (RHO in self.groups)  # variances that have a term
+        self._designs = [self.subjects.design]
+        if self._count:
+            self._designs.append(self.subjects.identity)
+        if RHO in self.groups:
+            self._designs.append(self.subjects.rows)
 
     @property
     def structure(self) -> Hashable:
@@ -42,15 +47,13 @@ class NoiseGraph:
     def inputs(self) -> Inputs:
         """Return the numbers that `build` uses."""
         block, subjects = self.block, self.subjects
-        designs, inputs = [subjects.design], {}
+        inputs = {}
         if self._count:
-            designs.append(subjects.identity)
             terms = block.terms[:, : self._count + (RUN_NOISE in self.groups)]
             inputs["noise_terms"] = terms * subjects.unit[:, None, None, None]
         if RHO in self.groups:
-            designs.append(subjects.rows)
             inputs["lags"] = block.lags
-        stats = subjects.statistics.in_units(1 / subjects.unit)._replace(R=np.dstack(designs))
+        stats = subjects.statistics.in_units(1 / subjects.unit)._replace(R=np.dstack(self._designs))
         return inputs | {
             "noise_mean": block.prior_mean[0],
             "noise_sigma": block.prior_sigma[0],
@@ -83,7 +86,10 @@ class NoiseGraph:
                 pt.exp(log_noise)[:, None, None] * (lags > 0) * rho ** pt.maximum(lags, 1)
             )
         statistics = [data[f"data_{name}"] for name in Statistics._fields]
-        return LogLikelihood()(self._diagonal(blocks), log_noise, *statistics)[0]
+        whole = block_diagonal(
+            blocks, [each.shape[2] for each in self._designs], len(self.subjects)
+        )
+        return LogLikelihood()(whole, log_noise, *statistics)[0]
 
     def _report(self, data: Data, raw: Tensor) -> None:
         variances = pt.exp(raw) * data["noise_unit"]
@@ -99,17 +105,13 @@ class NoiseGraph:
             noise = variances[:, where].sum(axis=1) / (data["noise_unit"][:, where] > 0).sum(axis=1)
         pm.Deterministic(NOISE, noise, dims="subject")
 
-    def _diagonal(self, blocks: list[Tensor]) -> Tensor:
-        if len(blocks) == 1:
-            return blocks[0]
-        size, r, K = self.subjects.design.shape
-        widths = [
-            K,
-            *[r] * bool(self._count),
-            *[self.subjects.rows.shape[2]] * (RHO in self.groups),
-        ]
-        whole, start = pt.zeros((size, sum(widths), sum(widths))), 0
-        for block, width in zip(blocks, widths, strict=True):
-            whole = pt.set_subtensor(whole[:, start : start + width, start : start + width], block)
-            start += width
-        return whole
+
+def block_diagonal(blocks: list[Tensor], widths: list[int], size: int) -> Tensor:
+    """Join (size, width, width) blocks along the diagonal."""
+    if len(blocks) == 1:
+        return blocks[0]
+    whole, start = pt.zeros((size, sum(widths), sum(widths))), 0
+    for block, width in zip(blocks, widths, strict=True):
+        whole = pt.set_subtensor(whole[:, start : start + width, start : start + width], block)
+        start += width
+    return whole

@@ -50,6 +50,9 @@ class NonlinearGraph(SignalGraph):
             f"{prefix}theta", self._theta(data, raw), dims=(*leading(raw), "parameter")
         )
 
+    def theta_unit(self, data: Data) -> Tensor:
+        return pt.concatenate([data["width"], np.ones(int(self.form.amplitudes.sum()))])
+
     def _theta(self, data: Data, raw: Tensor) -> Tensor:
         count = self.form.count
         theta = data["centre"] + data["width"] * raw[..., :count]

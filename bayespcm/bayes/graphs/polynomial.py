@@ -74,6 +74,9 @@ class PolynomialGraph(SignalGraph):
         if not form.amplitudes.all():
             pm.Deterministic(f"{prefix}r", values[..., -1], dims=dims)
 
+    def theta_unit(self, data: Data) -> Tensor:
+        return pt.neq(data["value_unit"], 0)
+
     def _values(self, data: Data, raw: Tensor) -> Tensor:
         """Return the values in the units of the model."""
         links = self.form.links

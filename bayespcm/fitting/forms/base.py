@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -105,6 +106,9 @@ class Form(Block, ABC):
         How many parameters were taken from the data without being fitted.
     """
 
+    # The attributes with a leading axis of subjects that `params` reads.
+    per_subject_arrays: tuple[str, ...] = ()
+
     def __init__(self, model: Model, setting: Setting) -> None:
         self.model, self.setting = model, setting
         size, r, _ = setting.subjects.design.shape
@@ -143,6 +147,13 @@ class Form(Block, ABC):
     @abstractmethod
     def params(self, values: np.ndarray) -> tuple[Labels, np.ndarray]:
         """Return the labels and per-subject values of the parameters that users see."""
+
+    def mean_params(self, values: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """Return the mean of `params` over (n_draws, n_members, n_params) values."""
+        own = copy(self)
+        for name in self.per_subject_arrays:
+            setattr(own, name, getattr(self, name)[members])
+        return own.params(values)[1].mean(axis=0)
 
     def features(self, values: np.ndarray) -> tuple[Labels, np.ndarray] | None:
         """Return labels and matrices M with ``G = M M'``, if the model is made of features."""

@@ -19,6 +19,8 @@ class DirectForm(PolynomialForm):
     With `leave_out`, each subject gets the mean of all the others instead.
     """
 
+    per_subject_arrays = ("value_unit", "_matrices")
+
     def __init__(self, model: Free, setting: Setting, leave_out: bool = False) -> None:
         subjects = setting.subjects
         estimates = crossvalidated_G(subjects.study, run_effect=subjects.run_effect).values
@@ -39,7 +41,7 @@ class DirectForm(PolynomialForm):
 
     def params(self, values: np.ndarray) -> tuple[Labels, np.ndarray]:
         labels, rows, columns = entries(self.setting.subjects.study.conditions)
-        return labels, self.G(values)[..., rows, columns]
+        return labels, super().params(values)[1] * self._matrices[:, rows, columns]
 
     def _model_terms(self) -> Terms:
         return Terms(self._matrices[:, None], [(0, 0)])

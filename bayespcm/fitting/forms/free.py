@@ -29,6 +29,8 @@ class FreeForm(Form):
         The columns of N that are not padding.
     """
 
+    per_subject_arrays = ("basis",)
+
     def __init__(self, model: Free, setting: Setting) -> None:
         super().__init__(model, setting)
         subjects, priors = setting.subjects, setting.priors

@@ -1,15 +1,14 @@
 """Each subject's own variances: run effects, noise components, and the noise itself."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from math import erf, exp, pi, sqrt
 
 import numpy as np
-from scipy.special import erfinv
 
 from bayespcm.data.dataset import Dataset, run_indicator
 from bayespcm.fitting.forms.base import Block, Setting
-from bayespcm.fitting.solvers.problem import IDENTITY, LINEARISED, ROOT_EXP
+from bayespcm.fitting.solvers.problem import IDENTITY, LINEARISED, ROOT_EXP, to_values
 
 # The groups of parameters, in their order. They are also the names of the posterior's variables.
 RUN, WEIGHT, RUN_NOISE, RHO, NOISE = "run_variance", "noise_weight", "run_noise", "rho", "noise"
@@ -100,12 +99,17 @@ class NoiseBlock(Block):
             target[:n, :n] = (runs @ runs.T) * np.abs(place[:, None] - place)
         return lags
 
-    def covariance(self, values: np.ndarray) -> np.ndarray:
-        """Return what (n_subjects, n_params) values add to V, apart from the plain noise."""
-        terms = self.linearise(values, np.arange(len(values)))
+    def covariance(self, s: int, values: np.ndarray) -> np.ndarray:
+        """Return what each row of values adds to one subject's V, apart from the plain noise."""
         factors = np.where(self.links == LINEARISED, 0.0, values)
-        weights = [factors[:, product].prod(axis=1) for product in self.products[:-1]]
-        return np.einsum("ts,stij->sij", np.reshape(weights, (-1, len(values))), terms)
+        weights = np.array([factors[:, product].prod(axis=1) for product in self.products[:-1]])
+        if RHO not in self.groups:
+            return np.tensordot(weights.T, self.terms[s], 1)
+        return np.einsum("td,dtij->dij", weights, self.linearise(values, np.full(len(values), s)))
+
+    def from_draws(self, raw: np.ndarray) -> np.ndarray:
+        """Return the values for (..., n_subjects, n_params) draws of the unlinked parameters."""
+        return np.where(np.isnan(self.held), to_values(self.links, raw), self.held)
 
     def variances(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the noise variance, averaged over any runs, and the variance of run effects."""
@@ -124,17 +128,22 @@ class NoiseBlock(Block):
             for names, row in zip(self._names, found, strict=True)
         ]
 
-    def from_estimates(self, estimates: Sequence[Mapping[str, float]]) -> np.ndarray:
-        """Invert `estimates`. A run without one gets the mean variance of the other runs."""
-        found = np.zeros(self.held.shape)
-        for row, names, given in zip(found, self._names, estimates, strict=True):
-            runs = [value for name, value in given.items() if name.startswith(RUN_NOISE)]
-            row[self.level] = np.mean(runs) if runs else 0.0
-            row[:] = [given.get(name, value) for name, value in zip(names, row, strict=True)]
-        values = np.sqrt(np.abs(found) / np.where(self.variance_unit > 0, self.variance_unit, 1))
+    def adopt(self, t: int, source: "NoiseBlock", s: int, values: np.ndarray) -> np.ndarray:
+        """Carry rows of values from subject `s` of another block to subject `t` of this one.
+
+        A run that the source lacks gets the mean variance of those that it has.
+        """
+        variances, known = np.square(values) * source.variance_unit[s], source._names[s]
+        found = np.zeros((len(values), len(self.labels)))
+        runs = [k for k in source.level if known[k]]
+        found[:, self.level] = variances[:, runs].mean(axis=1, keepdims=True)
+        for k, name in enumerate(self._names[t]):
+            if name and name in known:
+                found[:, k] = variances[:, known.index(name)]
+        found = np.sqrt(found / np.where(self.variance_unit[t] > 0, self.variance_unit[t], 1))
         if RHO in self.groups:
-            values[:, -2] = sqrt(2) * erfinv(found[:, -2])
-        return np.where(np.isnan(self.held), values, self.held)
+            found[:, -2] = values[:, -2]
+        return np.where(np.isnan(self.held[t]), found, self.held[t])
 
     @property
     def column_names(self) -> list[str]:

@@ -26,6 +26,7 @@ class NonlinearForm(Form):
     """
 
     model: Nonlinear
+    per_subject_arrays = ("gain", "centre", "width")
 
     def __init__(self, model: Nonlinear, setting: Setting) -> None:
         super().__init__(model, setting)

@@ -40,6 +40,7 @@ class PolynomialForm(Form):
     """
 
     model: Polynomial
+    per_subject_arrays: tuple[str, ...] = ("value_unit",)
 
     def __init__(self, model: Polynomial, setting: Setting) -> None:
         super().__init__(model, setting)

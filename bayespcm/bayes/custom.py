@@ -1,0 +1,91 @@
+"""The likelihood as a term in one's own PyMC model."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayespcm.bayes.graphs.noise import block_diagonal
+from bayespcm.bayes.op import LogLikelihood
+from bayespcm.data.study import Data
+from bayespcm.fitting.subjects import Subjects
+from bayespcm.likelihood.compiling import one_blas_thread
+
+
+@one_blas_thread()
+def pymc_loglik(
+    data: Data,
+    G: Any,
+    noise: Any,
+    *,
+    run_variance: Any = None,
+    run_effect: str = "fixed",
+    temper: bool = True,
+) -> Any:
+    """Return each subject's log-likelihood as a PyTensor expression, for ``pm.Potential``.
+
+    Parameters
+    ----------
+    data : Dataset or sequence of Dataset
+    G : (K, K) or (n_subjects, K, K) tensor
+        In the units of the data, over the sorted conditions.
+    noise : tensor, or list of tensors
+        The noise variance: one, or one per subject. Or the whole covariance across rows: one
+        (n_rows, n_rows) matrix, or a list with one per subject. A matrix replaces ``noise_cov``.
+    run_variance : scalar or (n_subjects,) tensor, optional
+        Needed with ``run_effect="random"``.
+    run_effect, temper
+        As in `sample`.
+    """
+    if (run_variance is None) == (run_effect == "random"):
+        raise ValueError("Give run_variance if run_effect is 'random', and only then.")
+    each = [
+        pt.as_tensor_variable(v) for v in (noise if isinstance(noise, list | tuple) else [noise])
+    ]
+    subjects = Subjects.of(data, run_effect, temper=temper, complete=each[0].ndim == 2)
+    if any(dataset.noise_components for dataset in subjects.study.datasets):
+        raise ValueError("The data have noise_components. Leave them out, and add them to `noise`.")
+    size, _, K = subjects.design.shape
+    blocks, designs = [_per_subject(G, "G", size, (K, K))], [subjects.design]
+    if run_variance is not None:
+        variance = _per_subject(run_variance, "run_variance", size, ())
+        blocks.append(variance[:, None, None] * subjects.run_covariance)
+        designs.append(subjects.identity)
+    if each[0].ndim == 2:
+        blocks.append(_beyond_plain_noise(subjects, each))
+        designs.append(subjects.rows)
+        log_noise = np.log(subjects.unit)
+    else:
+        log_noise = pt.log(
+            _per_subject(each[0] if len(each) == 1 else pt.stack(each), "noise", size, ())
+        )
+    stats = subjects.statistics.in_units(1 / subjects.unit)._replace(R=np.dstack(designs))
+    whole = block_diagonal(blocks, [design.shape[2] for design in designs], size)
+    return LogLikelihood()(whole, log_noise, *stats)[0]
+
+
+def _per_subject(value: Any, name: str, size: int, shape: tuple[int, ...]) -> Any:
+    tensor = pt.as_tensor_variable(value)
+    wanted = (size, *shape)[-tensor.ndim :] if tensor.ndim else ()
+    known = zip(tensor.type.shape, wanted, strict=False)
+    if tensor.ndim - len(shape) not in (0, 1) or any(a not in (None, b) for a, b in known):
+        raise ValueError(
+            f"{name} has shape {tensor.type.shape}. Give {shape}, or {(size, *shape)}."
+        )
+    return tensor + np.zeros((size, *shape))
+
+
+def _beyond_plain_noise(subjects: Subjects, matrices: list) -> Any:
+    """Return the given covariances, less the plain noise that the Op adds."""
+    datasets, most = subjects.study.datasets, subjects.rows.shape[2]
+    if len(matrices) not in (1, len(datasets)):
+        raise ValueError(f"noise holds {len(matrices)} matrices. Give one, or one per subject.")
+    whole = pt.zeros((len(datasets), most, most))
+    for s, (dataset, name) in enumerate(zip(datasets, subjects.study.names, strict=True)):
+        n = len(dataset.Y)
+        given = _per_subject(
+            matrices[s % len(matrices)], f"The noise of subject {name!r}", 1, (n, n)
+        )
+        plain = np.eye(n) if dataset.noise_cov is None else dataset.noise_cov
+        whole = pt.set_subtensor(whole[s, :n, :n], given[0] - subjects.unit[s] * plain)
+    return whole

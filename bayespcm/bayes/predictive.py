@@ -1,0 +1,173 @@
+"""Draws from the prior, and checks of a prior or posterior against the data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import xarray as xr
+
+from bayespcm.bayes.compat import Posterior, draws_of, group
+from bayespcm.bayes.graph import Plan
+from bayespcm.bayes.sampling import check_counts, package
+from bayespcm.data.labels import plain
+from bayespcm.data.second_moment import Estimator
+from bayespcm.data.study import MATRIX_DIMS, Data
+from bayespcm.fitting.covariance import covariance_of_draws
+from bayespcm.fitting.forms.base import Setting
+from bayespcm.fitting.forms.noise import NoiseBlock
+from bayespcm.fitting.subjects import Subjects
+from bayespcm.likelihood.compiling import one_blas_thread
+from bayespcm.messages import listed
+from bayespcm.models.base import Model
+from bayespcm.models.priors import Priors
+from bayespcm.progress import with_progress
+
+
+def sample_prior(
+    data: Data,
+    model: Model,
+    *,
+    pooling: str = "individual",
+    priors: Priors | None = None,
+    predictors: Any = None,
+    temper: bool = True,
+    run_effect: str = "fixed",
+    noise_model: str = "constant",
+    draws: int = 1000,
+    seed: int | np.random.Generator | None = None,
+) -> Posterior:
+    """Draw from the prior of `sample`, which takes only its units and its design from the data.
+
+    Parameters
+    ----------
+    data, model, pooling, priors, predictors, temper, run_effect, noise_model, draws, seed
+        As in `sample`.
+
+    Returns
+    -------
+    InferenceData (ArviZ 0) or DataTree (ArviZ 1)
+        With the group ``prior``. `summarize`, `predictive_check` and the plots take it.
+    """
+    check_counts({"draws": draws})
+    plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model, predictors)
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        graph = plan.build(plan.inputs(), plan.places)
+        variables = [*graph.free_RVs, *graph.deterministics]
+        values = pm.draw(variables, max(draws, 2), random_seed=np.random.default_rng(seed))
+    found = {
+        v.name: (("chain", "draw", *graph.named_vars_to_dims.get(v.name, ())), each[None, :draws])
+        for v, each in zip(variables, values, strict=True)
+    }
+    return package(plan, {"prior": xr.Dataset(found, {"chain": [0], "draw": range(draws)})})
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PredictiveCheck:
+    """The crossvalidated G of the data, beside those of data simulated from the draws.
+
+    Attributes
+    ----------
+    observed : DataArray
+        Dims (subject, condition, condition_2).
+    replicated : DataArray
+        The same, with a leading dim of draws.
+    p_value : Series
+        Per subject, how often simulated data lie further from the drawn G than the real data do,
+        in squared error. Values near 0 mean that the model misses structure.
+    """
+
+    observed: xr.DataArray
+    replicated: xr.DataArray
+    p_value: pd.Series
+
+    def __repr__(self) -> str:
+        head = f"Predictive check of the crossvalidated G, from {len(self.replicated)} simulations"
+        return f"{head}\n{self.p_value.to_frame().to_string(float_format='{:.3f}'.format)}"
+
+
+@one_blas_thread()
+def predictive_check(
+    data: Data,
+    posterior: Posterior,
+    *,
+    draws: int = 200,
+    seed: int | np.random.Generator | None = None,
+) -> PredictiveCheck:
+    """Simulate each subject's experiment from the draws, and estimate G as from the real data.
+
+    Simulations have the effective number of channels that the draws were made with.
+
+    Parameters
+    ----------
+    data : Dataset or sequence of Dataset
+        Those that were sampled.
+    posterior
+        What `sample` or `sample_prior` returns.
+    draws : int
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    PredictiveCheck
+    """
+    check_counts({"draws": draws})
+    found, rng = draws_of(posterior), np.random.default_rng(seed)
+    subjects = Subjects.of(
+        data, found.attrs["run_effect"], found.attrs["noise_model"], complete=True
+    )
+    study, sampled = subjects.study, tuple(map(plain, found["subject"].values))
+    if sampled != study.names or found.sizes["condition"] != len(study.conditions):
+        raise ValueError(
+            f"The draws are for subject {listed(sampled)}, with {found.sizes['condition']} "
+            "conditions. Pass the data that were sampled, in the same order."
+        )
+    chosen = {
+        dim: xr.DataArray(rng.integers(found.sizes[dim], size=draws)) for dim in ("chain", "draw")
+    }
+    G, raw = (found[name].isel(chosen).values for name in ("G", "raw_noise"))
+    block = NoiseBlock(Setting(subjects, False, Priors()))
+    values, channels = (
+        block.from_draws(raw),
+        group(posterior, "constant_data")["effective_channels"],
+    )
+    parts = [
+        _replicate(block, s, G[:, s], values[:, s], round(float(channels[s])), rng)
+        for s in with_progress(range(len(subjects)), "Simulating")
+    ]
+    observed, replicated, p_value = map(np.array, zip(*parts, strict=True))
+    labelled = study.label(observed)
+    return PredictiveCheck(
+        observed=labelled,
+        replicated=xr.DataArray(replicated.swapaxes(0, 1), labelled.coords, ("draw", *MATRIX_DIMS)),
+        p_value=pd.Series(p_value, study.index, name="p_value"),
+    )
+
+
+def _replicate(
+    block: NoiseBlock,
+    s: int,
+    G: np.ndarray,
+    values: np.ndarray,
+    channels: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    subjects, r = block.subjects, block.subjects.rank[s]
+    estimate = Estimator(subjects.study, s, subjects.run_effect)
+    # Any data with these contrasts will do, as the estimator sees nothing else.
+    to_rows = np.linalg.pinv(subjects.row_maps[s]) * np.sqrt(subjects.unit[s])
+    replicated = []
+    for each, own in zip(G, values, strict=True):
+        V = covariance_of_draws(block, s, each[None], own[None])[0, :r, :r] + own[-1] ** 2 * np.eye(
+            r
+        )
+        spectrum, vectors = np.linalg.eigh(V)
+        root = to_rows @ (vectors * np.sqrt(np.maximum(spectrum, 0)))
+        replicated.append(estimate(root @ rng.normal(size=(r, channels))))
+    observed, expected = estimate(subjects.study.datasets[s].Y), estimate.identified(G)
+    real, simulated = (
+        np.nansum(np.square(x - expected), axis=(1, 2)) for x in (observed, replicated)
+    )
+    return observed, np.array(replicated), float(np.mean(simulated >= real))

@@ -1,0 +1,71 @@
+"""Tests of log Bayes factors across subjects."""
+
+import numpy as np
+import pandas as pd
+
+from bayespcm.comparison.bayes_factors import compare
+from bayespcm.fitting.results import Scored
+
+_RESAMPLES = 20_000
+
+
+def group_test(
+    result: Scored | pd.DataFrame,
+    *,
+    null: str,
+    prob: float = 0.95,
+    seed: int | np.random.Generator | None = 0,
+) -> pd.DataFrame:
+    """Test whether each model's log Bayes factor against `null` differs from 0 in the population.
+
+    Subjects count as independent, which scores crossvalidated over subjects are not quite.
+
+    Parameters
+    ----------
+    result, null
+        As in `compare`. Choose any model as `null` to test the others against it.
+    prob : float
+        The coverage of the bootstrap interval.
+    seed : int or Generator
+
+    Returns
+    -------
+    DataFrame
+        Per model: ``mean_log_bf``; the percentile interval of that mean over resampled subjects
+        (``boot95_lower``, ``boot95_upper``); ``t`` and ``p_t`` of a t-test; and ``p_sign_flip``.
+        Tests are two-sided and not corrected for the number of models. The sign-flip test is
+        exact up to 14 subjects.
+    """
+    from scipy import stats  # slow to import
+
+    log_bf = compare(result, null=null).log_bf.drop(columns=null)
+    values, rng = log_bf.to_numpy(), np.random.default_rng(seed)
+    if len(values) < 2:
+        raise ValueError(
+            "A group test needs scores of two or more subjects. Fit them individually."
+        )
+    if not 0 < prob < 1:
+        raise ValueError(f"prob is {prob!r}. Give a number between 0 and 1, such as 0.95.")
+    n, mean, error = len(values), values.mean(axis=0), log_bf.sem().to_numpy()
+    t = np.divide(
+        mean, error, out=np.where(mean == 0, 0.0, np.copysign(np.inf, mean)), where=error > 0
+    )
+    resampled = rng.multinomial(n, np.full(n, 1 / n), _RESAMPLES) @ values / n
+    lower, upper = np.quantile(resampled, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    flipped = np.abs(_signs(n, rng) @ values / n)
+    columns = {
+        "mean_log_bf": mean,
+        f"boot{100 * prob:g}_lower": lower,
+        f"boot{100 * prob:g}_upper": upper,
+        "t": t,
+        "p_t": 2 * stats.t.sf(np.abs(t), n - 1),
+        "p_sign_flip": (flipped >= np.abs(mean) * (1 - 1e-12)).mean(axis=0),
+    }
+    return pd.DataFrame(columns, index=log_bf.columns).rename_axis("model")
+
+
+def _signs(n: int, rng: np.random.Generator) -> np.ndarray:
+    """Return every pattern of signs, or a sample of them that includes the observed one."""
+    if 2**n <= _RESAMPLES:
+        return 1 - 2 * (np.arange(2**n)[:, None] >> np.arange(n) & 1)
+    return np.vstack([np.ones(n), rng.choice([-1, 1], (_RESAMPLES - 1, n))])

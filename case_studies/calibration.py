@@ -1,0 +1,78 @@
+"""How often do 95% credible intervals cover the truth when voxels are correlated?
+
+Each cell simulates 5 conditions in 8 runs on a smoothed cube of 343 voxels, and samples the weight
+of the true model with and without tempering.
+
+    python case_studies/calibration.py [simulations per cell]
+"""
+
+import sys
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+import bayespcm as bp
+
+CONDITION, RUN = np.tile(np.arange(5), 8), np.repeat(np.arange(8), 5)
+G = np.exp(-np.abs(np.subtract.outer(np.arange(5), np.arange(5))) / 2)
+MODEL, WEIGHT, BATCH = bp.Fixed("true", G), 0.2, 50
+# Noise variances that differ twofold between runs, which the analysis is not told.
+UNEVEN = np.diag(np.linspace(2 / 3, 4 / 3, 8)[RUN])
+
+# P_eff / P of the noise and of the signal, and the covariance of the rows.
+CELLS = {
+    "independent": (1.0, 1.0, None),
+    "like the finger data": (0.55, 0.55, None),
+    "very smooth": (0.2, 0.2, None),
+    "independent, uneven runs": (1.0, 1.0, UNEVEN),
+    "like the finger data, uneven runs": (0.55, 0.55, UNEVEN),
+    "very smooth, uneven runs": (0.2, 0.2, UNEVEN),
+    "signal smoother than noise": (0.55, 0.2, None),
+}
+
+
+def smoother(share):
+    """Return the root of a Gaussian correlation over a 7×7×7 cube, with this P_eff / P."""
+
+    def along_one_axis(width):
+        return np.exp(-(np.subtract.outer(np.arange(7), np.arange(7)) ** 2) / width)
+
+    if share == 1:
+        return np.eye(343)
+    width = brentq(lambda w: (7 / np.sum(along_one_axis(w) ** 2)) ** 3 - share, 0.05, 20)
+    return reduce(np.kron, [np.linalg.cholesky(along_one_axis(width)).T] * 3)
+
+
+def simulate(rng, noise_root, signal_root, row_cov):
+    patterns = np.linalg.cholesky(WEIGHT * G) @ rng.normal(size=(5, 343)) @ signal_root
+    noise = rng.normal(size=(40, 343)) @ noise_root
+    rows = np.eye(40) if row_cov is None else np.linalg.cholesky(row_cov)
+    return bp.Dataset(patterns[CONDITION] + rows @ noise, condition=CONDITION, run=RUN)
+
+
+def coverage(data, temper, rng):
+    """Subjects are independent in an individual posterior, so one call serves many simulations."""
+    options = {"chains": 2, "tune": 300, "draws": 1500, "log_likelihood": False, "seed": rng}
+    covered = []
+    for first in range(0, len(data), BATCH):
+        posterior = bp.sample(data[first : first + BATCH], MODEL, temper=temper, **options)
+        lower, upper = np.quantile(posterior["posterior"]["weight"], [0.025, 0.975], axis=(0, 1))
+        covered.append((lower < WEIGHT) & (upper > WEIGHT))
+    return np.mean(covered)
+
+
+if __name__ == "__main__":
+    count, rng, rows = int(sys.argv[1]) if sys.argv[1:] else 400, np.random.default_rng(0), {}
+    for name, (noise, signal, row_cov) in CELLS.items():
+        roots = smoother(noise), smoother(signal)
+        data = [simulate(rng, *roots, row_cov) for _ in range(count)]
+        rows[name] = {
+            "P_eff/P": noise,
+            "estimated": bp.fit(data, MODEL, temper=True).effective_channels.mean() / 343,
+            "tempered": coverage(data, True, rng),
+            "untempered": coverage(data, False, rng),
+        }
+    print(f"Coverage of 95% intervals in {count} simulations per cell")
+    print(pd.DataFrame(rows).T.round(3).to_string())

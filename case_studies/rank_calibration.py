@@ -1,0 +1,86 @@
+"""Simulation-based calibration: is the truth's rank among the posterior draws uniform?
+
+Parameters come from the prior, as written out here, and data from `simulate`. The priors count
+variances relative to the residual variance, so the simulations set that to 1.
+
+    python case_studies/rank_calibration.py [simulations]
+"""
+
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import bayespcm as bp
+
+DESIGN = {
+    "condition": np.tile(np.arange(6), 6),
+    "run": np.repeat(np.arange(6), 6),
+    "n_channels": 50,
+}
+OPTIONS = {"temper": False, "chains": 2, "tune": 400, "draws": 500, "log_likelihood": False}
+MATRICES = {"each": np.eye(6), "halves": np.kron(np.eye(2), np.ones((3, 3)))}
+COMPONENT, CORRELATION = bp.Component("m", MATRICES), bp.Correlation("m", 3, common=False)
+BATCH, SUBJECTS = 10, 6
+
+
+def weights(rng, matrices):
+    """Draw from the default prior on the variance that each matrix adds to a contrast."""
+    H = np.eye(6) - 1 / 6
+    return np.array([rng.lognormal(np.log(0.1), 2) * 5 / np.trace(H @ G) for G in matrices])
+
+
+def ranks(draws, truth):
+    """Return the rank among 99 thinned draws."""
+    return (np.concatenate(draws.values)[::10][:99] < truth).sum(axis=0)
+
+
+def component(rng):
+    truth = np.array([weights(rng, MATRICES.values()) for _ in range(BATCH)])
+    data = [bp.simulate(COMPONENT, each, seed=rng, **DESIGN)[0] for each in truth]
+    found = bp.sample(data, COMPONENT, seed=rng, **OPTIONS)
+    return found, pd.DataFrame(ranks(found["posterior"]["weight"], truth), columns=list(MATRICES))
+
+
+def correlation(rng):
+    sides = [np.diag(np.arange(6) // 3 == side) for side in (0, 1)]
+    truth = np.array([[*weights(rng, sides), rng.uniform(-1, 1)] for _ in range(BATCH)])
+    data = [bp.simulate(CORRELATION, each, seed=rng, **DESIGN)[0] for each in truth]
+    found = bp.sample(data, CORRELATION, seed=rng, **OPTIONS)
+    truth[:, :2] = np.log(truth[:, :2])
+    return found, pd.DataFrame(
+        ranks(found["posterior"]["theta"], truth), columns=CORRELATION.parameters
+    )
+
+
+def hierarchical(rng):
+    typical, spread = weights(rng, MATRICES.values()), np.abs(rng.normal(size=2))
+    own = typical * np.exp(spread * rng.normal(size=(SUBJECTS, 2)))
+    data = [bp.simulate(COMPONENT, each, seed=rng, **DESIGN)[0] for each in own]
+    found = bp.sample(data, COMPONENT, pooling="hierarchical", seed=rng, **OPTIONS)
+    truth = {"population_weight": typical, "population_sd": spread, "weight": own}
+    row = {
+        f"{name}[{label}]": rank
+        for name, value in truth.items()
+        for label, rank in zip(MATRICES, ranks(found["posterior"][name], value).flat, strict=False)
+    }
+    return found, pd.DataFrame([row])
+
+
+if __name__ == "__main__":
+    count, rng = int(sys.argv[1]) if sys.argv[1:] else 300, np.random.default_rng(0)
+    # The chains are short on purpose. Every simulation counts, and divergences are reported below.
+    warnings.simplefilter("ignore", bp.ConvergenceWarning)
+    for study, size in [(component, BATCH), (correlation, BATCH), (hierarchical, 1)]:
+        runs = [study(rng) for _ in range(count // size)]
+        table = pd.concat([ranked for _, ranked in runs])
+        diverged = np.mean([found["sample_stats"]["diverging"].mean() for found, _ in runs])
+        print(f"\n{study.__name__}: {len(table)} simulations, {diverged:.2%} of draws diverged")
+        for name, column in table.items():
+            bins = np.bincount(column // 10, minlength=10)
+            print(
+                f"  {name:28} {bins}  p of uniformity {stats.chisquare(bins).pvalue:.2f}",
+                flush=True,
+            )
