@@ -24,6 +24,11 @@ from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
 from bayespcm.progress import is_watched
 
+_HARMLESS = (
+    "PyTensor could not link to a BLAS",  # concerns the C backend
+    "Numba will use object mode to run NumPyFunction",  # is how a user's NumPy code must run
+    r".*np\.dot\(\) is faster on contiguous arrays",  # is wrong, and PyTensor hides it too
+)
 # Compiled graphs by structure and shapes, each with the names of its free variables.
 _COMPILED: dict[Hashable, tuple[Any, list[str]]] = {}
 
@@ -146,8 +151,7 @@ def _compile(plan: Plan) -> tuple[Any, list[str]]:
     if key not in _COMPILED:
         # nutpie also builds helpers in the default mode. They run once, so need no compiler.
         with pytensor.config.change_flags(mode="FAST_COMPILE"), warnings.catch_warnings():
-            # The first concerns the C backend. The others are how a user's NumPy code must run.
-            for message in ("PyTensor could not link", "Numba will use object mode to run NumPyF"):
+            for message in _HARMLESS:
                 warnings.filterwarnings("ignore", message)
             graph = plan.build(inputs, plan.places)
             _COMPILED[key] = nutpie.compile_pymc_model(graph), [v.name for v in graph.free_RVs]

@@ -19,7 +19,7 @@ from tests.catalogue import CASES
 
 BOTH = samples.models()[2]
 # The same shapes as in test_sampling.py, so that the graph is compiled once.
-DATA = samples.datasets([samples.arrays(seed, runs=6, channels=600) for seed in (0, 1)])
+DATA = samples.datasets([samples.arrays(seed, runs=6, channels=4000) for seed in (0, 1)])
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +86,7 @@ def test_likelihood_of_a_run_is_conditional_on_the_others(name):
     assert_allclose(found[0, 1], (whole - rest) * 10 / 40, rtol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter", "ignore:The inplace keyword")
 def test_arviz_compares_models_and_a_family_compiles_once(posterior, monkeypatch):
     monkeypatch.delattr("nutpie.compile_pymc_model")
     family = bp.Family({"line": samples.LINE, "pairs": samples.PAIRS})
