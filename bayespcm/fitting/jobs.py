@@ -55,7 +55,7 @@ def form_of(model: Model, setting: Setting) -> Form:
 
 def per_model(models: Sequence[Model], run: Callable[[Job], Sequence[Result]]) -> list[Result]:
     """Run every job, and return the results in the order of the models."""
-    results = {}
+    results: dict[str, Result] = {}
     for job in with_progress(list(_jobs(models)), "Models"):
         results |= dict(zip((model.name for model in job.models), run(job), strict=True))
     return [results[model.name] for model in models]

@@ -117,7 +117,7 @@ def warn_unconverged(
     """Warn of each model's subjects whose flag is false. Flags are per subject or per group."""
     names = layout.setting.subjects.study.names
     flags = np.broadcast_to(converged.reshape(len(models), -1), (len(models), len(names)))
-    for m in np.flatnonzero(~flags.all(axis=1)):
+    for m in np.flatnonzero(~flags.all(axis=1)).tolist():
         failed = dict.fromkeys(names[s] for s in np.flatnonzero(~flags[m]))
         warn(
             f"Model {models[m].name!r}: the {what} did not converge for subject {listed(failed)}, "

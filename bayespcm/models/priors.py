@@ -118,7 +118,7 @@ class Priors:
         for name, prior in self._named().items():
             kind = type(getattr(Priors, name, None))
             if kind is float:
-                if not isinstance(prior, Real) or not 0 < prior < inf:
+                if not isinstance(prior, Real) or not 0 < float(prior) < inf:
                     raise ValueError(f"{name} is {prior!r}. Give a positive number.")
             elif not isinstance(prior, kind if kind in (LogNormal, Normal) else LogNormal | Normal):
                 wanted = "Normal(mu, sigma)" if kind is Normal else "LogNormal(median, sigma)"

@@ -62,8 +62,9 @@ def lattice(result: Inclusion, *, ax: Axes | None = None) -> Axes:
     ax.add_collection(LineCollection(list(points[steps]), colors=MUTED, linewidths=0.5, zorder=1))
     score = result.scores.mean().to_numpy() - result.scores.iloc[:, 0].mean()
     area = min(260, 2400 / np.bincount(size).max())
-    dots = ax.scatter(*points.T, c=score, s=area, cmap="viridis", zorder=2)
-    ax.scatter(*points[score.argmax()], s=2.2 * area, facecolors="none", edgecolors="black")
+    dots = ax.scatter(points[:, 0], points[:, 1], c=score, s=area, cmap="viridis", zorder=2)
+    x, y = points[score.argmax()]
+    ax.scatter(x, y, s=2.2 * area, facecolors="none", edgecolors="black")
     for m, name in enumerate(literal(result.membership.index)):
         if has.shape[1] <= _MOST_NAMED or size[m] <= 1 or m == score.argmax():
             box = {"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 0.8}

@@ -14,9 +14,6 @@ SELECTION = [
     ("feature, own and held", "group"),
     ("correlation", "individual"),
     ("nonlinear, NumPy", "group"),
-    ("nonlinear, PyTensor", "individual"),
-    ("free", "individual"),
-    ("noise per run", "group"),
     ("AR(1) noise", "individual"),
 ]
 EVERYTHING = [(name, pooling) for name in CASES for pooling in ("individual", "group")]

@@ -38,7 +38,7 @@ class NoiseGraph:
         """The labels of the dims that the noise adds."""
         labels = self.block.labels
         found = {
-            dim: tuple(label for _, label in labels[self.groups[group]])  # type: ignore[misc]
+            dim: tuple(label for _, label in labels[self.groups[group]])
             for group, dim in _DIMS.items()
             if group in self.groups
         }

@@ -24,7 +24,7 @@ class Individual:
     @property
     def structure(self) -> Hashable:
         """Whatever shapes the graph, apart from the shapes of its inputs."""
-        return type(self)
+        return type(self).__name__
 
     @property
     def coords(self) -> dict[str, tuple]:
@@ -63,7 +63,7 @@ class Group(Individual):
 
     @property
     def structure(self) -> Hashable:
-        return type(self), self.layout.balanced, self._has_scale
+        return super().structure, self.layout.balanced, self._has_scale
 
     def inputs(self) -> Inputs:
         layout, setting = self.layout, self.layout.setting

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from math import erf, exp, pi, sqrt
+from typing import Any
 
 import numpy as np
 
@@ -29,10 +30,12 @@ class NoiseBlock(Block):
         the parameter.
     """
 
+    labels: tuple[tuple[str, Any], ...]
+
     def __init__(self, setting: Setting) -> None:
         self.subjects = subjects = setting.subjects
         datasets = subjects.study.datasets
-        members = {
+        members: dict[str, list] = {
             RUN: [None] * (subjects.run_effect == "random"),
             WEIGHT: list(dict.fromkeys(label for d in datasets for label in d.noise_components)),
             RUN_NOISE: _run_labels(datasets) if subjects.noise_model == "per_run" else [],
@@ -56,7 +59,7 @@ class NoiseBlock(Block):
         self._build_terms(stops[2])
         if setting.priors is not None:
             priors = setting.priors
-            chosen = {RUN: priors.run, WEIGHT: priors.run, RHO: priors.correlation}
+            chosen: dict = {RUN: priors.run, WEIGHT: priors.run, RHO: priors.correlation}
             for group, where in self.groups.items():
                 prior = chosen.get(group, priors.noise)
                 self.prior_mean[:, where], self.prior_sigma[:, where] = prior.mu, prior.sigma
@@ -148,7 +151,7 @@ class NoiseBlock(Block):
     @property
     def column_names(self) -> list[str]:
         """The names of the parameters, whichever subjects have them."""
-        return [group if label is None else f"{group}[{label}]" for group, label in self.labels]  # type: ignore[misc]
+        return [group if label is None else f"{group}[{label}]" for group, label in self.labels]
 
     @cached_property
     def _names(self) -> list[list[str]]:
