@@ -44,7 +44,7 @@ def sample(
     temper: bool = True,
     run_effect: str = "fixed",
     noise_model: str = "constant",
-    draws: int = 1000,
+    draws: int = 2000,
     tune: int = 1000,
     chains: int = 4,
     target_accept: float = 0.9,
