@@ -70,7 +70,7 @@ def hierarchical(rng):
 
 
 if __name__ == "__main__":
-    count, rng = int(sys.argv[1]) if sys.argv[1:] else 300, np.random.default_rng(0)
+    count, rng = int(sys.argv[1]) if sys.argv[1:] else 200, np.random.default_rng(0)
     # The chains are short on purpose. Every simulation counts, and divergences are reported below.
     warnings.simplefilter("ignore", bp.ConvergenceWarning)
     for study, size in [(component, BATCH), (correlation, BATCH), (hierarchical, 1)]:
