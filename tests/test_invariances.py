@@ -17,6 +17,7 @@ ROUTES = {
     "random": lambda *given: bp.fit(*given, run_effect="random"),
     "map": lambda *given: bp.fit(*given, priors=bp.Priors(), temper=True),
     "crossvalidate": bp.crossvalidate,
+    "runs": lambda *given: bp.crossvalidate(*given, over="runs"),
     "laplace": lambda *given: bp.evidence(*given, method="laplace"),
     "pooled laplace": lambda *given: bp.evidence(*given, method="laplace", pooling="group"),
 }
@@ -119,7 +120,7 @@ def test_large_pattern_per_run(log_bf):
     assert_same(log_bf(shifted), log_bf(many))
 
 
-@pytest.mark.parametrize("log_bf", ["fit", "cg", "random", "map", "laplace"], indirect=True)
+@pytest.mark.parametrize("log_bf", ["fit", "cg", "random", "map", "runs", "laplace"], indirect=True)
 def test_unequal_subjects_equal_separate_calls(log_bf):
     many = [samples.arrays(0, runs=7, channels=30), samples.arrays(1, runs=8, channels=45)]
     assert_same(log_bf(many), np.vstack([log_bf([each]) for each in many]))
@@ -135,6 +136,15 @@ def test_subject_that_lacks_a_condition_equals_a_separate_call(log_bf):
     ]
     models.append(bp.Free("free"))
     assert_same(log_bf([whole, part], models).iloc[1:], log_bf([part], models))
+
+
+def test_default_evidence_is_repeatable_and_free_of_units_and_company():
+    many, models = samples.study(), samples.models()[:3]
+    together = bp.evidence(samples.datasets(many), models)
+    alone = bp.evidence(bp.Dataset(**many[1] | {"Y": 1e-13 * many[1]["Y"]}), models[::-1])
+    assert together.scores.equals(bp.evidence(samples.datasets(many), models).scores)
+    expected = bp.compare(together, null="zero").log_bf.iloc[[1], ::-1]
+    assert_same(bp.compare(alone, null="zero").log_bf, expected)
 
 
 def test_memory_is_a_small_multiple_of_the_input():

@@ -65,21 +65,18 @@ class Subjects:
         check_choice("run_effect", run_effect, RUN_EFFECTS)
         check_choice("noise_model", noise_model, NOISE_MODELS)
         study = Study.of(data)
-        parts, maps = zip(
-            *[derived(d, _reduce, run_effect, False) for d in study.datasets], strict=True
-        )
-        for part, dataset, name in zip(parts, study.datasets, study.names * check, strict=False):
-            _check_estimable(part, dataset, f"Subject {name!r}", run_effect)
-            _check_noise_model(dataset, f"Subject {name!r}", noise_model)
+        parts, maps = _reduce_all(study, run_effect, complete=False)
+        if check:
+            for part, dataset, name in zip(parts, study.datasets, study.names, strict=True):
+                _check_estimable(part, dataset, f"Subject {name!r}", run_effect)
+                _check_noise_model(dataset, f"Subject {name!r}", noise_model)
         stats, design_rank = _stack(study, parts, run_effect), np.array([len(m) for m in maps])
         spare, total = stats.n - design_rank, np.einsum("sii->s", stats.B) / np.maximum(stats.n, 1)
         unit = np.where(spare > 0, stats.rss / np.maximum(spare, 1), total) / stats.P
         unit[unit == 0] = 1.0
         if complete or noise_model != "constant" or any(d.noise_components for d in study.datasets):
             # Noise with parameters of its own shows in every contrast, so none can be summed away.
-            parts, maps = zip(
-                *[derived(d, _reduce, run_effect, True) for d in study.datasets], strict=True
-            )
+            parts, maps = _reduce_all(study, run_effect, complete=True)
             stats = _stack(study, parts, run_effect)
         if temper:
             stats = stats.tempered(effective_channels(study) / stats.P)
@@ -159,6 +156,13 @@ class Subjects:
         bias = real * (digamma(np.maximum(spare, 1) / 2) - np.log(stats.P / 2)[:, None])
         log_det = np.linalg.slogdet(padded)[1] - bias.sum(axis=1)
         return np.where(self.rank < stats.P, -stats.P * (log_det + stats.n) / 2, np.inf)
+
+
+def _reduce_all(study: Study, run_effect: str, complete: bool) -> tuple[tuple, ...]:
+    """Return the statistics of all subjects, and their row maps."""
+    return tuple(
+        zip(*[derived(d, _reduce, run_effect, complete) for d in study.datasets], strict=True)
+    )
 
 
 def _reduce(dataset: Dataset, run_effect: str, complete: bool) -> tuple[Statistics, np.ndarray]:

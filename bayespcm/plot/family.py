@@ -68,8 +68,9 @@ def lattice(result: Inclusion, *, ax: Axes | None = None) -> Axes:
     for m, name in enumerate(literal(result.membership.index)):
         if has.shape[1] <= _MOST_NAMED or size[m] <= 1 or m == score.argmax():
             box = {"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 0.8}
-            offset: dict = {"xytext": (0, -14), "textcoords": "offset points", "bbox": box}
-            ax.annotate(name, tuple(points[m]), ha="center", va="top", fontsize=8, **offset)
+            offset: dict = {"xytext": (0, -11), "textcoords": "offset points", "bbox": box}
+            label = name.replace("+", "\n+") if size[m] < has.shape[1] else name
+            ax.annotate(label, tuple(points[m]), ha="center", va="top", fontsize=7, **offset)
     ax.set(xticks=[], yticks=np.unique(size), ylabel="components")
     ax.set(xlim=(0, 1), ylim=(-0.6, size.max() + 0.4))
     ax.spines["bottom"].set_visible(False)
