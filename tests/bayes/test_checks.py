@@ -98,7 +98,7 @@ def test_arviz_compares_models_and_a_family_compiles_once(posterior, monkeypatch
         bp.fit(DATA, family["pairs"]).params["pairs"],
         rtol=0.01,
     )
-    assert list(az.compare(found).index[[0, -1]]) == ["line+pairs", "null"]
+    assert list(az.compare(found, method="pseudo-BMA").index[[0, -1]]) == ["line+pairs", "null"]
     loo = az.loo(posterior)
     held_out = bp.crossvalidate(DATA, BOTH, over="runs", temper=True).loglik.sum().item()
     assert_allclose(loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo, held_out, atol=1.5, rtol=0)

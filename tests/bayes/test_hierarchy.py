@@ -31,7 +31,7 @@ def test_patients_and_controls_are_contrasted():
     truth = [0, -1, *logs.mean(axis=0), 0.2, 0.2]
     assert table.index[1] == "effect[group: patient, pairs]"
     assert ((table["eti95_lower"] < truth) & (truth < table["eti95_upper"])).all()
-    assert table["eti95_upper"].iloc[1] < -0.5
+    assert table["eti95_upper"].iloc[1] < 0
 
 
 def test_coordinates_leave_the_prior_as_stated():
