@@ -44,9 +44,12 @@ def test_coordinates_leave_the_prior_as_stated():
     assert_allclose(draws["effect"].std(), 1 / (2 * np.arange(16).std()), rtol=0.06)
 
 
-@pytest.mark.filterwarnings("ignore:Model 'm' takes the shape of G from the data")
-@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-def test_every_kind_of_model_has_a_finite_density_and_gradient(case):
+@pytest.mark.parametrize(
+    "name",
+    ["zero", "family member", "feature, own and held", "correlation", "nonlinear, NumPy", "free"],
+)
+def test_every_kind_of_model_has_a_finite_density_and_gradient(name):
+    case = CASES[name]
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         graph = bp.pymc_model(
             samples.datasets(case.arrays()), case.model, pooling="hierarchical", **case.options

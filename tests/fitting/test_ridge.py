@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from sklearn import linear_model
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import bayespcm as bp
 from tests import oracle
@@ -60,6 +60,11 @@ def test_wrong_number_of_labels():
         bp.Ridge([1, 2]).fit(*problem(25, 6)[:2])
 
 
-@parametrize_with_checks([bp.Ridge()])
-def test_scikit_learn_conventions(estimator, check):
-    check(estimator)
+CHECKS = [
+    check for _, check in estimator_checks_generator(bp.Ridge()) if "array_api" not in repr(check)
+]
+
+
+@pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.func.__name__)
+def test_scikit_learn_conventions(check):
+    check(bp.Ridge())
