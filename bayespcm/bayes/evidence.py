@@ -139,7 +139,7 @@ def evidence(
     subjects = Subjects.of(data, run_effect, noise_model, temper)
     setting = Setting(subjects, pooling == "group", priors)
     root = int(np.random.default_rng(seed).integers(2**63))
-    found = per_model(chosen, lambda job: _estimate(job, setting, method, root))
+    found = per_model(chosen, setting.pooled, lambda job: _estimate(job, setting, method, root))
     index = pd.Index(["group"], name="subject") if setting.pooled else subjects.study.index
     table = Tables(index, chosen)
     params = {model.name: each.params for model, each in zip(chosen, found, strict=True)}

@@ -128,7 +128,7 @@ def fit(
     priors = None if priors is None else check_priors(priors, chosen)
     subjects = Subjects.of(data, run_effect, noise_model, temper)
     setting = Setting(subjects, pooling == "group", priors)
-    found = per_model(chosen, lambda job: _run(job, setting, method))
+    found = per_model(chosen, setting.pooled, lambda job: _run(job, setting, method))
     table, study = Tables(subjects.study.index, chosen), subjects.study
     by_name = dict(zip(table.columns, found, strict=True))
     to_frame = partial(labelled_frame, study.index)

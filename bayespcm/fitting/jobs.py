@@ -53,19 +53,21 @@ def form_of(model: Model, setting: Setting) -> Form:
     raise TypeError(f"{model!r} is no kind of model that can be fitted. See bayespcm.Nonlinear.")
 
 
-def per_model(models: Sequence[Model], run: Callable[[Job], Sequence[Result]]) -> list[Result]:
+def per_model(
+    models: Sequence[Model], pooled: bool, run: Callable[[Job], Sequence[Result]]
+) -> list[Result]:
     """Run every job, and return the results in the order of the models."""
     results: dict[str, Result] = {}
-    for job in with_progress(list(_jobs(models)), "Models"):
+    for job in with_progress(list(_jobs(models, pooled)), "Models"):
         results |= dict(zip((model.name for model in job.models), run(job), strict=True))
     return [results[model.name] for model in models]
 
 
-def _jobs(models: Sequence[Model]) -> Iterator[Job]:
+def _jobs(models: Sequence[Model], pooled: bool) -> Iterator[Job]:
     families: dict[int, list[Model]] = {}
     for model in models:
-        # Members with one weight or none are simpler alone, as they share nothing in a group.
-        if isinstance(model, Member) and len(model.parameters) > 1:
+        # Members with one weight or none share nothing in a group, which takes another layout.
+        if isinstance(model, Member) and (len(model.parameters) > 1 or not pooled):
             families.setdefault(id(model._full), []).append(model)
         else:
             yield Job([model])

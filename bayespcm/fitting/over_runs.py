@@ -44,7 +44,7 @@ def score_over_runs(subjects: Subjects, models: Sequence[Model], folds: str, met
             subjects, s, held_out_rows(dataset, folds, f"Subject {subjects.study.names[s]!r}")
         )
         power = subjects.statistics.P[s] / dataset.Y.shape[1]
-        found = per_model(models, lambda job, split=split: _score(job, split, method))  # type: ignore[misc]
+        found = per_model(models, False, lambda job, split=split: _score(job, split, method))  # type: ignore[misc]
         rows.append(np.array(found) * [power, power, 1, 1, 1])
     columns = dict(zip(_FIELDS, np.array(rows).T, strict=True))
     return columns | {"converged": columns["converged"] > 0}

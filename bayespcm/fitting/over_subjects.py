@@ -22,7 +22,7 @@ def score_over_subjects(subjects: Subjects, models: Sequence[Model], method: str
             "choose over='runs', or compare models by their evidence."
         )
     setting = Setting(subjects, pooled=True, priors=None)
-    found = per_model(models, lambda job: _leave_one_out(job, setting, method))
+    found = per_model(models, True, lambda job: _leave_one_out(job, setting, method))
     return dict(zip(("loglik", "max_loglik", "converged"), zip(*found, strict=True), strict=True))
 
 

@@ -21,21 +21,49 @@ _MOST_LEADERS = 8
 _DOWN, _UP = 0.05, 10.0
 
 
-def doubtful(layout: Layout, batch: Batch, loglik: np.ndarray) -> np.ndarray:
-    """Flag the problems that deserve more starts, given log-likelihoods without constants."""
-    subjects, members = layout.setting.subjects, batch.members
-    if isinstance(layout.form, NonlinearForm):
+def restarts(
+    layout: Layout,
+    batch: Batch,
+    start: np.ndarray,
+    found: np.ndarray,
+    loglik: np.ndarray,
+    converged: np.ndarray,
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield rows of the batch, with values to start them from again.
+
+    `found` are the values that `start` led to; their `loglik` is without constants.
+    """
+    poor, thorough = _doubts(layout, batch, loglik)
+    thorough |= ~converged
+    if len(rows := np.flatnonzero(thorough)):
+        for values in _other_starts(layout, batch.take(rows), start[rows]):
+            yield rows, values
+    if len(rows := np.flatnonzero(poor & ~thorough)):
+        # Only signal and noise compete here, so try whichever did not win.
+        noisy, strong = _sources(layout, batch.take(rows), start[rows])
+        signal = np.square(found[rows, :, : layout.noise.start])
+        fitted = signal[..., layout.signal].sum(axis=2) * signal[..., layout.scale].prod(axis=2)
+        inflated = fitted > 2 * layout.signal_strength[batch.members[rows]]
+        yield rows, np.where(inflated[..., None], noisy, strong)
+
+
+def _doubts(layout: Layout, batch: Batch, loglik: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Flag the problems that fit poorly, and those that deserve every other start."""
+    subjects, members, form = layout.setting.subjects, batch.members, layout.form
+    if isinstance(form, NonlinearForm):
         # Only the user knows where else the function makes sense, and each climb is slow.
-        return np.zeros(len(members), dtype=bool)
+        return np.zeros(len(members), dtype=bool), np.zeros(len(members), dtype=bool)
     P = subjects.statistics.P[members]
-    flags = (P < _FEW_CHANNELS) | (subjects.expected_loglik[members] - loglik > _POOR_FIT * P)
+    poor = (subjects.expected_loglik[members] - loglik > _POOR_FIT * P).any(axis=1)
+    weak = P < _FEW_CHANNELS
     if batch.balanced:
-        flags |= (layout.signal_strength < _WEAK_SIGNAL * subjects.resolution)[members]
-    rivals = layout.setting.priors is not None and layout.form.amplitudes.sum() > 1
-    return flags.any(axis=1) | (rivals or not layout.form.convex)
+        weak |= (layout.signal_strength < _WEAK_SIGNAL * subjects.resolution)[members]
+    rivals = not form.convex or (layout.setting.priors is not None and form.amplitudes.sum() > 1)
+    simple = members.shape[1] == 1 and subjects.has_plain_noise and not form.loadings.shape[2]
+    return poor, weak.any(axis=1) | (poor & (not simple)) | rivals
 
 
-def other_starts(layout: Layout, batch: Batch, start: np.ndarray) -> Iterator[np.ndarray]:
+def _other_starts(layout: Layout, batch: Batch, start: np.ndarray) -> Iterator[np.ndarray]:
     """Yield variants of `start` in which one source of variance, or one subject, leads."""
     yield from _sources(layout, batch, start)
     if np.isnan(batch.held[..., layout.signal]).any():

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayespcm.fitting.layout import Batch, Layout
 from bayespcm.fitting.linearised import Objective, objective_of
-from bayespcm.fitting.restarts import doubtful, other_starts
+from bayespcm.fitting.restarts import restarts
 from bayespcm.fitting.solvers import newton
 from bayespcm.fitting.solvers.objective import GRADIENT, evaluate
 from bayespcm.fitting.solvers.problem import IDENTITY, SQUARE, Problem
@@ -54,21 +54,21 @@ def maximise(layout: Layout, batch: Batch, start: np.ndarray, method: str) -> So
     """Climb from the given values and, where the maximum is in doubt, from others too."""
     problem, objective = layout.problem(batch), objective_of(layout)
     best = climb(objective, problem, layout.to_x(start), method)
-    rows = np.flatnonzero(doubtful(layout, batch, best.loglik) | ~best.converged)
     rivals = [(best.objective.copy(), best.x.copy())]
-    if len(rows) and problem.n_shared <= _MOST_FOR_NEWTON:
+    others = restarts(layout, batch, start, layout.from_x(best.x), best.loglik, best.converged)
+    for rows, values in others if problem.n_shared <= _MOST_FOR_NEWTON else ():
         again = problem.take(rows)
-        for values in other_starts(layout, batch.take(rows), start[rows]):
-            x = np.where(again.held, best.x[rows], layout.to_x(values))
-            found = climb(objective, again, x, method)
-            if layout.setting.priors is not None:
-                rivals.append((best.objective.copy(), best.x.copy()))
-                rivals[-1][0][rows] = np.where(found.converged, found.objective, -np.inf)
-                rivals[-1][1][rows] = found.x
-            margin = np.where(found.converged > best.converged[rows], -_NEGLIGIBLE, _NEGLIGIBLE)
-            better = found.objective > best.objective[rows] + margin
-            for kept, rival in zip(best, found, strict=True):
-                kept[rows[better]] = rival[better]
+        found = climb(
+            objective, again, np.where(again.held, best.x[rows], layout.to_x(values)), method
+        )
+        if layout.setting.priors is not None:
+            rivals.append((best.objective.copy(), best.x.copy()))
+            rivals[-1][0][rows] = np.where(found.converged, found.objective, -np.inf)
+            rivals[-1][1][rows] = found.x
+        margin = np.where(found.converged > best.converged[rows], -_NEGLIGIBLE, _NEGLIGIBLE)
+        better = found.objective > best.objective[rows] + margin
+        for kept, rival in zip(best, found, strict=True):
+            kept[rows[better]] = rival[better]
     values = layout.from_x(best.x)
     if layout.setting.priors is None:
         values = np.where(np.isnan(batch.held), _on_boundary(layout, problem, values), values)

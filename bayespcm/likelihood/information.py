@@ -22,7 +22,8 @@ def signal_covariance(coefficients: np.ndarray, terms: np.ndarray, E: np.ndarray
         F = product(E, _factor_transposed(coefficients, E))
         multiply(F, F, V)
     for t in range(len(terms)):
-        add_scaled(V, coefficients[t], terms[t])
+        if coefficients[t] != 0:
+            add_scaled(V, coefficients[t], terms[t])
     return V
 
 
@@ -51,12 +52,13 @@ def information(
     n: float,
     P: float,
     observed: bool,
+    wanted: np.ndarray,
 ) -> np.ndarray:
     """Return the Fisher information, or the observed one: minus the Hessian.
 
     Both are ``tr(W V_a U V_b)``, with ``U = P W / 2`` in expectation and ``U = 2 M + P W / 2``
     as observed. The entries of A always get the curvature of ``A A'`` as well: it has mean 0, but
-    is all that is left where G loses rank.
+    is all that is left where G loses rank. Terms that are not `wanted` get zeros, at no cost.
     """
     r, T = len(W), len(terms)
     U = np.zeros((r, r))
@@ -65,14 +67,15 @@ def information(
         add_scaled(U, 2.0, M)
     left, right = np.zeros((T + 1, r, r)), np.zeros((T + 1, r, r))
     for t in range(T):
-        multiply(W, terms[t], left[t])
-        multiply(terms[t], U, right[t])
+        if wanted[t]:
+            multiply(W, terms[t], left[t])
+            multiply(terms[t], U, right[t])
     add_scaled(left[T], 1.0, W)
     add_scaled(right[T], 1.0, U)
     info = np.empty((len(coefficients), len(coefficients)))
     for a in range(T + 1):
         for b in range(a + 1):
-            info[a, b] = info[b, a] = inner(left[a], right[b])
+            info[a, b] = info[b, a] = inner(left[a], right[b]) if wanted[a] and wanted[b] else 0.0
     noise = coefficients[T]
     outside = 0.5 * P * (n - r)
     info[T, T] += (rss / noise - outside if observed else outside) / (noise * noise)

@@ -23,7 +23,7 @@ def main():
             own_datasets(arrays), bp.Family(dict(zip(labels, matrices, strict=True)))
         ).loglik
 
-    theirs, own = race(peer, ours, rounds=3)
+    theirs, own = race(peer, ours, rounds=5)
     theirs = theirs.rename(columns={"base": "null"})[own.columns].to_numpy(float)
     theirs += 100 / 2 * (8 * np.log(10) - 8 * 9 * np.log(2 * np.pi))
     check_close("most by which PcmPy's log-likelihood is higher", np.max(theirs - own.values), 1e-4)

@@ -73,7 +73,9 @@ def test_fisher_information_matches_the_dense_formula():
     parts, weights = [samples.semidefinite(rng, 4, 2) for _ in range(2)], np.array([0.3, 0.8, 1.4])
     terms = np.array([R @ G @ R.T for G in parts])
     *_, W, M = density(np.tensordot(weights[:2], terms, 1), weights[2], B, rss, n, P)
-    found = information(weights, terms, np.empty((len(R), 0)), W, M, rss, n, P, False)
+    found = information(
+        weights, terms, np.empty((len(R), 0)), W, M, rss, n, P, False, np.ones(3, bool)
+    )
     K = oracle.contrast_basis(each, "fixed")
     changes = [oracle.covariance(each, G, 0) for G in parts] + [each["noise_cov"]]
     changes = K.T @ np.array(changes) @ K

@@ -8,7 +8,7 @@ import numpy as np
 from numba.extending import overload
 
 from bayespcm.fitting.solvers.arrowhead import diagonal_entry, solve_arrowhead
-from bayespcm.fitting.solvers.objective import FISHER, OBSERVED, evaluate
+from bayespcm.fitting.solvers.objective import FISHER, GRADIENT, OBSERVED, evaluate
 from bayespcm.fitting.solvers.problem import LINEARISED, ROOT_EXP, SINH, Problem, Slopes
 from bayespcm.likelihood.compiling import compiled
 
@@ -73,6 +73,8 @@ def newton(
         _advance(problem, x, step, trial)
         if iteration >= _FISHER_STEPS or gain < _FISHER_GAIN:
             order = OBSERVED
+        if settled and gain < _TOLERANCE:
+            order = GRADIENT  # this step is the last
         reached = _call(objective, problem, b, trial, order)
         improved = reached.value >= at.value or (saddle and reached.value > -math.inf)
         if improved:

@@ -43,7 +43,8 @@ def evaluate(problem: Problem, b: int, x: np.ndarray, order: int) -> Slopes:
         by_coefficient = gradient(coefficients, terms, E, M, noise_slope)
         _scatter(by_coefficient, jacobian, factors, p, u * q, slope)
         if order != GRADIENT:
-            info = information(coefficients, terms, E, W, M, rss, n, P, order == OBSERVED)
+            wanted = _moving(jacobian)
+            info = information(coefficients, terms, E, W, M, rss, n, P, order == OBSERVED, wanted)
             _add_information(info, jacobian, factors, shared, private[u])
             _add_curvature(by_coefficient, values, factors, shared, private[u])
     total += add_prior(problem, b, x, slope, shared, private)
@@ -108,6 +109,16 @@ def _products(values: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.n
             jacobian[a, i] *= after
             after *= values[factors[a, i], 0]
     return coefficients, jacobian
+
+
+@compiled
+def _moving(jacobian: np.ndarray) -> np.ndarray:
+    """Flag the coefficients that change to first order; those of absent components do not."""
+    moving = np.zeros(len(jacobian), np.bool_)
+    for a in range(len(jacobian)):
+        for i in range(jacobian.shape[1]):
+            moving[a] |= jacobian[a, i] != 0
+    return moving
 
 
 @compiled
