@@ -1,5 +1,7 @@
 """The finger data's group posterior of two components, beside the same model in pm.MvNormal."""
 
+from time import sleep
+
 import arviz as az
 import numpy as np
 import nutpie
@@ -11,8 +13,9 @@ import bayespcm as bp
 
 from .common import check_close, finger, own_datasets, timed
 
-# Shorter than the defaults, at which the dense model would run for more than 20 minutes.
-SETTINGS = {"draws": 700, "tune": 200, "chains": 2, "target_accept": 0.9}
+SETTINGS = {"chains": 2, "target_accept": 0.9}
+# At full length the dense model would run for more than 20 minutes, so it gets a time limit.
+PEER_TUNE, PEER_SECONDS = 80, 210
 NAMES = ["weight", "scale", "noise"]
 
 
@@ -45,6 +48,25 @@ def summarise(trace):
     return draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)), worst
 
 
+def sample_for_a_while(compiled):
+    """Return the draws, and the share of the time that their gradients took."""
+    options = {"tune": PEER_TUNE, "draws": 10_000, "seed": 1, "progress_bar": False}
+    sampler = nutpie.sample(compiled, blocking=False, **options, **SETTINGS)
+    sleep(PEER_SECONDS)
+    trace = sampler.abort()
+    steps, warm_up = (
+        trace[name]["n_steps"].values for name in ("sample_stats", "warmup_sample_stats")
+    )
+    kept = int(np.isfinite(trace["posterior"]["noise"].values[:, :, 0]).sum(axis=1).min())
+    total = np.nansum(steps) + np.nansum(warm_up)
+    print(
+        f"  pm.MvNormal: {kept} draws per chain in {PEER_SECONDS} s, at {steps[:, :kept].mean():.1f} "
+        f"gradients a draw and {1000 * PEER_SECONDS * SETTINGS['chains'] / total:.0f} ms a gradient"
+    )
+    draws = {"posterior": trace["posterior"].isel(draw=slice(kept))}
+    return PEER_SECONDS * steps[:, :kept].sum() / total, draws
+
+
 def main():
     arrays, muscle, usage = finger()
     both = bp.Component("both", {"muscle": muscle, "usage": usage})
@@ -65,13 +87,11 @@ def main():
     options = {"initial_points": start, "jitter_rvs": set()}
     compiling, compiled = timed(lambda: nutpie.compile_pymc_model(model, **options))
     print(f"  pm.MvNormal: {compiling:.0f} s of compiling", flush=True)
-    time, trace = timed(lambda: nutpie.sample(compiled, seed=1, progress_bar=False, **SETTINGS))
+    time, trace = sample_for_a_while(compiled)
     mean, sd, worst = summarise(trace)
-    print(f"  pm.MvNormal: {time:.0f} s of sampling")
     print(
-        f"  worst bulk ESS per second, warm-up included: pm.MvNormal {worst / time:.3g}, "
-        f"bayespcm {own_rate:.0f}: {own_rate * time / worst:.0f} times as many"
+        f"  worst bulk ESS per second: pm.MvNormal {worst / time:.3g} without its warm-up, "
+        f"bayespcm {own_rate:.0f} with it: {own_rate * time / worst:.0f} times as many"
     )
-    gap = np.abs((summarise(runs[0][1])[0] - mean) / sd).max()
-    # At 700 effective draws, two means differ by 0.05 standard deviations by chance.
-    check_close("largest gap in a posterior mean, in standard deviations", gap, 0.2)
+    gap = np.abs((summarise(runs[0][1])[0] - mean) / sd).max() * np.sqrt(worst)
+    check_close("largest gap in a posterior mean, in Monte Carlo standard errors", gap, 4)
