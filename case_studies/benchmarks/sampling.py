@@ -60,8 +60,9 @@ def sample_for_a_while(compiled):
     kept = int(np.isfinite(trace["posterior"]["noise"].values[:, :, 0]).sum(axis=1).min())
     total = np.nansum(steps) + np.nansum(warm_up)
     print(
-        f"  pm.MvNormal: {kept} draws per chain in {PEER_SECONDS} s, at {steps[:, :kept].mean():.1f} "
-        f"gradients a draw and {1000 * PEER_SECONDS * SETTINGS['chains'] / total:.0f} ms a gradient"
+        f"  pm.MvNormal: {kept} draws per chain in {PEER_SECONDS} s, at "
+        f"{steps[:, :kept].mean():.1f} gradients a draw "
+        f"and {1000 * PEER_SECONDS * SETTINGS['chains'] / total:.0f} ms a gradient"
     )
     draws = {"posterior": trace["posterior"].isel(draw=slice(kept))}
     return PEER_SECONDS * steps[:, :kept].sum() / total, draws
