@@ -121,7 +121,7 @@ _HOMES = {
     "simulate": "fitting.simulation",
     "summarize": "bayes.summary",
 }
-_SUBPACKAGES = ("io", "plot")
+_SUBPACKAGES = ("io", "item", "matnormal", "plot", "rsa")
 
 
 def __getattr__(name: str) -> Any:

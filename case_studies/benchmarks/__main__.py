@@ -15,6 +15,9 @@ BENCHMARKS = [
     "scaling",
     "compiling",
     "sampling",
+    "trials",
+    "rsa",
+    "matnormal",
 ]
 
 for name in sys.argv[1:] or BENCHMARKS:

@@ -15,14 +15,14 @@ def timed(job):
     return perf_counter() - start, result
 
 
-def race(peer, ours, rounds=5):
+def race(peer, ours, rounds=5, name="PcmPy"):
     """Run both in turn after a warm-up, print the ratio of medians, and return both answers."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         answers = peer(), ours()
         times = np.array([(timed(peer)[0], timed(ours)[0]) for _ in range(rounds)])
     theirs, own = np.median(times, axis=0)
-    print(f"  PcmPy {theirs:.3g} s, bayespcm {1000 * own:.3g} ms: {theirs / own:.0f} times faster")
+    print(f"  {name} {theirs:.3g} s, bayespcm {1000 * own:.3g} ms: {theirs / own:.0f} times faster")
     return answers
 
 

@@ -1,0 +1,1 @@
+"""Trial-wise estimation and decoding."""
