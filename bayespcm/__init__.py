@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         mds,
         nearest_psd,
     )
+    from bayespcm.data.prewhitening import prewhiten
     from bayespcm.data.second_moment import crossvalidated_G
     from bayespcm.fitting.crossvalidation import crossvalidate
     from bayespcm.fitting.fit import fit
@@ -72,6 +73,7 @@ __all__ = [
     "mds",
     "nearest_psd",
     "predictive_check",
+    "prewhiten",
     "prior_sensitivity",
     "profile_correlation",
     "pymc_loglik",
@@ -111,6 +113,7 @@ _HOMES = {
     "mds": "data.geometry",
     "nearest_psd": "data.geometry",
     "predictive_check": "bayes.predictive",
+    "prewhiten": "data.prewhitening",
     "prior_sensitivity": "comparison.sensitivity",
     "profile_correlation": "fitting.profile",
     "pymc_loglik": "bayes.custom",

@@ -44,24 +44,39 @@ def group_test(
         raise ValueError(
             "A group test needs scores of two or more subjects. Fit them individually."
         )
-    if not 0 < prob < 1:
-        raise ValueError(f"prob is {prob!r}. Give a number between 0 and 1, such as 0.95.")
+    check_prob(prob)
     n, mean, error = len(values), values.mean(axis=0), log_bf.sem().to_numpy()
-    t = np.divide(
-        mean, error, out=np.where(mean == 0, 0.0, np.copysign(np.inf, mean)), where=error > 0
-    )
+    t = t_ratio(mean, error)
     resampled = rng.multinomial(n, np.full(n, 1 / n), _RESAMPLES) @ values / n
     lower, upper = np.quantile(resampled, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-    flipped = np.abs(_signs(n, rng) @ values / n)
     columns = {
         "mean_log_bf": mean,
         f"boot{100 * prob:g}_lower": lower,
         f"boot{100 * prob:g}_upper": upper,
         "t": t,
         "p_t": 2 * stats.t.sf(np.abs(t), n - 1),
-        "p_sign_flip": (flipped >= np.abs(mean) * (1 - 1e-12)).mean(axis=0),
+        "p_sign_flip": sign_flip_p(values, rng),
     }
     return pd.DataFrame(columns, index=log_bf.columns).rename_axis("model")
+
+
+def check_prob(prob: float) -> None:
+    """Refuse a coverage that is not a probability."""
+    if not 0 < prob < 1:
+        raise ValueError(f"prob is {prob!r}. Give a number between 0 and 1, such as 0.95.")
+
+
+def t_ratio(mean: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Return ``mean / error``, which is 0 or infinite where there is no error."""
+    return np.divide(
+        mean, error, out=np.where(mean == 0, 0.0, np.copysign(np.inf, mean)), where=error > 0
+    )
+
+
+def sign_flip_p(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return the two-sided p of each column's mean, if each subject's sign were arbitrary."""
+    flipped = np.abs(_signs(len(values), rng) @ values / len(values))
+    return (flipped >= np.abs(values.mean(axis=0)) * (1 - 1e-12)).mean(axis=0)
 
 
 def _signs(n: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Second moments as distances and as points in space."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,21 @@ def G_to_distances(G: Any) -> Any:
     G, values = _square(G, "G")
     lengths = np.einsum("...ii->...i", values)
     return _like(G, lengths[..., :, None] + lengths[..., None, :] - values - values.mT)
+
+
+def pair_distances(G: np.ndarray) -> np.ndarray:
+    """Return the squared distances of (..., K, K) matrices as upper triangles by rows."""
+    first, second = pairs(G.shape[-1])
+    lengths = np.einsum("...ii->...i", G)
+    return lengths[..., first] + lengths[..., second] - 2 * G[..., first, second]
+
+
+@lru_cache(maxsize=4)
+def pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two conditions of each entry of an upper triangle by rows."""
+    first, second = np.triu_indices(size, 1)
+    first.flags.writeable = second.flags.writeable = False
+    return first, second
 
 
 def G_to_correlations(G: Any) -> Any:

@@ -1,5 +1,8 @@
 """The crossvalidated estimate of the second moment G."""
 
+from collections.abc import Sequence
+from functools import cached_property
+
 import numpy as np
 import xarray as xr
 from scipy.sparse.linalg import LinearOperator, cg
@@ -7,7 +10,10 @@ from scipy.sparse.linalg import LinearOperator, cg
 from bayespcm.data.dataset import Dataset, fixed_effects, run_indicator, runs_are_independent
 from bayespcm.data.projection import Contrasts, contrasts
 from bayespcm.data.study import RUN_EFFECTS, Data, Study
-from bayespcm.messages import check_choice
+from bayespcm.messages import ConvergenceWarning, check_choice, warn
+
+# Up to this many dimensions, inverting the pooling equations once beats iterating on them.
+_SMALL = 12
 
 
 def crossvalidated_G(data: Data, *, run_effect: str = "fixed") -> xr.DataArray:
@@ -33,59 +39,172 @@ def crossvalidated_G(data: Data, *, run_effect: str = "fixed") -> xr.DataArray:
     return study.label(np.array(estimates))
 
 
+class Pooling:
+    """How runs with the precisions A_m across conditions combine into one estimate.
+
+    It works in the r coordinates in which the precisions sum to the identity. There run m has the
+    share P_m, and products of different runs have the mean ``Σ_{m≠n} P_m G P_n``.
+
+    Attributes
+    ----------
+    span : (K, r) array
+        An orthonormal basis of the contrasts that are measured.
+    whiten, colour : (K, r) arrays
+        ``whiten @ x`` takes coordinates to conditions, and ``colour.T @ u`` takes them back.
+    fractions : (n_runs,) array
+        Each run's part of the total precision.
+    proportional : bool
+        Whether each share is its fraction times the identity, as in a balanced design.
+    """
+
+    def __init__(self, precisions: Sequence[np.ndarray]) -> None:
+        total = sum(precisions[1:], precisions[0])
+        values, vectors = np.linalg.eigh(total)
+        kept = values > 1e-12 * values[-1]
+        self.span, roots = vectors[:, kept], np.sqrt(values[kept])
+        self.whiten, self.colour = self.span / roots, self.span * roots
+        self.fractions = np.array([A.trace() for A in precisions]) / (total.trace() or 1.0)
+        self._precisions = precisions
+        self.proportional = all(A is precisions[0] for A in precisions) or np.allclose(
+            self.shares, self.fractions[:, None, None] * np.eye(len(roots)), rtol=0, atol=1e-13
+        )
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """The (n_runs, r, r) shares."""
+        return np.array([self.whiten.T @ A @ self.whiten for A in self._precisions])
+
+    def is_replicated(self) -> bool:
+        """Say whether every measured contrast is measured in two runs or more."""
+        if self.span.size == 0:
+            return False
+        shares = self.fractions if self.proportional else np.linalg.eigvalsh(self.shares)
+        return bool(shares.max() < 1 - 1e-9)
+
+    def solve(self, target: np.ndarray, tolerance: float = 1e-13) -> np.ndarray:
+        """Solve ``Σ_{m≠n} P_m G P_n = target`` for one (r, r) matrix, or a stack of them."""
+        if self.proportional:
+            return target / (1 - self.fractions @ self.fractions)
+        size = target.shape[-1]
+        if size <= _SMALL:
+            return (target.reshape(-1, size * size) @ self._inverse).reshape(target.shape)
+
+        def expected(flat: np.ndarray) -> np.ndarray:
+            G = flat.reshape(target.shape)
+            return (G - sum(share @ G @ share for share in self.shares)).ravel()
+
+        operator = LinearOperator((target.size, target.size), matvec=expected, dtype=float)
+        solution, failed = cg(operator, target.ravel(), rtol=tolerance, maxiter=10 * size * size)
+        if failed:
+            warn(
+                "Pooling the runs did not converge, because some contrast rests almost wholly on "
+                "one run. Remove the conditions that the other runs barely measure.",
+                ConvergenceWarning,
+            )
+        return solution.reshape(target.shape)
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        within = np.einsum("mij,mkl->ikjl", self.shares, self.shares)
+        size = self.span.shape[1] ** 2
+        return np.linalg.inv(np.eye(size) - within.reshape(size, size))
+
+
 class Estimator:
     """Solves ``Σ_{m≠n} A_m G A_n = Σ_{m≠n} b_m b_n' / P``, where A = Z'Z and b = Z'Y per run.
 
-    Nuisance is removed run by run, so that no noise passes between runs.
+    Nuisance is removed run by run, so that no noise passes between runs. Building it takes the
+    design alone, so one estimator serves any number of sets of channels.
+
+    `variances` are factors on the noise of each run. Without `crossvalidated`, the sums include
+    m = n, which gives the second moment of the pooled patterns.
     """
 
-    def __init__(self, study: Study, s: int, run_effect: str) -> None:
+    def __init__(
+        self,
+        study: Study,
+        s: int,
+        run_effect: str,
+        variances: np.ndarray | None = None,
+        crossvalidated: bool = True,
+    ) -> None:
         dataset, owner = study.datasets[s], f"Subject {study.names[s]!r}"
-        if not runs_are_independent(dataset):
+        independent = runs_are_independent(dataset)
+        if crossvalidated and not independent:
             raise ValueError(
                 f"{owner}: G cannot be crossvalidated, because noise_cov correlates different "
                 "runs. Fit a Free model instead."
             )
-        self._runs, place = (
-            run_indicator(dataset).T,
-            np.eye(len(study.conditions))[study.columns(dataset)],
-        )
-        found = [_one_run(dataset, rows, run_effect) for rows in self._runs]
-        designs = np.array([place.T @ run.R.T @ run.R @ place for run in found])
-        values, vectors = np.linalg.eigh(designs.sum(axis=0))
-        kept = values > 1e-12 * values[-1]
-        self._span, self._whiten = vectors[:, kept], vectors[:, kept] / np.sqrt(values[kept])
-        self._shares = self._whiten.T @ designs @ self._whiten
-        if not kept.any() or np.linalg.eigvalsh(self._shares).max() > 1 - 1e-9:
+        runs = run_indicator(dataset).T if independent else np.ones((1, len(dataset.Y)), bool)
+        found = _normal_equations(dataset, runs, run_effect)
+        if variances is not None:
+            found = [(A / v, read / v) for (A, read), v in zip(found, variances, strict=True)]
+        self.pooling, self._crossvalidated = Pooling([A for A, _ in found]), crossvalidated
+        if crossvalidated and not self.pooling.is_replicated():
             raise ValueError(
                 f"{owner}: G cannot be crossvalidated, because some conditions or differences "
                 "are not measured in two runs. Give `run` labels, and remove such conditions."
             )
-        self._maps = [(run.R @ place @ self._whiten).T @ run.rows for run in found]
-        self._known = np.where(np.outer(place.any(axis=0), place.any(axis=0)), 1.0, np.nan)
+        distinct = {id(read): read for _, read in found}
+        maps = {key: self.pooling.whiten.T @ read for key, read in distinct.items()}
+        self._maps, self._runs = [maps[id(read)] for _, read in found], list(map(_selector, runs))
+        self._size, self._place = len(study.conditions), np.ix_(*[study.columns(dataset)] * 2)
+
+    def scores(self, Y: np.ndarray) -> np.ndarray:
+        """Return the (n_runs, r, n_channels) b_m. Their sum is the pooled estimate of U."""
+        scores = np.empty((len(self._maps), self.pooling.span.shape[1], Y.shape[1]))
+        for each, rows, out in zip(self._maps, self._runs, scores, strict=True):
+            np.matmul(each, Y[rows], out=out)
+        return scores
+
+    def moment(self, scores: np.ndarray) -> np.ndarray:
+        """Return the estimate in the coordinates of the pooling."""
+        summed = scores.sum(axis=0)
+        products = summed @ summed.T
+        if self._crossvalidated:
+            for score in scores:
+                products -= score @ score.T
+            products = self.pooling.solve(products)
+        return products / scores.shape[2]
 
     def __call__(self, Y: np.ndarray) -> np.ndarray:
         """Return the estimate for data with this design; NaN for conditions that it lacks."""
-        scores = [each @ Y[rows] for each, rows in zip(self._maps, self._runs, strict=True)]
-        summed = np.sum(scores, axis=0)
-        target = (summed @ summed.T - sum(score @ score.T for score in scores)) / Y.shape[1]
-
-        def expected(flat: np.ndarray) -> np.ndarray:
-            G = flat.reshape(target.shape)
-            return (G - (self._shares @ G @ self._shares).sum(axis=0)).ravel()
-
-        operator = LinearOperator((target.size, target.size), matvec=expected, dtype=float)
-        solution, _ = cg(operator, target.ravel(), rtol=1e-13)
-        G = self._whiten @ solution.reshape(target.shape) @ self._whiten.T
-        return (G + G.T) / 2 * self._known
+        G = self.pooling.whiten @ self.moment(self.scores(Y)) @ self.pooling.whiten.T
+        placed = np.full((self._size, self._size), np.nan)
+        placed[self._place] = (G + G.T) / 2
+        return placed
 
     def identified(self, G: np.ndarray) -> np.ndarray:
         """Return the mean of the estimate when the truth is G."""
-        projection = self._span @ self._span.T
+        projection = np.zeros((self._size, self._size))
+        projection[self._place] = self.pooling.span @ self.pooling.span.T
         return projection @ G @ projection
 
 
-def _one_run(dataset: Dataset, rows: np.ndarray, run_effect: str) -> Contrasts:
+def within(dataset: Dataset, rows: np.ndarray, run_effect: str, Y: np.ndarray) -> Contrasts:
+    """Return the contrasts of the rows that a mask selects, as if there were no others."""
     S = None if dataset.noise_cov is None else dataset.noise_cov[np.ix_(rows, rows)]
-    X = fixed_effects(dataset, run_effect)[rows]
-    return contrasts(dataset.Y[rows, :1], dataset.design[rows], X, S)
+    return contrasts(Y[rows], dataset.design[rows], fixed_effects(dataset, run_effect)[rows], S)
+
+
+def _normal_equations(
+    dataset: Dataset, runs: np.ndarray, run_effect: str
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return per run A, and the matrix that takes its rows of Y to b."""
+    if not dataset._from_labels or dataset.noise_cov is not None or dataset.nuisance is not None:
+        found = (within(dataset, rows, run_effect, dataset.Y[:, :1]) for rows in runs)
+        return [(run.R.T @ run.R, run.R.T @ run.rows) for run in found]
+    # Plain labels need no factorisation, and runs with the same labels share their matrices.
+    codes, known = dataset.design.argmax(axis=1), {}
+    for rows in runs:
+        if (key := codes[rows].tobytes()) not in known:
+            Z = dataset.design[rows]
+            Z = Z - Z.mean(axis=0) if run_effect == "fixed" else Z
+            known[key] = (Z.T @ Z, Z.T)
+    return [known[codes[rows].tobytes()] for rows in runs]
+
+
+def _selector(mask: np.ndarray) -> slice | np.ndarray:
+    """Return a slice for neighbouring rows, which selects them without a copy."""
+    rows = np.flatnonzero(mask)
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows

@@ -1,13 +1,18 @@
 """Figures of matrices over conditions."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
+from scipy.spatial.distance import is_valid_y, squareform
 
 from bayespcm.data import geometry
 from bayespcm.data.geometry import one_matrix
 from bayespcm.plot.style import MAIN, MUTED, axes_or_new, literal
+from bayespcm.rsa.estimates import Distances, labelled
+from bayespcm.rsa.inputs import read_data
 
 _MOST_TICKS = 16
 
@@ -28,28 +33,36 @@ def second_moment(G: ArrayLike, *, limit: float | None = None, ax: Axes | None =
     return _image(frame, ax, "RdBu_r", -limit, limit)
 
 
-def rdm(distances: ArrayLike, *, limit: float | None = None, ax: Axes | None = None) -> Axes:
+def rdm(distances: Any, *, limit: float | None = None, ax: Axes | None = None) -> Axes:
     """Draw a matrix of distances, such as ``G_to_distances(G)``.
 
     Parameters
     ----------
-    distances, limit, ax
+    distances : matrix, upper triangle by rows, or results of `rsa.distances`
+        Subjects are averaged.
+    limit, ax
         As for `second_moment`.
     """
+    if _are_results(distances):
+        distances = _mean_matrix(distances)
+    elif np.ndim(distances) == 1 and is_valid_y(np.asarray(distances)):
+        distances = squareform(np.asarray(distances, dtype=float))
     frame = one_matrix(distances)
     low, high = np.nanmin(frame.to_numpy()), np.nanmax(frame.to_numpy())
     return _image(frame, ax, "viridis", min(low, 0.0), limit or high or 1.0)
 
 
-def mds(G: ArrayLike, *, contrast: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
+def mds(G: Any, *, contrast: ArrayLike | None = None, ax: Axes | None = None) -> Axes:
     """Draw the conditions in the first two dimensions of classical scaling. The cross is 0.
 
     Parameters
     ----------
     G, contrast
-        As for `bayespcm.mds`.
+        As for `bayespcm.mds`. Results of `rsa.distances` stand for their mean, as a centred G.
     ax : Axes, optional
     """
+    if _are_results(G):
+        G = geometry.distances_to_G(_mean_matrix(G))
     points = geometry.mds(G, contrast=contrast).reindex(columns=[1, 2], fill_value=0.0)
     ax = axes_or_new(ax)
     ax.scatter(points[1], points[2], color=MAIN)
@@ -59,6 +72,18 @@ def mds(G: ArrayLike, *, contrast: ArrayLike | None = None, ax: Axes | None = No
     ax.set(xlabel="dimension 1", ylabel="dimension 2")
     ax.set_aspect("equal", adjustable="datalim")
     return ax
+
+
+def _are_results(given: Any) -> bool:
+    items = given if isinstance(given, list | tuple) else [given]
+    return any(isinstance(item, Distances) for item in items)
+
+
+def _mean_matrix(results: Any) -> pd.DataFrame:
+    """Average each distance over the subjects that have it."""
+    found = read_data(results)
+    mean = pd.DataFrame(found.vectors).mean().to_numpy()
+    return labelled(squareform(mean, checks=False), found.study.conditions)
 
 
 def _image(frame: pd.DataFrame, ax: Axes | None, colours: str, low: float, high: float) -> Axes:

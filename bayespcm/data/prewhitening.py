@@ -1,0 +1,280 @@
+"""Spatial prewhitening, which turns Euclidean distances into Mahalanobis distances."""
+
+from collections.abc import Hashable, Sequence
+from copy import copy
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bayespcm.data.checks import as_matrix
+from bayespcm.data.dataset import Dataset, derived, runs_are_independent, with_rows
+from bayespcm.data.effective_channels import _estimate
+from bayespcm.data.foreign import is_foreign
+from bayespcm.data.projection import residual
+from bayespcm.data.second_moment import within
+from bayespcm.data.study import Data, Study
+from bayespcm.messages import listed, warn
+
+# Below the first number of degrees of freedom an inverse variance has no mean. Below the second it
+# is so uncertain that dividing by it costs more than it usually gains.
+_FEWEST_DOF, _FEW_DOF = 3, 10
+# A standard deviation below this share of the channel's own size is rounding error.
+_ROUNDING = 1e-12
+
+
+def prewhiten(
+    dataset: Data, residuals: Any = None, *, dof: Any = None, shrinkage: float | str = "auto"
+) -> Any:
+    """Multiply the patterns by an inverse root of ``h diag(Σ) + (1 − h) Σ``.
+
+    Σ is the covariance of the noise across channels. Distances between the patterns that result
+    are Mahalanobis distances, and PCM's channels are nearer to being independent and equally noisy.
+    No matrix of channels by channels is formed when the residuals have fewer rows than that.
+
+    Parameters
+    ----------
+    dataset : Dataset or sequence of Dataset
+    residuals : (n_scans, n_channels) array, or a sequence of them per run, optional
+        The residuals of the first-level model, with the columns of the Y that the dataset was
+        given. For a sequence of datasets, a sequence with one such entry for each.
+        Without them, Σ comes from the repeats of each condition. Alternate runs then form two
+        halves, and each is whitened by the other's Σ, so that noise is never weighted by its own
+        estimate. That takes four runs, or two in which conditions repeat.
+    dof : float, or a sequence with one per run, optional
+        The degrees of freedom of `residuals`: scans less the rank of the first-level design,
+        nuisance included. Default: the number of scans, which understates the noise. For a
+        sequence of datasets, one number for all or an entry for each.
+    shrinkage : float or "auto"
+        h, from 0 (the full covariance) to 1 (univariate: each channel's variance only). "auto"
+        estimates the h that brings the channels' correlations nearest to the true ones.
+
+    Returns
+    -------
+    Dataset, or a list of them for a sequence
+    """
+    if not (shrinkage == "auto" if isinstance(shrinkage, str) else _is_share(shrinkage)):
+        raise ValueError(
+            f"shrinkage is {shrinkage!r}. Give 'auto', or a number from 0 (the full covariance) "
+            "to 1 (univariate)."
+        )
+    if residuals is None and dof is not None:
+        raise ValueError("`dof` belongs to `residuals`. Give both, or leave out both.")
+    study = Study.of(dataset)
+    if is_single(dataset):
+        return _prewhiten(study.datasets[0], study.names[0], residuals, dof, shrinkage)
+    count = len(study.names)
+    given = _per_dataset(residuals, "residuals", count), _per_dataset(dof, "dof", count)
+    return [
+        _prewhiten(data, name, noise, n, shrinkage)
+        for data, name, noise, n in zip(study.datasets, study.names, *given, strict=True)
+    ]
+
+
+def is_single(data: object) -> bool:
+    """Say whether data are one dataset, and not a sequence."""
+    return isinstance(data, Dataset) or is_foreign(data)
+
+
+def independent_channels(dataset: Dataset) -> float:
+    """Return P_eff as given, or from disjoint runs, or else from all the residuals at once.
+
+    The last takes uneven or correlated rows for spatial structure, so it errs on the low side.
+    """
+    if found := dataset.effective_channels or derived(dataset, _estimate):
+        return found
+    noise, dof = _repeats(dataset, np.ones(len(dataset.Y), dtype=bool))
+    products = _smaller_products(noise / (np.abs(noise).max() or 1.0))
+    squared_sum, squares = products.trace() ** 2, np.square(products).sum()
+    if dof < 2 or squares == 0:
+        return 1.0
+    spread = max(dof * squares - squared_sum, 1e-12 * squares)
+    return float(np.clip(((dof + 1) * squared_sum - 2 * squares) / spread, 1, noise.shape[1]))
+
+
+class Whitener:
+    """``x → x D^(−1/2) R^(−1/2)``, with the variances D and the shrunk correlations R of noise.
+
+    It takes over the array of residuals, and overwrites it.
+    """
+
+    def __init__(self, noise: np.ndarray, dof: float, shrinkage: float | str, owner: str) -> None:
+        lengths = np.sqrt(np.einsum("ij,ij->j", noise, noise))
+        self.deviations = lengths / np.sqrt(dof)
+        self.shrinkage, self._vectors = 1.0, np.empty((0, len(lengths)))
+        self._gains, self._rest = np.empty(0), 1.0
+        if shrinkage != 1 and len(lengths) > 1:
+            self._decorrelate(np.divide(noise, lengths, out=noise), dof, shrinkage, owner)
+
+    def __call__(self, Y: np.ndarray) -> np.ndarray:
+        """Return the whitened rows."""
+        Y = Y / self.deviations
+        change = (Y @ self._vectors.T * self._gains) @ self._vectors
+        Y *= self._rest
+        return np.add(Y, change, out=Y)
+
+    def _decorrelate(self, noise: np.ndarray, dof: float, shrinkage: Any, owner: str) -> None:
+        channels = noise.shape[1]
+        values, vectors = np.linalg.eigh(_smaller_products(noise))
+        kept = values > 1e-12 * values[-1]
+        values, vectors = values[kept], vectors[:, kept]
+        h = _best_shrinkage(values, channels, dof) if shrinkage == "auto" else float(shrinkage)
+        if h == 0 and len(values) < channels:
+            raise ValueError(
+                f"{owner}: the noise has rank {len(values)} in {channels} channels, so its full "
+                "covariance has no inverse. Pass shrinkage='auto', or a number above 0."
+            )
+        self._vectors = (
+            (vectors / np.sqrt(values)).T @ noise if len(noise) < channels else vectors.T
+        )
+        self.shrinkage, self._rest = h, h**-0.5 if len(values) < channels else 0.0
+        self._gains = (h + (1 - h) * values) ** -0.5 - self._rest
+
+
+def _best_shrinkage(spectrum: np.ndarray, channels: int, dof: float) -> float:
+    """Return ``Σ var(r) / Σ r²`` over pairs of channels, with the variance of normal noise."""
+    squares = spectrum @ spectrum - channels
+    variance = (channels * (channels - 1) + squares) / (dof + 1)
+    return float(variance / max(squares, variance))
+
+
+def _smaller_products(rows: np.ndarray) -> np.ndarray:
+    return rows @ rows.T if len(rows) < rows.shape[1] else rows.T @ rows
+
+
+def _prewhiten(data: Dataset, name: Hashable, residuals: Any, dof: Any, h: float | str) -> Dataset:
+    owner = f"Subject {name!r}"
+    if residuals is None:
+        return _from_repeats(data, h, owner)
+    noise, n_runs = _stacked(residuals, data, f"{owner}: residuals")
+    dof = _total_dof(dof, len(noise), n_runs, owner)
+    _check_noise(noise, dof, data, owner)
+    return _replaced(data, Whitener(noise, dof, h, owner)(data.Y))
+
+
+def _from_repeats(data: Dataset, shrinkage: float | str, owner: str) -> Dataset:
+    """Whiten each half of the runs by the noise of the other.
+
+    Within a half the weights are independent of the noise. Across halves, reversing the sign of one
+    half's noise leaves all weights as they are, so products with that noise average to 0.
+    """
+    if len(data.runs) < 2 or not runs_are_independent(data):
+        raise ValueError(
+            f"{owner}: estimating the noise from repeats takes two or more independent runs. "
+            "Give `run` labels, or pass the first-level `residuals`."
+        )
+    halves = [data._run_codes % 2 == side for side in (0, 1)]
+    found = [_repeats(data, rows) for rows in halves]
+    for noise, dof in found:
+        _check_noise(noise, dof, data, f"{owner}, half of the runs")
+    whiteners = [Whitener(noise, dof, shrinkage, owner) for noise, dof in found]
+    # One unit for both halves, or a noisy half would turn down the quiet one.
+    levels = np.array([np.log(each.deviations).mean() for each in whiteners])
+    Y = np.empty_like(data.Y)
+    for rows, whiten, level in zip(halves[::-1], whiteners, levels, strict=True):
+        Y[rows] = whiten(data.Y[rows]) * np.exp(level - levels.mean())
+    white = _replaced(data, Y)
+    # Across halves, residuals meet their own estimate and look more independent than they are.
+    counts = np.array([independent_channels(with_rows(white, rows)) for rows in halves])
+    return _replaced(data, Y, 1 / np.mean(1 / counts), _split(data.nuisance, halves))
+
+
+def _repeats(data: Dataset, rows: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return what the conditions, runs and nuisance leave of some rows, and its dof."""
+    found = within(data, rows, "fixed", data.Y)
+    return residual(found.Y, found.Q), found.n - found.Q.shape[1]
+
+
+def _split(nuisance: np.ndarray | None, halves: list[np.ndarray]) -> np.ndarray | None:
+    """Give each half its own regressors, since their patterns are whitened differently."""
+    if nuisance is None:
+        return None
+    columns = np.hstack([nuisance * rows[:, None] for rows in halves])
+    return as_matrix(columns[:, columns.any(axis=0)], "nuisance") if columns.any() else None
+
+
+def _replaced(
+    data: Dataset, Y: np.ndarray, channels: float | None = None, nuisance: np.ndarray | None = None
+) -> Dataset:
+    Y.flags.writeable = False
+    white = copy(data)
+    vars(white).update(Y=Y, effective_channels=channels, _derived={})
+    if nuisance is not None:
+        vars(white)["nuisance"] = nuisance
+    return white
+
+
+def _check_noise(noise: np.ndarray, dof: float, data: Dataset, owner: str) -> None:
+    if dof < _FEWEST_DOF:
+        raise ValueError(
+            f"{owner}: the noise has {dof:g} degrees of freedom, too few to estimate it. Pass the "
+            "first-level `residuals` of all runs, or do without prewhitening."
+        )
+    size = np.abs(data.Y).max(axis=0)
+    if data.noise_cov is not None:
+        size = size / np.sqrt(data.noise_cov.max())
+    if (silent := np.abs(noise).max(axis=0) <= _ROUNDING * size).any():
+        raise ValueError(
+            f"{owner}: there is no noise to divide by in column {listed(data.channels[silent])} "
+            "(counted from 0). Remove those channels."
+        )
+    if dof < _FEW_DOF:
+        warn(
+            f"{owner}: the noise has only {dof:g} degrees of freedom, so prewhitening may add more "
+            "error than it removes. Pass the first-level `residuals` of all runs, if there are any."
+        )
+
+
+def _stacked(residuals: Any, data: Dataset, what: str) -> tuple[np.ndarray, int]:
+    """Return a copy of the residuals of the dataset's channels, and how many runs they came in."""
+    many = isinstance(residuals, Sequence | np.ndarray) and len(residuals) > 0
+    runs = list(residuals) if many and np.ndim(residuals[0]) == 2 else [residuals]
+    blocks = [as_matrix(run, what) for run in runs]
+    if len(widths := {block.shape[1] for block in blocks}) > 1:
+        raise ValueError(
+            f"{what} have {listed(sorted(widths))} columns in different runs. Give each run as "
+            "scans by channels."
+        )
+    (width,), needed = widths, data.channels[-1] + 1
+    if width == len(data.channels):
+        return np.vstack(blocks), len(blocks)
+    if width < needed or not _is_dead(blocks, needed):
+        raise ValueError(
+            f"{what} have {width} columns, but the dataset's last channel is column {needed - 1} "
+            "(counted from 0). Give scans by channels, with the columns of Y or only those in "
+            "`dataset.channels`."
+        )
+    return np.vstack([block[:, data.channels] for block in blocks]), len(blocks)
+
+
+def _is_dead(blocks: list[np.ndarray], start: int) -> bool:
+    """Say whether all columns from `start` on stand still at times, as dropped channels do."""
+    steps = np.abs(np.diff(np.vstack([block[:, start:] for block in blocks]), axis=0))
+    still = steps <= 1e-9 * max(np.abs(block).max() for block in blocks)
+    return bool(still.any(axis=0).all())
+
+
+def _total_dof(dof: Any, n_scans: int, n_runs: int, owner: str) -> float:
+    values = np.atleast_1d(n_scans if dof is None else dof)
+    numeric = values.dtype.kind in "iuf" and values.ndim == 1
+    fits = numeric and (n_runs == 1 or len(values) in (1, n_runs))
+    if not (fits and (values > 0).all() and values.sum() <= n_scans):
+        raise ValueError(
+            f"{owner}: dof is {dof!r}, for {n_scans} scans. Give the scans less the rank of the "
+            "first-level design, as a total or as a sequence with one number per run."
+        )
+    return float(values.sum())
+
+
+def _per_dataset(values: Any, argument: str, count: int) -> list:
+    if values is None or isinstance(values, Real):
+        return [values] * count
+    if len(values) != count:
+        raise ValueError(
+            f"`{argument}` has {len(values)} entries for {count} datasets. Give one for each."
+        )
+    return list(values)
+
+
+def _is_share(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) <= 1

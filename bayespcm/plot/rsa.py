@@ -1,0 +1,68 @@
+"""Figures of representational similarity analyses."""
+
+from collections.abc import Hashable
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from bayespcm.messages import listed
+from bayespcm.plot.style import ACCENT, MAIN, MUTED, axes_or_new, literal
+from bayespcm.rsa.comparison import Comparison
+from bayespcm.rsa.fitting import Fit
+
+
+def similarities(comparison: Comparison, *, subjects: bool = True, ax: Axes | None = None) -> Axes:
+    """Draw each model's mean similarity and its interval, against the noise ceiling.
+
+    Parameters
+    ----------
+    comparison
+        What `rsa.compare` returns. The null model is the dashed line.
+    subjects : bool
+        Add a dot per subject.
+    ax : Axes, optional
+    """
+    if not isinstance(comparison, Comparison):
+        raise TypeError(f"Cannot draw a {type(comparison).__name__}. Pass it to rsa.compare first.")
+    ax, table = axes_or_new(ax), comparison.table
+    shown = table.index != comparison.null
+    null, table, places = table["mean"][~shown].item(), table[shown], np.arange(shown.sum())
+    if comparison.lower_ceiling is not None and comparison.upper_ceiling is not None:
+        lower, upper = comparison.lower_ceiling.mean(), comparison.upper_ceiling.mean()
+        ax.axvspan(lower, upper, color=MUTED, alpha=0.3, linewidth=0, label="noise ceiling")
+    ax.axvline(null, color=ACCENT, linestyle="--", label=f"model {literal([comparison.null])[0]}")
+    if subjects:
+        scores = comparison.similarity.loc[:, shown].to_numpy()
+        rows = places + np.linspace(0.12, 0.3, len(scores))[:, None]
+        ax.scatter(scores.ravel(), rows.ravel(), s=9, color="black", alpha=0.5, label="subjects")
+    reach = np.array([table["mean"] - table["lower"], table["upper"] - table["mean"]])
+    label = f"mean and {100 * comparison.prob:g}% interval"
+    ax.errorbar(table["mean"], places, xerr=reach, fmt="o", color=MAIN, label=label)
+    ax.set_yticks(places, literal(table.index))
+    ax.set(xlabel=comparison.method.replace("_", " "), ylim=(len(places) - 0.4, -0.6))
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    return ax
+
+
+def distance_fit(fit: Fit, model: Hashable, *, ax: Axes | None = None) -> Axes:
+    """Draw the distances against those that a fitted model predicts, both averaged over subjects.
+
+    Parameters
+    ----------
+    fit
+        What `rsa.fit` returns.
+    model : str
+        The name of one of its models.
+    ax : Axes, optional
+    """
+    if model not in fit.predicted:
+        raise ValueError(f"The fit has no model {model!r}. Choose from {listed(fit.predicted)}.")
+    ax, observed, predicted = axes_or_new(ax), fit.observed.mean(axis=1), fit.predicted[model]
+    x = predicted.mean(axis=1)
+    if fit.method.endswith("pearson"):
+        x = x + observed.mean() - x.mean()
+    size = float(np.clip(3000 / len(x), 2, 30))
+    ax.scatter(x, observed, s=size, color=MAIN, alpha=0.7, linewidths=0)
+    ax.axline((x.mean(), x.mean()), slope=1, color=MUTED, linewidth=0.8, zorder=0)
+    ax.set(xlabel=f"distance predicted by {literal([model])[0]}", ylabel="measured distance")
+    return ax

@@ -1,0 +1,189 @@
+"""Intervals and tests of similarities across subjects."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr, stdtrit
+
+from bayespcm.comparison.group import check_prob, sign_flip_p, t_ratio
+from bayespcm.data.scores import finite_scores
+from bayespcm.messages import listed
+from bayespcm.rsa.crossvalidation import NULL, CrossValidation
+from bayespcm.rsa.fitting import warn_unconverged
+
+# Similarities that differ by less are the same but for rounding.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Comparison:
+    """Mean similarities over subjects, beside a null model and the noise ceiling.
+
+    Attributes
+    ----------
+    table : DataFrame
+        One row per model. ``mean`` has the standard error ``se`` and the interval ``lower`` to
+        ``upper``. ``gain`` is the mean less the null model's, with ``gain_lower``, ``gain_upper``
+        and the two-sided tests ``t``, ``p_t`` and ``p_sign_flip``. ``p_ceiling`` is the one-sided
+        test of falling short of the lower ceiling. None is corrected for the number of models.
+    similarity : DataFrame
+        Subject by model.
+    lower_ceiling, upper_ceiling : Series or None
+        Per subject.
+    null : str
+    method : str
+    prob : float
+        The coverage of the intervals, which are t intervals.
+    n_boot : int
+    seed : int or None
+    """
+
+    table: pd.DataFrame
+    similarity: pd.DataFrame
+    lower_ceiling: pd.Series | None
+    upper_ceiling: pd.Series | None
+    null: Hashable
+    method: str
+    prob: float
+    n_boot: int
+    seed: int | None
+
+    def __repr__(self) -> str:
+        shown = self.table.drop(columns=["se", "t"]).dropna(axis=1, how="all")
+        formats = {name: "{:.2g}".format for name in shown if name.startswith("p_")}
+        lines = [
+            f"Mean {self.method} of {len(self.similarity)} subjects and gain over {self.null!r}, "
+            f"with {100 * self.prob:g}% {'bootstrap ' * bool(self.n_boot)}t intervals",
+            shown.to_string(
+                float_format="{:.3f}".format, formatters=formats, na_rep="", max_rows=40
+            ),
+        ]
+        if self.lower_ceiling is not None and self.upper_ceiling is not None:
+            lines.append(
+                f"Noise ceiling: lower {self.lower_ceiling.mean():.3f}, "
+                f"upper {self.upper_ceiling.mean():.3f}"
+            )
+        return "\n".join(lines)
+
+
+def compare(
+    result: CrossValidation | pd.DataFrame,
+    *,
+    null: Hashable = NULL,
+    prob: float = 0.95,
+    seed: int | np.random.Generator | None = 0,
+) -> Comparison:
+    """Give each model's mean similarity an interval, and test it against a null model.
+
+    The inference is to new subjects, with the same conditions. Fitted models and the ceiling tie
+    the subjects' scores together, so their standard errors are widened by as much as repeating the
+    fits widens the bootstrap. For fixed models they are those of a paired t-test.
+
+    Parameters
+    ----------
+    result
+        What `crossvalidate` returns, or a subject-by-model DataFrame from `similarity`.
+    null : str
+        The model to measure from. Choose any, to test the others against it.
+    prob : float
+        The coverage of the intervals.
+    seed : int or Generator
+        For the sign-flip test, which tries every pattern of signs up to 14 subjects. It takes
+        subjects as independent, so it is exact for fixed models only.
+
+    Returns
+    -------
+    Comparison
+    """
+    check_prob(prob)
+    sample = _Sample(result, null)
+    names, n = sample.scores.columns, len(sample.scores)
+    each = np.eye(len(names) + 1)[:-1]
+    gains, shortfalls = each - each[names.get_loc(null)], each - np.eye(len(names) + 1)[-1]
+    (mean, se), (gain, gain_se) = sample.contrast(each), sample.contrast(gains)
+    reach, t = stdtrit(n - 1, (1 + prob) / 2), t_ratio(gain, gain_se)
+    columns = {
+        "mean": mean,
+        "se": se,
+        "lower": np.maximum(mean - reach * se, -1),
+        "upper": np.minimum(mean + reach * se, 1),
+        "gain": gain,
+        "gain_lower": gain - reach * gain_se,
+        "gain_upper": gain + reach * gain_se,
+        "t": t,
+        "p_t": 2 * stdtr(n - 1, -np.abs(t)),
+        "p_sign_flip": sign_flip_p(sample.differences(gains), np.random.default_rng(seed)),
+        "p_ceiling": np.nan,
+    }
+    if sample.lower_ceiling is not None:
+        columns["p_ceiling"] = stdtr(n - 1, t_ratio(*sample.contrast(shortfalls)))
+    table = pd.DataFrame(columns, names).rename_axis("model")
+    table.loc[names == null, ["t", "p_t", "p_sign_flip"]] = np.nan
+    return Comparison(
+        table=table,
+        similarity=sample.scores,
+        lower_ceiling=sample.lower_ceiling,
+        upper_ceiling=sample.upper_ceiling,
+        null=null,
+        method=sample.method,
+        prob=prob,
+        n_boot=len(sample.counts),
+        seed=int(seed) if isinstance(seed, Integral) else None,
+    )
+
+
+class _Sample:
+    """The subjects' scores and their bootstrap, with the lower ceiling as a last column."""
+
+    def __init__(self, result: CrossValidation | pd.DataFrame, null: Hashable) -> None:
+        self.scores = _checked(result, null)
+        self.lower_ceiling: pd.Series | None = None
+        self.upper_ceiling: pd.Series | None = None
+        self.method, self.counts = "similarity", np.empty((0, len(self.scores)))
+        self._values = np.column_stack([self.scores, np.zeros(len(self.scores))])
+        if isinstance(result, CrossValidation):
+            warn_unconverged(result.converged)
+            self.lower_ceiling, self.upper_ceiling = result.lower_ceiling, result.upper_ceiling
+            self.method, self.counts = result.method, result.counts
+            self._values[:, -1] = result.lower_ceiling
+            self._refitted = np.column_stack([result.boot_similarity, result.boot_lower_ceiling])
+
+    def differences(self, contrasts: np.ndarray) -> np.ndarray:
+        """Return each subject's value of each row of contrasts."""
+        values = self._values @ contrasts.T
+        return np.where(np.abs(values) > _ROUNDING, values, 0.0)
+
+    def contrast(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean of each row of contrasts, and its standard error."""
+        values = self.differences(contrasts)
+        error = values.std(axis=0, ddof=1) / np.sqrt(len(values))
+        if len(self.counts):
+            # On the same samples, the ratio is free of most Monte Carlo and small-sample error.
+            plain = (self.counts @ values).std(axis=0) / len(values)
+            refitted = (self._refitted @ contrasts.T).std(axis=0)
+            error *= np.maximum(refitted / np.where(plain > _ROUNDING, plain, np.inf), 1)
+        return values.mean(axis=0), error
+
+
+def _checked(result: object, null: Hashable) -> pd.DataFrame:
+    if not isinstance(result, CrossValidation | pd.DataFrame):
+        raise TypeError(
+            f"Cannot compare a {type(result).__name__}. Pass the result of rsa.crossvalidate, or "
+            "that of rsa.similarity for two or more subjects."
+        )
+    scores = finite_scores(result.similarity if isinstance(result, CrossValidation) else result)
+    if len(scores) < 2:
+        raise ValueError("A group test needs the similarities of two or more subjects.")
+    if (scores.abs() > 1 + 1e-9).any(axis=None):
+        raise ValueError(
+            "The scores are not similarities from −1 to 1. For log evidence, use bayespcm.compare."
+        )
+    if null not in scores.columns:
+        raise ValueError(
+            f"null={null!r} is not among the models. Choose from {listed(scores.columns)}; "
+            "rsa.crossvalidate adds the model of equal distances."
+        )
+    return scores

@@ -1,0 +1,233 @@
+"""Models scored on subjects that they were not fitted to, and the noise ceiling."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cache
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespcm.data.labels import as_index
+from bayespcm.models.component import Fixed
+from bayespcm.models.free import Free
+from bayespcm.progress import with_progress
+from bayespcm.rsa.fitters import Average, Fitter, Targets, fitter_for
+from bayespcm.rsa.fitting import read_group, unconverged_note, warn_unconverged
+from bayespcm.rsa.inputs import RDMs
+from bayespcm.rsa.measures import RANKED, Measure, Scorer, with_ties
+from bayespcm.rsa.predictions import Candidate, fixed_vectors, is_fixed, read_models
+from bayespcm.rsa.scoring import fixed_scores
+
+NULL = "null"
+
+# Takes how often each subject is in the training set, and the subject to score. Returns its score,
+# and whether the fit converged.
+Judge = Callable[[tuple[int, ...], int], tuple[float, bool]]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class CrossValidation:
+    """Similarities of each subject's RDM to models that were fitted to the other subjects.
+
+    Attributes
+    ----------
+    similarity, converged : DataFrame
+        Subject by model.
+    lower_ceiling, upper_ceiling : Series
+        Per subject, as from `noise_ceiling`.
+    counts : (n_boot, n_subjects) array
+        How often each subject is in each bootstrap sample.
+    boot_similarity : DataFrame
+        Bootstrap sample by model: the mean score, with every fit repeated on that sample.
+    boot_lower_ceiling : (n_boot,) array
+    method : str
+    condition_cov : array or None
+    seed : int or None
+        None if a generator or no seed was given.
+    """
+
+    similarity: pd.DataFrame
+    converged: pd.DataFrame
+    lower_ceiling: pd.Series
+    upper_ceiling: pd.Series
+    counts: np.ndarray
+    boot_similarity: pd.DataFrame
+    boot_lower_ceiling: np.ndarray
+    method: str
+    condition_cov: np.ndarray | None
+    seed: int | None
+
+    def __repr__(self) -> str:
+        table = self.similarity.to_string(float_format="{:.3f}".format, max_rows=20, max_cols=10)
+        return (
+            f"RSA crossvalidated over subjects: {self.method}\n{table}\nNoise ceiling: lower "
+            f"{self.lower_ceiling.mean():.3f}, upper {self.upper_ceiling.mean():.3f}"
+            f"{unconverged_note(self.converged)}"
+        )
+
+
+def crossvalidate(
+    data: Any,
+    models: Any,
+    *,
+    method: str = "whitened_cosine",
+    condition_cov: Any = None,
+    n_boot: int = 200,
+    seed: int | np.random.Generator | None = 0,
+) -> CrossValidation:
+    """Score each subject against the models as fitted to all the others. `compare` tests them.
+
+    Unless a model is named "null", the one that predicts equal distances is added under that name.
+
+    Parameters
+    ----------
+    data, models, condition_cov
+        As for `fit`, with two or more subjects.
+    method : str
+        As for `similarity`. For the rank methods, models are fitted by the whitened Pearson.
+    n_boot : int
+        How often to resample subjects and repeat all fits, so that the intervals of `compare` allow
+        for the fitting. All copies of a subject are left out together. 0 skips this.
+    seed : int or Generator
+
+    Returns
+    -------
+    CrossValidation
+        With ``.similarity`` (subject by model), ``.lower_ceiling`` and ``.upper_ceiling``.
+    """
+    candidates = read_models(models)
+    rdms, S = _read_subjects(data, candidates, condition_cov)
+    if NULL not in candidates:
+        candidates = {NULL: Fixed(NULL, np.eye(len(rdms.study.conditions)))} | candidates
+    judges, count = Judges(rdms, method, S), len(rdms.vectors)
+    counts = resample(count, n_boot, np.random.default_rng(seed))
+    found = [
+        _scores(judges.of(model), counts)
+        for model in with_progress(list(candidates.values()), "Crossvalidating")
+    ]
+    scores, converged, resampled = (np.column_stack(part) for part in zip(*found, strict=True))
+    subjects, names = rdms.study.index, as_index(list(candidates), "model")
+    warn_unconverged(pd.DataFrame(converged, subjects, names))
+    ceiling = judges.ceilings()
+    return CrossValidation(
+        similarity=pd.DataFrame(scores, subjects, names),
+        converged=pd.DataFrame(converged, subjects, names),
+        lower_ceiling=ceiling["lower_ceiling"],
+        upper_ceiling=ceiling["upper_ceiling"],
+        counts=counts,
+        boot_similarity=pd.DataFrame(resampled, columns=names).rename_axis("sample"),
+        boot_lower_ceiling=_scores(judges.average, counts)[2],
+        method=method,
+        condition_cov=S,
+        seed=int(seed) if isinstance(seed, Integral) else None,
+    )
+
+
+def noise_ceiling(
+    data: Any, *, method: str = "whitened_cosine", condition_cov: Any = None
+) -> pd.DataFrame:
+    """Bracket the mean similarity that the true model would reach, given noise and subjects.
+
+    Parameters
+    ----------
+    data, method, condition_cov
+        As for `crossvalidate`.
+
+    Returns
+    -------
+    DataFrame
+        Per subject: ``lower_ceiling`` is the similarity to the mean of the other subjects' scaled
+        RDMs, and ``upper_ceiling`` that to the mean of all. No RDM beats the mean upper ceiling,
+        except slightly under the rank methods, which average ranks.
+    """
+    rdms, S = _read_subjects(data, {}, condition_cov)
+    return Judges(rdms, method, S).ceilings()
+
+
+class Judges:
+    """Builds the function that scores each kind of model on one set of RDMs."""
+
+    def __init__(self, rdms: RDMs, method: str, condition_cov: np.ndarray | None) -> None:
+        self._rdms, self._cov, self._measure = rdms, condition_cov, Measure(method, condition_cov)
+        self._ranked = method in RANKED
+        linear = Measure("whitened_pearson") if self._ranked else self._measure
+        self._targets = pooled = Targets.of(rdms.vectors, linear, rdms.study)
+        if self._ranked:
+            pooled = Targets.of(self._measure.features(rdms.vectors), Measure("cosine"), rdms.study)
+            if method == "kendall_tau_a":  # which gives an RDM with ties no extra weight
+                pooled = pooled._replace(lengths=np.ones(len(rdms.vectors)))
+        self.average = self._fitted(Average(pooled))
+
+    def of(self, model: Candidate) -> Judge:
+        """Return the judge of a model."""
+        if isinstance(model, Free):
+            return self.average
+        if not is_fixed(model):
+            return self._fitted(fitter_for(model, self._targets))
+        predicted = [fixed_vectors(model, self._rdms.study)]
+        scores = fixed_scores(self._rdms, predicted, self._measure.method, self._cov)[:, 0]
+        return lambda _, s: (scores[s], True)
+
+    def ceilings(self) -> pd.DataFrame:
+        """Return the lower and upper ceiling of each subject."""
+        everyone = np.ones(len(self._rdms.vectors), dtype=int)
+        columns = {
+            "lower_ceiling": held_out(self.average, everyone)[0],
+            "upper_ceiling": [self.average(tuple(everyone), s)[0] for s in range(len(everyone))],
+        }
+        return pd.DataFrame(columns, self._rdms.study.index)
+
+    def _fitted(self, fitter: Fitter) -> Judge:
+        @cache
+        def judge(training: tuple[int, ...], s: int) -> tuple[float, bool]:
+            solution = fitter.solve(np.array(training) / sum(training))
+            if not self._ranked:
+                return min(max(fitter.cosine(solution, s), -1.0), 1.0), solution.converged
+            score = Scorer(with_ties(fitter.vector(solution, s))[None], self._measure)
+            return score(self._rdms.vectors[s][None]).item(), solution.converged
+
+        return judge
+
+
+def held_out(judge: Judge, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Score each subject of a sample with all its copies left out; 0 for those not in it."""
+    scores, converged = np.zeros(len(counts)), np.ones(len(counts), dtype=bool)
+    for s in np.flatnonzero(counts).tolist():
+        training = counts.tolist()
+        training[s] = 0
+        scores[s], converged[s] = judge(tuple(training), s)
+    return scores, converged
+
+
+def resample(n_subjects: int, n_boot: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw how often each subject is in each sample. One subject alone leaves none to fit to."""
+    if not isinstance(n_boot, Integral) or not (n_boot == 0 or n_boot >= 20):
+        raise ValueError(f"n_boot is {n_boot!r}. Give a whole number of at least 20, or 0.")
+    counts = np.full((n_boot, n_subjects), n_subjects)
+    while (alone := counts.max(axis=1) == n_subjects).any():
+        counts[alone] = rng.multinomial(n_subjects, [1 / n_subjects] * n_subjects, alone.sum())
+    return counts
+
+
+def _scores(judge: Judge, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each subject's score, whether all fits behind it converged, and the samples' means."""
+    scores, converged = held_out(judge, np.ones(counts.shape[1], dtype=int))
+    means = np.empty(len(counts))
+    for b, sample in enumerate(counts):
+        resampled, fine = held_out(judge, sample)
+        means[b], converged = sample @ resampled / len(sample), converged & fine
+    return scores, converged, means
+
+
+def _read_subjects(
+    data: Any, models: dict[Hashable, Candidate], condition_cov: Any
+) -> tuple[RDMs, np.ndarray | None]:
+    rdms, S = read_group(data, models, condition_cov, shared=True)
+    if len(rdms.vectors) < 2:
+        raise ValueError(
+            "Leaving out a subject takes two or more subjects. For one, use rsa.similarity or "
+            "rsa.fit."
+        )
+    return rdms, S

@@ -1,0 +1,194 @@
+"""Models fitted to RDMs by the whitened loss."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespcm.data.labels import as_index
+from bayespcm.fitting.results import POOLINGS
+from bayespcm.messages import ConvergenceWarning, check_choice, listed, warn
+from bayespcm.rsa.estimates import pair_index
+from bayespcm.rsa.fitters import Fitter, Targets, fitter_for
+from bayespcm.rsa.inputs import RDMs, covariance_over, is_many, read_data
+from bayespcm.rsa.measures import LINEAR, Measure, unit
+from bayespcm.rsa.predictions import Candidate, model_labels, read_models
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit:
+    """Models fitted to RDMs. A subject's prediction is its `scale` times that of its `params`.
+
+    Attributes
+    ----------
+    params : dict of DataFrames
+        Per model, subject by parameter. In a group fit all rows are the same.
+    scale : DataFrame
+        Subject by model. It is 1 in an individual fit, unless a nonlinear model needs a factor.
+    loss : DataFrame
+        ``(d − m)' V⁻¹ (d − m)``, or the squared error in the space of another method.
+    similarity : DataFrame
+        Of each RDM to its fit. It favours flexible models; `crossvalidate` does not.
+    converged : DataFrame
+    observed : DataFrame
+        Pair of conditions by subject.
+    predicted : dict of DataFrames
+        Per model, pair of conditions by subject. The Pearson methods leave a constant open.
+    method, pooling : str
+    condition_cov : array or None
+    """
+
+    params: dict[Hashable, pd.DataFrame]
+    scale: pd.DataFrame
+    loss: pd.DataFrame
+    similarity: pd.DataFrame
+    converged: pd.DataFrame
+    observed: pd.DataFrame
+    predicted: dict[Hashable, pd.DataFrame]
+    method: str
+    pooling: str
+    condition_cov: np.ndarray | None
+
+    def __repr__(self) -> str:
+        table = self.similarity.to_string(float_format="{:.3f}".format, max_rows=20, max_cols=10)
+        title = f"RSA fit, {self.pooling}: {self.method} of each RDM to its own fit"
+        return f"{title}\n{table}{unconverged_note(self.converged)}"
+
+
+class _Fitted(NamedTuple):
+    """One model and one subject."""
+
+    params: np.ndarray
+    predicted: np.ndarray
+    scale: float
+    loss: float
+    similarity: float
+    converged: bool
+
+
+def fit(
+    data: Any,
+    models: Any,
+    *,
+    pooling: str = "individual",
+    method: str = "whitened_cosine",
+    condition_cov: Any = None,
+) -> Fit:
+    """Find the parameters that minimise ``(d − m(θ))' V⁻¹ (d − m(θ))``.
+
+    Parameters
+    ----------
+    data : Datasets or RDMs
+        As for `similarity`. All subjects need the same conditions.
+    models : model, sequence of models, or dict
+        Any of PCM's models. A dict gives by name a model, an RDM, or a dict of RDMs whose weights
+        are fitted. Weights are not negative. `Free` takes any distances.
+    pooling : {"individual", "group"}
+        In a group fit the subjects share the parameters, and each has a scale. They count the
+        same, whatever the size of their distances.
+    method : {"whitened_cosine", "whitened_pearson", "cosine", "pearson", "cka"}
+        The similarity that the fit maximises. Take a Pearson method for biased distances.
+    condition_cov : square array or DataFrame, optional
+        Σ_K, for all subjects. Default: identity.
+
+    Returns
+    -------
+    Fit
+        With ``.params[model]``, ``.predicted[model]``, ``.loss``, ``.similarity``, ``.converged``.
+    """
+    check_choice("pooling", pooling, POOLINGS)
+    check_choice("method", method, LINEAR)
+    candidates = read_models(models)
+    rdms, S = read_group(data, candidates, condition_cov, shared=pooling == "group")
+    targets = Targets.of(rdms.vectors, Measure(method, S), rdms.study)
+    fitters = {name: fitter_for(model, targets) for name, model in candidates.items()}
+    found = {name: _fit_subjects(fitter, pooling) for name, fitter in fitters.items()}
+    subjects, pairs = rdms.study.index, pair_index(rdms.study.conditions)
+
+    def column(name: Hashable, field: str) -> np.ndarray:
+        return np.array([getattr(each, field) for each in found[name]])
+
+    def table(field: str) -> pd.DataFrame:
+        values = np.column_stack([column(name, field) for name in found])
+        return pd.DataFrame(values, subjects, as_index(list(found), "model"))
+
+    warn_unconverged(table("converged"))
+    return Fit(
+        params={
+            name: pd.DataFrame(
+                column(name, "params"), subjects, as_index(f.parameters, "parameter")
+            )
+            for name, f in fitters.items()
+        },
+        scale=table("scale"),
+        loss=table("loss"),
+        similarity=table("similarity"),
+        converged=table("converged"),
+        observed=pd.DataFrame(rdms.vectors.T, pairs, subjects),
+        predicted={n: pd.DataFrame(column(n, "predicted").T, pairs, subjects) for n in found},
+        method=method,
+        pooling=pooling,
+        condition_cov=S,
+    )
+
+
+def read_group(
+    data: Any, models: Mapping[Hashable, Candidate], condition_cov: Any, shared: bool
+) -> tuple[RDMs, np.ndarray | None]:
+    """Collect RDMs that have all their conditions and Σ_K in common."""
+    rdms = read_data(data, model_labels(models))
+    for s in np.flatnonzero(~rdms.present.all(axis=1)):
+        lacking = [rdms.study.conditions[i] for i in np.flatnonzero(~rdms.present[s])]
+        raise ValueError(
+            f"Subject {rdms.study.names[s]!r} lacks the condition {listed(lacking)}. Keep the "
+            "conditions that all subjects have, or score fixed models with rsa.similarity."
+        )
+    if isinstance(condition_cov, Mapping) or is_many(condition_cov):
+        raise ValueError("This takes one condition_cov for all subjects. Pass their average.")
+    if shared and (own := [n for n, m in models.items() if getattr(m, "per_subject", ())]):
+        raise ValueError(
+            f"Model {listed(own)} has per_subject parameters, but across subjects RSA fits only "
+            "a scale for each. Build it without them."
+        )
+    S = None if condition_cov is None else covariance_over(condition_cov, rdms.study.conditions)
+    return rdms, S
+
+
+def warn_unconverged(converged: pd.DataFrame) -> None:
+    """Warn of the models that have a fit that did not converge."""
+    if len(failed := converged.columns[~converged.all()]):
+        warn(
+            f"A fit of {listed(failed)} did not converge; see .converged. Try other starting "
+            "values, or hold parameters that the distances do not determine.",
+            ConvergenceWarning,
+        )
+
+
+def unconverged_note(converged: pd.DataFrame) -> str:
+    """Return the line that closes the summary of a result with such fits."""
+    failed = converged.columns[~converged.all()]
+    return f"\nNOT CONVERGED: {listed(failed)}; see .converged" if len(failed) else ""
+
+
+def _fit_subjects(fitter: Fitter, pooling: str) -> list[_Fitted]:
+    targets, found = fitter.targets, []
+    count = len(targets.vectors)
+    for weights in np.eye(count) if pooling == "individual" else [np.full(count, 1 / count)]:
+        solution = fitter.solve(weights)
+        shown = fitter.reported(solution, weights)
+        for s in np.flatnonzero(weights).tolist():
+            vector = fitter.vector(solution, s)
+            predicted = targets.measure.features(vector[None])[0]
+            observed, scale = targets.lengths[s] * targets.directions[s], 1.0
+            if pooling == "group" and predicted.any():
+                scale = max(predicted @ observed, 0) / (predicted @ predicted)
+            loss = float(np.square(observed - scale * predicted).sum())
+            cosine = float(np.clip(unit(predicted) @ targets.directions[s], -1, 1))
+            found.append(
+                _Fitted(
+                    shown.values, scale * vector, scale * shown.scale, loss, cosine, shown.converged
+                )
+            )
+    return found

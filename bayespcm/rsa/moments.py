@@ -1,0 +1,158 @@
+"""The mean and covariance of distance estimates, for known patterns and noise."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayespcm.data.checks import as_symmetric
+from bayespcm.data.geometry import pair_distances
+from bayespcm.data.labels import Labels, in_order
+from bayespcm.data.second_moment import Pooling
+from bayespcm.models.matrix import features
+from bayespcm.rsa.estimates import pair_index
+from bayespcm.rsa.inputs import covariance_over, is_many
+from bayespcm.rsa.measures import whitening
+from bayespcm.rsa.variance import full_covariance, pair_products, variance_terms
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Moments:
+    """What an estimator of distances gives on average, and how it scatters.
+
+    Attributes
+    ----------
+    mean, bias, variance : Series
+        By pair of conditions.
+    signal : (n_conditions, n_conditions) array
+        ``U Σ_P U' / P²``.
+    spatial : float
+        ``tr(Σ_P²) / P²``.
+    condition_cov : (n_runs, n_conditions, n_conditions) array
+    crossvalidated : bool
+    """
+
+    mean: pd.Series
+    bias: pd.Series
+    variance: pd.Series
+    signal: np.ndarray
+    spatial: float
+    condition_cov: np.ndarray
+    crossvalidated: bool
+
+    def covariance(self) -> pd.DataFrame:
+        """Return the covariance, pair by pair. It takes 2 K⁴ bytes, so only this call forms it."""
+        pooling = _pooling(self.condition_cov)
+        if self.crossvalidated:
+            signal = pooling.colour.T @ self.signal @ pooling.colour
+            values = full_covariance(pooling, pooling.shares, signal, self.spatial)
+        else:
+            noise = pair_products(pooling.whiten @ pooling.whiten.T)
+            values = _biased(noise, pair_products(self.signal), self.spatial)
+        return pd.DataFrame(values, self.mean.index, self.mean.index, copy=False)
+
+    def __repr__(self) -> str:
+        table = pd.DataFrame({"mean": self.mean, "bias": self.bias, "sd": np.sqrt(self.variance)})
+        return (
+            f"{'Crossvalidated' if self.crossvalidated else 'Biased'} distances from "
+            f"{len(self.condition_cov)} runs\n"
+            + table.to_string(float_format="{:.3g}".format, max_rows=12)
+        )
+
+
+def distance_moments(
+    patterns: ArrayLike,
+    *,
+    n_runs: int,
+    condition_cov: Any = None,
+    channel_cov: ArrayLike | None = None,
+    crossvalidated: bool = True,
+) -> Moments:
+    """Return the exact mean and covariance of `distances` under matrix-normal noise.
+
+    With ``Ξ = C Σ_K C'`` and ``Δ = C U Σ_P U' C'`` for the contrasts C, and M equal runs, the
+    covariance is ``[2 tr(Σ_P²) Ξ∘Ξ / c + 4 Δ∘Ξ / M] / P²``. Crossvalidated, c is M(M − 1) and there
+    is no bias. Otherwise c is M² and the bias is ``tr(Σ_P) diag(Ξ) / (M P)``.
+
+    Parameters
+    ----------
+    patterns : (n_conditions, n_channels) array or DataFrame
+        The true patterns U.
+    n_runs : int
+    condition_cov : square array or DataFrame, or a sequence with one per run, optional
+        Σ_K. Runs that differ are weighted by their precision. Default: identity.
+    channel_cov : (n_channels, n_channels) array, optional
+        Σ_P. Default: identity.
+    crossvalidated : bool
+
+    Returns
+    -------
+    Moments
+        With ``.mean``, ``.bias``, ``.variance`` and ``.covariance()``.
+    """
+    given = features(patterns, "patterns")
+    conditions = tuple(range(len(given.values))) if given.labels is None else in_order(given.labels)
+    U, runs = given.over(conditions), _runs(condition_cov, n_runs, conditions, crossvalidated)
+    pooling, (signal, level, spatial) = _pooling(runs), _spatial_terms(U, channel_cov)
+    noise = pair_distances(pooling.whiten @ pooling.whiten.T)
+    if crossvalidated:
+        terms = variance_terms(pooling, pooling.shares, pooling.colour.T @ signal @ pooling.colour)
+        bias, variance = np.zeros_like(noise), spatial * terms.noise + terms.signal
+    else:
+        bias, variance = level * noise, _biased(noise, pair_distances(signal), spatial)
+    index = pair_index(conditions)
+    return Moments(
+        mean=pd.Series(pair_distances(U @ U.T) / U.shape[1] + bias, index, name="mean"),
+        bias=pd.Series(bias, index, name="bias"),
+        variance=pd.Series(variance, index, name="variance"),
+        signal=signal,
+        spatial=spatial,
+        condition_cov=runs,
+        crossvalidated=bool(crossvalidated),
+    )
+
+
+def _biased(noise: np.ndarray, signal: np.ndarray, spatial: float) -> np.ndarray:
+    return (2 * spatial * noise + 4 * signal) * noise
+
+
+def _pooling(runs: np.ndarray) -> Pooling:
+    """Pool the precisions of differences, as fixed run effects do."""
+    equal = bool((runs == runs[0]).all())
+    precisions = [W.T @ W for W in map(whitening, runs[:1] if equal else runs)]
+    return Pooling(precisions * len(runs) if equal else precisions)
+
+
+def _runs(given: Any, n_runs: int, conditions: Labels, crossvalidated: bool) -> np.ndarray:
+    if len(conditions) < 2:
+        raise ValueError("patterns has one row. Give a row for each of two or more conditions.")
+    if not isinstance(n_runs, Integral) or n_runs < 1 + crossvalidated:
+        raise ValueError(
+            f"n_runs is {n_runs!r}. Give a whole number of at least {1 + crossvalidated}."
+        )
+    given = np.eye(len(conditions)) if given is None else given
+    matrices = [covariance_over(S, conditions) for S in (given if is_many(given) else [given])]
+    if is_many(given) and len(matrices) != n_runs:
+        raise ValueError(
+            f"condition_cov holds {len(matrices)} matrices but n_runs is {n_runs}. Give one matrix "
+            "for all runs, or one for each."
+        )
+    return np.broadcast_to(matrices, (n_runs, *matrices[0].shape))
+
+
+def _spatial_terms(U: np.ndarray, channel_cov: Any) -> tuple[np.ndarray, float, float]:
+    """Return ``U Σ_P U' / P²``, ``tr(Σ_P) / P`` and ``tr(Σ_P²) / P²``."""
+    P = U.shape[1]
+    if channel_cov is None:
+        return U @ U.T / P**2, 1.0, 1 / P
+    S = as_symmetric(channel_cov, "channel_cov")
+    if len(S) != P:
+        raise ValueError(
+            f"channel_cov has shape {S.shape} but patterns has {P} channels. Make them agree."
+        )
+    if np.linalg.eigvalsh(S)[0] < -1e-8 * np.abs(S).max():
+        raise ValueError("channel_cov is not positive semidefinite. See bayespcm.nearest_psd.")
+    return U @ S @ U.T / P**2, S.trace() / P, float(np.square(S).sum()) / P**2

@@ -1,0 +1,127 @@
+"""The covariance Σ_K of the noise across conditions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespcm.data.checks import as_matrix, check_unique
+from bayespcm.data.dataset import Dataset
+from bayespcm.data.labels import Labels, in_order, plain, positions
+from bayespcm.data.prewhitening import is_single
+from bayespcm.data.projection import contrasts, inverse_root
+from bayespcm.data.second_moment import Pooling
+from bayespcm.data.study import Data, Study
+from bayespcm.messages import check_choice, listed
+from bayespcm.rsa.estimates import DistanceEstimator, labelled
+
+SOURCES = ("data", "design")
+
+
+def condition_cov(
+    data: Data, *, source: str = "data", run_effect: str = "fixed", noise_model: str = "constant"
+) -> Any:
+    """Return Σ_K, the covariance across conditions of one run's pattern estimates.
+
+    If runs differ, it is the number of runs times the covariance of the pooled patterns. With
+    fixed run effects it is centred, which changes nothing about differences between conditions.
+
+    Parameters
+    ----------
+    data : Dataset or sequence of Dataset
+    source : {"data", "design"}
+        "data" measures how runs scatter around the pooled patterns, averaged over channels.
+        "design" derives it, up to a factor, from the rows, `noise_cov` and `nuisance`.
+    run_effect, noise_model
+        As for `distances`.
+
+    Returns
+    -------
+    DataFrame, or a list of them for a sequence
+    """
+    check_choice("source", source, SOURCES)
+    study, found = Study.of(data), []
+    for dataset, name in zip(study.datasets, study.names, strict=True):
+        estimate = DistanceEstimator(dataset, name, source == "data", run_effect, noise_model)
+        whiten = estimate.pooling.whiten
+        pooled = np.eye(whiten.shape[1])
+        if source == "data":
+            pooled = run_noise(estimate.pooling, estimate.estimator.scores(dataset.Y)).sum(axis=0)
+        found.append(labelled(len(dataset.runs) * whiten @ pooled @ whiten.T, dataset.conditions))
+    return found[0] if is_single(data) else found
+
+
+def first_level_cov(
+    designs: Any, conditions: Sequence, *, noise_cov: Sequence | None = None
+) -> pd.DataFrame:
+    """Return Σ_K, up to a factor, from first-level design matrices: a block of ``(X'V⁻¹X)⁻¹``.
+
+    Parameters
+    ----------
+    designs : DataFrame, or a sequence with one per run
+        Scans by regressors. Columns that are not conditions are nuisance, so include the constant.
+        A run may lack conditions. The columns of a bare array are labelled from 0.
+    conditions : sequence of labels
+        The columns that are conditions.
+    noise_cov : (n_scans, n_scans) array, or a sequence with one per run, optional
+        V, the covariance of the noise across scans. Default: white.
+
+    Returns
+    -------
+    DataFrame
+        The number of runs times the covariance of the pooled patterns, over the sorted conditions.
+    """
+    runs = [pd.DataFrame(X) for X in _per_run(designs)]
+    covariances = [None] if noise_cov is None else _per_run(noise_cov)
+    if not runs or len(covariances) not in (1, len(runs)):
+        raise ValueError(
+            f"There are {len(runs)} designs and {len(covariances)} noise covariances. Give one "
+            "design per run, and one covariance for all runs or one for each."
+        )
+    labels = in_order(map(plain, conditions))
+    covariances = covariances * (len(runs) // len(covariances))
+    pooling = Pooling(
+        [_precision(*run, labels, m) for m, run in enumerate(zip(runs, covariances, strict=True))]
+    )
+    open_ended = np.square(pooling.span).sum(axis=1) < 1 - 1e-8
+    if np.square(pooling.span - pooling.span.mean(axis=0)).sum() < len(labels) - 1 - 1e-8:
+        raise ValueError(
+            f"The designs do not measure the conditions {listed(np.array(labels)[open_ended])}. "
+            "Check that they are among the columns, and that other columns do not absorb them."
+        )
+    return labelled(len(runs) * pooling.whiten @ pooling.whiten.T, labels)
+
+
+def run_noise(pooling: Pooling, scores: np.ndarray) -> np.ndarray:
+    """Estimate the (n_runs, r, r) covariances of the runs' scores from their residuals.
+
+    A run pulls the pooled patterns towards itself by its share, which ``(I − P_m)^(−1/2)`` undoes.
+    """
+    pooled, found = scores.sum(axis=0), []
+    for m, score in enumerate(scores):
+        if pooling.proportional:
+            left = (score - pooling.fractions[m] * pooled) / np.sqrt(1 - pooling.fractions[m])
+        else:
+            share = pooling.shares[m]
+            left = inverse_root(np.eye(len(share)) - share)[0] @ (score - share @ pooled)
+        found.append(left @ left.T / scores.shape[2])
+    return np.array(found)
+
+
+def _per_run(given: Any) -> list:
+    return [given] if getattr(given, "ndim", None) == 2 else list(given)
+
+
+def _precision(design: pd.DataFrame, V: Any, conditions: Labels, run: int) -> np.ndarray:
+    """Return ``Z'V⁻¹Z`` of one run, after its other columns are removed."""
+    what = f"The design of run {run + 1}"
+    X, columns = as_matrix(design, what), list(map(plain, design.columns))
+    check_unique(columns, f"columns in the design of run {run + 1}")
+    places = positions(conditions, columns)
+    Z = np.column_stack([np.zeros(len(X)) if j is None else X[:, j] for j in places])
+    others = np.delete(X, [j for j in places if j is not None], axis=1)
+    # A dataset checks V against the scans; its Y is not used.
+    scans = Dataset(np.arange(1.0, len(X) + 1)[:, None], design=Z, noise_cov=V)
+    R = contrasts(scans.Y, Z, others, scans.noise_cov).R
+    return R.T @ R

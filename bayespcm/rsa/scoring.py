@@ -1,0 +1,97 @@
+"""The similarity of data RDMs to fixed model RDMs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespcm.data.labels import as_index, plain, positions
+from bayespcm.messages import listed
+from bayespcm.rsa.inputs import RDMs, covariance_over, is_many, measured, read_data
+from bayespcm.rsa.measures import Measure, Scorer
+from bayespcm.rsa.predictions import fixed_vectors, is_fixed, model_labels, read_models
+
+
+def similarity(
+    rdm: Any, models: Any, *, method: str = "whitened_cosine", condition_cov: Any = None
+) -> Any:
+    """Say how well each model RDM matches each data RDM, on a scale from −1 to 1.
+
+    The whitened cosine is ``d'V⁻¹m / √(d'V⁻¹d · m'V⁻¹m)``, where ``V = Ξ∘Ξ`` is the covariance of
+    distances without signal. It takes O(K³) steps, and V is never formed. A similarity that has no
+    definition, such as a correlation with equal distances, is 0.
+
+    Parameters
+    ----------
+    rdm : RDM or Dataset, or a sequence, stack or dict by subject of them
+        An RDM is a result of `distances`, an upper triangle by rows, or a square matrix. Datasets
+        stand for their crossvalidated distances. Subjects with labels may lack conditions.
+    models : dict of RDMs by name, or `Fixed` models
+        Labelled RDMs are matched by condition, and bare ones follow the sorted conditions.
+    method : str
+        "whitened_cosine", "whitened_pearson", "cosine", "pearson", "spearman", "kendall_tau_a" or
+        "cka". Linear CKA is the whitened cosine without a `condition_cov`.
+    condition_cov : square array or DataFrame, or a sequence or dict with one per subject, optional
+        Σ_K, for the whitened methods. Default: identity.
+
+    Returns
+    -------
+    Series by model, or for many RDMs a DataFrame of subject by model
+    """
+    candidates = read_models(models)
+    if flexible := [name for name, model in candidates.items() if not is_fixed(model)]:
+        raise ValueError(
+            f"Model {listed(flexible)} has parameters to fit. Score it with rsa.crossvalidate, or "
+            "fit it with rsa.fit."
+        )
+    data = read_data(rdm, model_labels(candidates))
+    predicted = [fixed_vectors(model, data.study) for model in candidates.values()]
+    scores = fixed_scores(data, predicted, method, condition_cov)
+    names = as_index(list(candidates), "model")
+    if data.single:
+        return pd.Series(scores[0], names, name=method)
+    return pd.DataFrame(scores, data.study.index, names)
+
+
+def fixed_scores(
+    data: RDMs, predicted: list[np.ndarray], method: str, condition_cov: Any
+) -> np.ndarray:
+    """Score (1 or n_subjects, n_pairs) predictions, all subjects at once if they are alike."""
+    own_cov = isinstance(condition_cov, Mapping) or is_many(condition_cov)
+    if not own_cov and data.present.all() and all(len(each) == 1 for each in predicted):
+        S = None if condition_cov is None else covariance_over(condition_cov, data.study.conditions)
+        return Scorer(np.concatenate(predicted), Measure(method, S))(data.vectors)
+    covariances = _per_subject(condition_cov, data) if own_cov else None
+    scores = []
+    for s, present in enumerate(data.present):
+        S = _subject_cov(condition_cov if covariances is None else covariances[s], data, present)
+        kept = measured(present)
+        own = np.array([each[s if len(each) > 1 else 0, kept] for each in predicted])
+        scores.append(Scorer(own, Measure(method, S))(data.vectors[s, kept][None]))
+    return np.concatenate(scores)
+
+
+def _subject_cov(given: Any, data: RDMs, present: np.ndarray) -> np.ndarray | None:
+    """Take a Σ_K over all the conditions, or over those of one subject."""
+    if given is None:
+        return None
+    conditions = data.study.conditions
+    if not isinstance(given, pd.DataFrame) and np.shape(given) == (len(conditions),) * 2:
+        return covariance_over(given, conditions)[np.ix_(present, present)]
+    return covariance_over(given, tuple(conditions[i] for i in np.flatnonzero(present)))
+
+
+def _per_subject(given: Any, data: RDMs) -> list:
+    names = data.study.names
+    if isinstance(given, Mapping):
+        places, matrices = positions(names, list(map(plain, given))), list(given.values())
+        found = [matrices[i] for i in places if i is not None]
+    else:
+        found = list(given)
+    if len(found) != len(names):
+        raise ValueError(
+            f"condition_cov has {len(found)} matrices for the {len(names)} subjects "
+            f"({listed(names)}). Give one for all, or one for each."
+        )
+    return found
