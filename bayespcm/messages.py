@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Collection, Iterable
+from numbers import Integral, Real
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
@@ -35,3 +36,26 @@ def check_choice(option: str, value: object, choices: Collection[str]) -> None:
     """Refuse a value that is not one of the named choices."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{option}={value!r} is not known. Choose one of {listed(choices)}.")
+
+
+def check_count(option: str, value: object, least: int = 1) -> None:
+    """Refuse a value that is not a whole number of at least `least`."""
+    if not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{option} is {value!r}. Give a whole number of at least {least}.")
+
+
+def check_positive(option: str, value: object, unit: str) -> None:
+    """Refuse a value that is not a positive, finite number."""
+    if not isinstance(value, Real) or not 0 < float(value) < float("inf"):
+        raise ValueError(f"{option} is {value!r}. Give a positive number, in {unit}.")
+
+
+def check_probability(option: str, value: object) -> None:
+    """Refuse a value that does not lie strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{option} is {value!r}. Give a number between 0 and 1, such as 0.95.")
+
+
+def recorded_seed(seed: object) -> int | None:
+    """Return the seed as a result records it. The state of a generator is not kept."""
+    return int(seed) if isinstance(seed, Integral) else None

@@ -158,7 +158,7 @@ def evidence(
         priors=priors,
         temper=temper,
     )
-    _warn_imprecise(result)
+    warn_imprecise(result)
     return result
 
 
@@ -223,7 +223,8 @@ def _mean_params(layout: Layout, target: Target, found: Weighted) -> np.ndarray:
     return layout.form.mean_params(values, target.problem.members[target.b])
 
 
-def _warn_imprecise(result: Evidence) -> None:
+def warn_imprecise(result: Evidence) -> None:
+    """Warn of estimates whose error is large, unreliable or unknown."""
     if len(beyond := result.error.columns[result.error.isna().any()]):
         warn(
             f"Model {listed(beyond)} has too many parameters for importance sampling. Its score is "

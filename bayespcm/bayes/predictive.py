@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayespcm.bayes.compat import Posterior, draws_of, group
 from bayespcm.bayes.graph import Plan
-from bayespcm.bayes.sampling import check_counts, package
+from bayespcm.bayes.sampling import package
 from bayespcm.data.labels import plain
 from bayespcm.data.second_moment import Estimator
 from bayespcm.data.study import MATRIX_DIMS, Data
@@ -20,7 +20,7 @@ from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.forms.noise import NoiseBlock
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.likelihood.compiling import one_blas_thread
-from bayespcm.messages import listed
+from bayespcm.messages import check_count, listed
 from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
 from bayespcm.progress import with_progress
@@ -51,7 +51,7 @@ def sample_prior(
     InferenceData (ArviZ 0) or DataTree (ArviZ 1)
         With the group ``prior``. `summarize`, `predictive_check` and the plots take it.
     """
-    check_counts({"draws": draws})
+    check_count("draws", draws)
     plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model, predictors)
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         graph = plan.build(plan.inputs(), plan.places)
@@ -61,7 +61,7 @@ def sample_prior(
         v.name: (("chain", "draw", *graph.named_vars_to_dims.get(v.name, ())), each[None, :draws])
         for v, each in zip(variables, values, strict=True)
     }
-    return package(plan, {"prior": xr.Dataset(found, {"chain": [0], "draw": range(draws)})})
+    return package(plan, {"prior": xr.Dataset(found, {"chain": [0], "draw": range(draws)})}, seed)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -113,7 +113,7 @@ def predictive_check(
     -------
     PredictiveCheck
     """
-    check_counts({"draws": draws})
+    check_count("draws", draws)
     found, rng = draws_of(posterior), np.random.default_rng(seed)
     subjects = Subjects.of(
         data, found.attrs["run_effect"], found.attrs["noise_model"], complete=True

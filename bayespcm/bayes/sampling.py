@@ -1,20 +1,13 @@
 """Posterior draws by NUTS."""
 
-import warnings
-from collections.abc import Callable, Hashable
-from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
-import nutpie
-import pytensor
 import xarray as xr
 
-from bayespcm import __version__
-from bayespcm.bayes.compat import Posterior, from_groups, group
+from bayespcm.bayes.compat import Posterior
 from bayespcm.bayes.graph import Plan
-from bayespcm.bayes.graphs.packing import PACKED, pack
+from bayespcm.bayes.nuts import Nuts, labelled_posterior
 from bayespcm.bayes.reported import loglik_by_run, with_ratios
 from bayespcm.bayes.summary import warn_unmixed
 from bayespcm.data.labels import as_index
@@ -22,15 +15,6 @@ from bayespcm.data.study import Data
 from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
-from bayespcm.progress import is_watched
-
-_HARMLESS = (
-    "PyTensor could not link to a BLAS",  # concerns the C backend
-    "Numba will use object mode to run NumPyFunction",  # is how a user's NumPy code must run
-    r".*np\.dot\(\) is faster on contiguous arrays",  # is wrong, and PyTensor hides it too
-)
-# Compiled graphs by structure and shapes, each with the names of its free variables.
-_COMPILED: dict[Hashable, tuple[Any, list[str]]] = {}
 
 
 @one_blas_thread()
@@ -92,38 +76,22 @@ def sample(
     ConvergenceWarning
         On divergences, a high R-hat or few effective draws.
     """
-    check_counts({"draws": draws, "tune": tune, "chains": chains})
-    if not 0 < target_accept < 1:
-        raise ValueError(f"target_accept is {target_accept!r}. Give a number between 0 and 1.")
+    nuts = Nuts(draws, tune, chains, target_accept, seed)
     plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model, predictors)
-    compiled, free = _compile(plan)
-    trace = nutpie.sample(
-        replace(compiled, initial_point_func=_starting_points(plan, free)),
-        draws=int(draws),
-        tune=int(tune),
-        chains=int(chains),
-        target_accept=target_accept,
-        seed=int(np.random.default_rng(seed).integers(2**63)),
-        save_warmup=False,
-        progress_bar=is_watched(),
+    groups = nuts.run(
+        plan.structure,
+        plan.inputs(),
+        lambda inputs: plan.build(inputs, plan.places),
+        plan.pooling.starts(),
     )
-    found = group(trace, "posterior")
-    groups = {"posterior": found, "sample_stats": _storable(group(trace, "sample_stats"))}
     if log_likelihood:
-        groups["log_likelihood"] = loglik_by_run(found, plan.layout.noise_block)
-    posterior = package(plan, groups)
+        groups["log_likelihood"] = loglik_by_run(groups["posterior"], plan.layout.noise_block)
+    posterior = package(plan, groups, seed)
     warn_unmixed(posterior, plan.model.name)
     return posterior
 
 
-def check_counts(counts: dict[str, int]) -> None:
-    """Refuse numbers of draws or chains that are not positive whole numbers."""
-    for name, count in counts.items():
-        if not isinstance(count, Integral) or count < 1:
-            raise ValueError(f"{name} is {count!r}. Give a whole number of at least 1.")
-
-
-def package(plan: Plan, groups: dict[str, xr.Dataset]) -> Posterior:
+def package(plan: Plan, groups: dict[str, xr.Dataset], seed: Any) -> Posterior:
     """Label the draws, which are the first group, and record how they were made."""
     (name, draws), labels, layout = next(iter(groups.items())), plan.coords, plan.layout
     draws = with_ratios(draws.drop_vars([v for v in draws if str(v).endswith("__")]), layout)
@@ -135,36 +103,6 @@ def package(plan: Plan, groups: dict[str, xr.Dataset]) -> Posterior:
         dims = ["parameter", "component"]
         draws = draws.isel(dict.fromkeys(dims, present)) if len(present) else draws.drop_dims(dims)
     channels = xr.Dataset({"effective_channels": layout.setting.subjects.channels})
-    settings = plan.settings | {"bayespcm_version": __version__}
-    return from_groups(groups | {name: draws.assign_attrs(settings), "constant_data": channels})
-
-
-def _storable(stats: xr.Dataset) -> xr.Dataset:
-    """Leave out messages, which netCDF cannot take beside the missing values of other draws."""
-    return stats.drop_vars([name for name in stats if stats[name].dtype.kind == "O"])
-
-
-def _compile(plan: Plan) -> tuple[Any, list[str]]:
-    """Return the compiled graph with this plan's data, compiling it only if its shape is new."""
-    inputs = plan.inputs()
-    key = (plan.structure, tuple((name, value.shape) for name, value in inputs.items()))
-    if key not in _COMPILED:
-        # nutpie also builds helpers in the default mode. They run once, so need no compiler.
-        with pytensor.config.change_flags(mode="FAST_COMPILE"), warnings.catch_warnings():
-            for message in _HARMLESS:
-                warnings.filterwarnings("ignore", message)
-            graph = plan.build(inputs, plan.places)
-            _COMPILED[key] = nutpie.compile_pymc_model(graph), [v.name for v in graph.free_RVs]
-    compiled, free = _COMPILED[key]
-    return compiled.with_data(**{PACKED: pack(inputs)}), free
-
-
-def _starting_points(plan: Plan, free: list[str]) -> Callable[[int], np.ndarray]:
-    """Return a function from a seed to nutpie's flat vector."""
-    draw = plan.pooling.starts()
-
-    def start(seed: int) -> np.ndarray:
-        point = draw(np.random.default_rng(seed))
-        return np.concatenate([point[name].ravel() for name in free])
-
-    return start
+    return labelled_posterior(
+        groups | {name: draws, "constant_data": channels}, plan.settings, seed
+    )

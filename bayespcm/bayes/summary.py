@@ -19,6 +19,7 @@ LEAST_EFFECTIVE_DRAWS = 400
 _REPORTED = (
     *("population_theta", "population_weight", "population_r", "population_sd", "effect"),
     *("theta", "weight", "r", "scale", "run_variance", "noise_weight", "rho", "noise"),
+    *("trial_variance", "scan_variance"),
 )
 _FROM_G = {"distance": G_to_distances, "correlation": G_to_correlations}
 _DRAWS = ("chain", "draw")

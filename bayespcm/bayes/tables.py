@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bayespcm.messages import check_probability
+
 
 def interval_table(draws: np.ndarray, names: Sequence[str], prob: float) -> pd.DataFrame:
     """Summarise the columns of (n_draws, n_entries), naming the kind and mass of the interval."""
-    if not 0 < prob < 1:
-        raise ValueError(f"prob is {prob!r}. Give a number between 0 and 1, such as 0.95.")
+    check_probability("prob", prob)
     lower, median, upper = np.quantile(draws, [(1 - prob) / 2, 0.5, (1 + prob) / 2], axis=0)
     columns = {
         "mean": draws.mean(axis=0),

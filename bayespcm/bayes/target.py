@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag, helmert
 
 from bayespcm.fitting.layout import Layout
-from bayespcm.fitting.linearised import objective_of
+from bayespcm.fitting.linearised import Objective, objective_of
 from bayespcm.fitting.solve import Solution
 from bayespcm.fitting.solvers.arrowhead import solve_arrowhead
 from bayespcm.fitting.solvers.draws import evaluate_draws
@@ -34,10 +34,10 @@ class Target:
     """
 
     def __init__(
-        self, layout: Layout, solution: Solution, b: int, x: np.ndarray, constant: float
+        self, objective: Objective, solution: Solution, b: int, x: np.ndarray, constant: float
     ) -> None:
-        self.layout, self.problem, self.b, self._constant = layout, solution.problem, b, constant
-        self._objective, self._centre = objective_of(layout), x
+        self.problem, self.b, self._constant = solution.problem, b, constant
+        self._objective, self._centre = objective, x
         self.in_python = self._objective is not evaluate
         self._rivals = [(value[b], point[b]) for value, point in solution.rivals]
         self.size = int(self.problem.n_free[b])
@@ -49,7 +49,7 @@ class Target:
         constants = layout.setting.subjects.statistics.constant[problem.members].sum(axis=1)
         constants += layout.log_prior_constant(problem)
         for b, x in enumerate(layout.to_x(solution.values)):
-            yield cls(layout, solution, b, x, constants[b])
+            yield cls(objective_of(layout), solution, b, x, constants[b])
 
     def laplace(self) -> float:
         """Return the log mass of a normal at the best mode; NaN if its Hessian is indefinite."""

@@ -1,6 +1,5 @@
 """Simulated data from any model."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 from bayespcm.data.checks import as_symmetric
 from bayespcm.data.dataset import Dataset, run_indicator
 from bayespcm.data.study import Study
+from bayespcm.messages import check_count
 from bayespcm.models.base import Model, one_model
 
 
@@ -54,9 +54,8 @@ def simulate(
     -------
     list of Dataset
     """
-    for name, count in [("n_channels", n_channels), ("n_subjects", n_subjects)]:
-        if not isinstance(count, Integral) or count < 1:
-            raise ValueError(f"{name} is {count!r}. Give a whole number of at least 1.")
+    check_count("n_channels", n_channels)
+    check_count("n_subjects", n_subjects)
     given = {"condition": condition, "design": design, "run": run, "noise_cov": noise_cov}
     if condition is None and design is None:
         raise ValueError("Give `condition` (a label per row) or `design` (a matrix).")

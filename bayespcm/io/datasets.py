@@ -9,10 +9,8 @@ from pathlib import Path
 from bayespcm.data.dataset import Dataset
 from bayespcm.io.matlab import read_toolbox_file
 from bayespcm.io.table import read_table
-from bayespcm.io.text import SUFFIXES, read_bytes
+from bayespcm.io.text import SUFFIXES, FileName, read_bytes
 from bayespcm.messages import listed
-
-FileName = str | PathLike[str]
 
 
 def read_datasets(paths: FileName | Iterable[FileName]) -> list[Dataset]:

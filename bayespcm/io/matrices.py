@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespcm.io.datasets import FileName
 from bayespcm.io.matlab import read_variables
 from bayespcm.io.text import (
     SUFFIXES,
+    FileName,
     Row,
     is_missing,
     is_number,

@@ -6,6 +6,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
+from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ import numpy as np
 
 from bayespcm.data.labels import number_or_text, plain
 from bayespcm.messages import warn
+
+FileName = str | PathLike[str]
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 

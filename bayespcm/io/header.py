@@ -1,0 +1,49 @@
+"""Finding the header of a table, and bringing the rows below it to its length."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from bayespcm.io.text import Row, loose
+from bayespcm.messages import listed, warn
+
+
+def key(name: str) -> str:
+    """Return a heading without its letter case, and with one spelling of its separators."""
+    return "_".join(name.casefold().replace("-", " ").split())
+
+
+def header_and_rows(
+    rows: list[Row], required: Sequence[str], path: Path
+) -> tuple[list[str], list[Row]]:
+    """Take the first row with the required columns as the header, skipping any title."""
+    first = next((i for i, r in enumerate(rows) if {*required} <= {*map(key, r.cells)}), -1)
+    if first < 0:
+        raise ValueError(
+            f"{path} has no header with the columns {' and '.join(map(repr, required))}; it starts "
+            f"with {listed(rows[0].cells)}. Add a first row that names the columns."
+        )
+    header = rows[first].cells
+    body = [row for row in rows[first + 1 :] if row.cells != header]
+    if not body:
+        raise ValueError(f"{path} has a header but no rows. Add a row per observation.")
+    if all(len(row.cells) == len(header) + 1 for row in body) and any(r.cells[-1] for r in body):
+        header = ["", *header]  # R writes row names without a heading
+    used = max(j for j, name in enumerate(header) if name) + 1
+    for row in body:
+        if len(row.cells) < used or any(row.cells[len(header) :]):
+            raise ValueError(
+                f"{path}, line {row.line} has {len(row.cells)} cells but the header has {used}. "
+                "Complete or remove that line, and check that the file is not cut short."
+            )
+    return header, [Row(r.line, (r.cells + [""] * len(header))[: len(header)]) for r in body]
+
+
+def warn_alike(cells: Sequence[str], column: str, path: Path) -> None:
+    """Warn of labels that differ only in letter case, spaces or final punctuation."""
+    spellings = Counter(map(loose, set(cells)))
+    if alike := sorted(cell for cell in set(cells) if spellings[loose(cell)] > 1):
+        warn(
+            f"{path}: the {column} labels {listed(alike)} look alike but count as different. "
+            "If they mean the same, spell them the same."
+        )

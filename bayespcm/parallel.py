@@ -1,0 +1,59 @@
+"""Independent tasks on one core, several cores or a cluster, through joblib."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from numbers import Integral
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
+from threadpoolctl import threadpool_limits
+
+from bayespcm.messages import warn
+from bayespcm.progress import with_progress
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Tasks per worker and round, where the backend returns results only when all are done.
+_ROUND = 4
+
+
+def run_tasks(
+    task: Callable[[Item], Result], items: Sequence[Item], n_jobs: int | None, description: str
+) -> Iterator[Result]:
+    """Yield ``task(item)`` in order, as results arrive, with the workers' warnings issued here.
+
+    Every task has one BLAS thread, so results do not depend on the number of workers. `items` may
+    build each item when it is asked for; only a few are then alive at a time.
+    """
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs is {n_jobs!r}. Give a number of workers, or -1 for all cores.")
+    results, seen = _results(task, items, n_jobs), set()
+    for _ in with_progress(range(len(items)), description):
+        result, raised = next(results)
+        for warning in raised:
+            if warning not in seen:
+                seen.add(warning)
+                warn(*warning)
+        yield result
+    next(results, None)
+
+
+def _results(task: Callable, items: Sequence, n_jobs: int | None) -> Iterator[tuple[Any, list]]:
+    def calls(start: int, stop: int) -> Iterator:
+        return (delayed(_isolated)(task, items[i]) for i in range(start, min(stop, len(items))))
+
+    if get_active_backend()[0].supports_return_generator:
+        yield from Parallel(n_jobs, return_as="generator", max_nbytes=None)(calls(0, len(items)))
+        return
+    size = _ROUND * effective_n_jobs(n_jobs)
+    for start in range(0, len(items), size):
+        yield from Parallel(n_jobs)(calls(start, start + size))
+
+
+def _isolated(task: Callable, item: Any) -> tuple[Any, list[tuple[str, type[Warning]]]]:
+    with warnings.catch_warnings(record=True) as raised, threadpool_limits(1, "blas"):
+        warnings.simplefilter("always")
+        result = task(item)
+    return result, [(str(each.message), each.category) for each in raised]
