@@ -1,11 +1,13 @@
 """Figures from results. Each function draws on the matplotlib axes given, and returns them."""
 
+from bayespcm.plot.decoding import confusion, permutations, reconstruction
 from bayespcm.plot.family import inclusion, lattice
 from bayespcm.plot.matrices import mds, rdm, second_moment
 from bayespcm.plot.posterior import intervals, pair, predictive, rank, trace
 from bayespcm.plot.scores import correlation_profile, evidence
 
 __all__ = [
+    "confusion",
     "correlation_profile",
     "evidence",
     "inclusion",
@@ -13,9 +15,11 @@ __all__ = [
     "lattice",
     "mds",
     "pair",
+    "permutations",
     "predictive",
     "rank",
     "rdm",
+    "reconstruction",
     "second_moment",
     "trace",
 ]

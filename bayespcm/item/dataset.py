@@ -1,0 +1,66 @@
+"""From trial estimates to the `Dataset` that PCM and RSA take."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from bayespcm.data.dataset import Dataset
+from bayespcm.item.events import UNLABELLED, labels_of
+from bayespcm.item.spectrum import trial_share
+from bayespcm.item.trials import AnyRuns, Runs
+from bayespcm.messages import check_choice
+
+
+def to_dataset(
+    runs: AnyRuns,
+    *,
+    condition: Hashable | None = None,
+    trial_variance: str = "none",
+    name: Hashable | None = None,
+) -> Dataset:
+    """Join the estimates of several runs, with U as their noise covariance.
+
+    Trials whose condition is n/a are left out, which is exact. Modulators become nuisance.
+
+    Parameters
+    ----------
+    runs : Trials or sequence of Trials
+    condition : str, optional
+        The column of the events that labels the rows. Default: the one given at estimation.
+    trial_variance : {"none", "reml", "component"}
+        How to allow for amplitudes that vary between trials of a condition. "reml" estimates
+        ``σ_γ² I + σ_t² U`` once and takes it as known. "component" fits σ_γ² with each model, as
+        the noise component "trial"; its cost grows with the cube of the number of trials.
+    name : str or int, optional
+        The subject's label.
+
+    Returns
+    -------
+    Dataset
+    """
+    check_choice("trial_variance", trial_variance, ("none", "reml", "component"))
+    joined = Runs(runs, unbiased_for="G and the distances")
+    labels, modulators = [], []
+    for run, run_name in zip(joined.each, joined.names, strict=True):
+        column = run.condition if condition is None else condition
+        labels += labels_of(run.events, column, f"Run {run_name!r}")
+        modulators += list(
+            run.T.columns[run.T.shape[1] - len(run.settings.get("modulators", ())) :]
+        )
+    rows = np.flatnonzero([label != UNLABELLED for label in labels])
+    if not len(rows):
+        raise ValueError("The condition of every trial is n/a. Name another column as `condition`.")
+    S = joined.U
+    if trial_variance == "reml":
+        share = trial_share(joined.patterns, S, joined.T.to_numpy(), joined.codes)
+        S = share * np.eye(len(S)) + (1 - share) * S
+    modulated = modulators and joined.each[0].method != "condition"
+    return Dataset(
+        joined.patterns[rows],
+        condition=[labels[i] for i in rows],
+        run=[joined.names[code] for code in joined.codes[rows]],
+        nuisance=joined.T[list(dict.fromkeys(modulators))].iloc[rows] if modulated else None,
+        noise_cov=S[np.ix_(rows, rows)],
+        noise_components={"trial": np.eye(len(rows))} if trial_variance == "component" else None,
+        name=name,
+    )

@@ -1,0 +1,175 @@
+"""Training one decoder and applying it, on bare arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayespcm.item.backward import PENALTIES, Backward
+from bayespcm.item.encoding import TRIAL_VARIANCES
+from bayespcm.item.posterior import Forward
+from bayespcm.item.selection import best_channels
+from bayespcm.item.spectrum import Spectrum, share_of
+from bayespcm.item.targets import Targets
+from bayespcm.messages import check_choice, check_count
+
+METHODS = ("posterior", "item", "independent", "iem")
+# A single training run is cut into this many stretches for tuning.
+_STRETCHES = 5
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to decode; see `decode`."""
+
+    method: str = "posterior"
+    alpha: float | str = "auto"
+    n_channels: int | None = None
+    trial_variance: str = "reml"
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_choice("trial_variance", self.trial_variance, TRIAL_VARIANCES)
+        if self.n_channels is not None:
+            check_count("n_channels", self.n_channels)
+        alpha = self.alpha
+        if not (0 <= alpha < np.inf if isinstance(alpha, Real) else str(alpha) == "auto"):  # type: ignore[operator]
+            raise ValueError(f"alpha is {alpha!r}. Give 'auto', or a number from 0 up.")
+
+    @property
+    def uses_U(self) -> bool:
+        """Whether the method allows for the covariance of trials."""
+        return self.method in ("posterior", "item")
+
+
+class Block:
+    """The U of one run, diagonalised once for every mixture with the identity."""
+
+    def __init__(self, U: np.ndarray) -> None:
+        self.U = U
+        self._values, self._vectors = np.linalg.eigh(U)
+
+    def mixed(self, share: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the eigenvalues and eigenvectors of ``share I + (1 − share) U``."""
+        return share + (1 - share) * self._values, self._vectors
+
+    def whiten(self, X: np.ndarray, share: float) -> np.ndarray:
+        """Multiply by the symmetric inverse root of that mixture."""
+        values, vectors = self.mixed(share)
+        return vectors @ ((vectors.T @ X) / np.sqrt(values)[:, None])
+
+
+class Decoder(NamedTuple):
+    """A trained decoder."""
+
+    method: str
+    channels: np.ndarray
+    W: np.ndarray  # (n_selected, n_scores)
+    intercept: np.ndarray
+    alpha: float
+    share: float
+    offset: np.ndarray  # (n_outputs,): taken from the targets before training
+    forward: Forward | None
+    classes: bool
+
+    def predict(self, X: np.ndarray, block: Block) -> np.ndarray:
+        """Return class probabilities, class scores or values for the trials of one run."""
+        scores = X[:, self.channels] @ self.W + self.intercept
+        if self.forward is not None:
+            posterior = self.forward.probabilities if self.classes else self.forward.expectations
+            scores = posterior(scores, block.mixed(self.share))
+        elif self.method == "item":
+            scores = block.whiten(scores, self.share)
+        return scores + self.offset
+
+
+class Training:
+    """All about a training set that does not depend on the patterns, so that spheres share it."""
+
+    def __init__(self, blocks: Sequence[Block], targets: Targets, options: Options) -> None:
+        self.blocks, self.targets, self.options = blocks, targets, options
+        sizes = [len(block.U) for block in blocks]
+        self._runs, self._cuts = np.repeat(np.arange(len(sizes)), sizes), np.cumsum(sizes)[:-1]
+        mean = targets.values[targets.scored].mean(axis=0)
+        self.offset = 0 * mean if targets.classes else mean
+        self._T = (targets.values - self.offset) * targets.scored[:, None]
+
+    def fit(self, X: np.ndarray) -> Decoder:
+        """Estimate the trial variance, select channels, tune the penalty and fit, in that order."""
+        options, share = self.options, 0.0
+        if options.uses_U and options.trial_variance == "reml":
+            share = share_of(self._spectrum, X[self.targets.scored])
+        parts = np.split(np.hstack([np.ones((len(X), 1)), self._T, X]), self._cuts)
+        white = np.vstack([b.whiten(p, share) for b, p in zip(self.blocks, parts, strict=True)])
+        one, T, X = white[:, 0], white[:, 1 : -X.shape[1]], white[:, -X.shape[1] :]
+        channels, forward = self._select(X, T, one, self._runs), None
+        if options.method == "iem":
+            alpha, (W, intercept) = 0.0, self._inverted(X[:, channels], T)
+        elif options.method == "posterior" and X.shape[1] < T.shape[1] + (not self.targets.classes):
+            # So few channels need no reduction to scores.
+            alpha, W, intercept = 0.0, np.eye(len(channels)), np.zeros(len(channels))
+            forward = Forward.fit(X[:, channels], T, one, self._T)
+        else:
+            backward = Backward(X[:, channels], T, one)
+            alpha, held_out = self._tune(backward, X, T, one)
+            W, intercept = backward.weights(alpha)
+            if options.method == "posterior":
+                forward = Forward.fit(held_out, T, one, self._T)
+        classes = self.targets.classes
+        return Decoder(
+            options.method, channels, W, intercept, alpha, share, self.offset, forward, classes
+        )
+
+    @cached_property
+    def _spectrum(self) -> Spectrum:
+        rows = self.targets.scored
+        U = block_diag(*[block.U for block in self.blocks])[np.ix_(rows, rows)]
+        return Spectrum.of(U, self._T[rows], self._runs[rows])
+
+    def _select(
+        self, X: np.ndarray, T: np.ndarray, one: np.ndarray, runs: np.ndarray
+    ) -> np.ndarray:
+        return best_channels(X, T, one, _folds(runs), self.options.n_channels or X.shape[1])
+
+    def _tune(
+        self, backward: Backward, X: np.ndarray, T: np.ndarray, one: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """Return the penalty, and the scores that it gives each fold when trained on the others."""
+        alpha, folds = self.options.alpha, _folds(self._runs)
+        if alpha == 0 and min(X.shape[1], self.options.n_channels or np.inf) >= len(X):
+            raise ValueError(
+                f"alpha=0 needs more training trials than channels, but there are {len(X)} and "
+                f"{X.shape[1]}. Choose alpha='auto', or select fewer with n_channels."
+            )
+        if alpha != "auto" and self.options.method != "posterior":
+            return float(alpha), T
+        alphas = PENALTIES if alpha == "auto" else np.array([max(float(alpha), 1e-9)])
+        if (self.options.n_channels or np.inf) >= X.shape[1]:
+            predicted = backward.out_of_fold(alphas, folds)
+        else:
+            # Channels chosen with a fold's help would flatter that fold.
+            predicted = np.empty((len(alphas), *T.shape))
+            for out in (folds == fold for fold in np.unique(folds)):
+                chosen = self._select(X[~out], T[~out], one[~out], self._runs[~out])
+                inner = Backward(X[np.ix_(~out, chosen)], T[~out], one[~out])
+                for target, (W, intercept) in zip(
+                    predicted, map(inner.weights, alphas), strict=True
+                ):
+                    target[out] = X[np.ix_(out, chosen)] @ W + np.outer(one[out], intercept)
+        spread = 1.0 if self.targets.classes else np.square(T).sum(axis=0) + 1e-300
+        best = (np.square(predicted - T) / spread).sum(axis=(1, 2)).argmin()
+        return float(alphas[best] if alpha == "auto" else alpha), predicted[best]
+
+    def _inverted(self, X: np.ndarray, T: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Fit the forward model by least squares, and invert it: ``W = B' (B B')⁻¹``."""
+        mean = X.mean(axis=0) * (not self.targets.classes)
+        W = np.linalg.pinv(np.linalg.lstsq(T, X - mean)[0], rtol=1e-10)
+        return W, -mean @ W
+
+
+def _folds(runs: np.ndarray) -> np.ndarray:
+    return runs if runs[0] != runs[-1] else np.arange(len(runs)) * _STRETCHES // len(runs)

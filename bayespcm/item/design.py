@@ -1,0 +1,194 @@
+"""The trial-wise design matrix of one run."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespcm.item.events import CONDITION, as_table, confound_table, timing, transformation
+from bayespcm.messages import check_choice, check_count, check_positive, listed
+
+HRFS = ("spm", "glover")
+DRIFTS = ("cosine", "linear", "quadratic", "constant", "none")
+_OVERSAMPLING = 50
+# The design takes 8 bytes per scan and trial, and U as many per pair of trials.
+MOST_SCANS, MOST_TRIALS = 20_000, 10_000
+
+Hrf = str | Callable[[float, int], np.ndarray]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class TrialDesign:
+    """The regressors of one run. The usual design matrix is ``[trials @ T, nuisance]``.
+
+    Attributes
+    ----------
+    trials : (n_scans, n_trials) array
+    nuisance : DataFrame
+        Scan by regressor: confounds, then drifts.
+    T : DataFrame
+        Trial by regressor: an indicator per condition, then the centred modulators.
+    events : DataFrame
+    frame_times : (n_scans,) array
+        The time that each scan stands for, in seconds.
+    energy : (n_trials,) array
+        The share of each response's sum of squares that falls within the scans.
+    """
+
+    trials: np.ndarray
+    nuisance: pd.DataFrame
+    T: pd.DataFrame
+    events: pd.DataFrame
+    frame_times: np.ndarray
+    energy: np.ndarray
+
+    def __repr__(self) -> str:
+        return (
+            f"<TrialDesign: {len(self.trials)} scans, {len(self.T)} trials, "
+            f"{self.nuisance.shape[1]} nuisance regressors; T holds {listed(self.T.columns)}>"
+        )
+
+
+def trial_design(
+    events: Any,
+    *,
+    n_scans: int,
+    tr: float,
+    confounds: Any = None,
+    condition: Hashable = CONDITION,
+    modulators: Sequence[Hashable] = (),
+    hrf: Hrf = "spm",
+    drift: str = "cosine",
+    high_pass: float = 1 / 128,
+    slice_time_ref: float = 0.0,
+    name: Hashable | None = None,
+) -> TrialDesign:
+    """Build a regressor per event, the nuisance regressors, and the transformation matrix T.
+
+    Parameters
+    ----------
+    events : DataFrame
+        BIDS events: ``onset`` and ``duration`` in seconds from the start of the first scan. A
+        duration of 0 is an impulse with the area of a one-second event.
+    n_scans : int
+    tr : float
+        The repetition time in seconds.
+    confounds : (n_scans, n_confounds) array or DataFrame, optional
+        A missing value in the first row takes that of the second. Any other is an error.
+    condition : str
+        The column that holds the conditions.
+    modulators : sequence of str
+        Numeric columns to add to T. They are centred within the run, and n/a becomes 0.
+    hrf : {"spm", "glover"} or function
+        A response from nilearn, or a function of ``(tr, oversampling)`` as nilearn takes it.
+    drift : {"cosine", "linear", "quadratic", "constant", "none"}
+        All but "none" include a constant.
+    high_pass : float
+        The cut-off of the cosine drifts, in Hz.
+    slice_time_ref : float
+        Where in the TR the reference slice was taken, from 0 to 1. For fMRIPrep's slice-time
+        correction it is 0.5.
+    name : str or int, optional
+        The run's label in messages.
+
+    Returns
+    -------
+    TrialDesign
+    """
+    owner = run_name(name)
+    _check_scans(n_scans, tr, slice_time_ref)
+    table = as_table(events, owner)
+    if n_scans > MOST_SCANS or len(table) > MOST_TRIALS:
+        raise ValueError(
+            f"{owner} has {n_scans} scans and {len(table)} events; the limits are {MOST_SCANS} and "
+            f"{MOST_TRIALS}. Check that scans are the rows of the data, and pass one run at a time."
+        )
+    frame_times = (np.arange(n_scans) + slice_time_ref) * tr
+    trials, energy = _responses(*timing(table, owner), frame_times, _kernel(hrf, float(tr)), tr)
+    blocks = [] if confounds is None else [confound_table(confounds, n_scans, owner)]
+    modulators = [modulators] if isinstance(modulators, str) else modulators
+    return TrialDesign(
+        trials=trials,
+        nuisance=pd.concat([*blocks, _drifts(frame_times, drift, high_pass)], axis=1),
+        T=transformation(table, condition, modulators, owner),
+        events=table,
+        frame_times=frame_times,
+        energy=energy,
+    )
+
+
+def run_name(name: Hashable | None) -> str:
+    """Return the words that open a message about one run."""
+    return "The run" if name is None else f"Run {name!r}"
+
+
+def _check_scans(n_scans: int, tr: float, slice_time_ref: float) -> None:
+    check_count("n_scans", n_scans, least=3)
+    check_positive("tr", tr, "seconds")
+    if tr > 60:
+        raise ValueError(f"tr is {tr!r}, which looks like milliseconds. Give it in seconds.")
+    if not isinstance(slice_time_ref, Real) or not 0 <= slice_time_ref <= 1:
+        raise ValueError(
+            f"slice_time_ref is {slice_time_ref!r}. Give a share of the TR, from 0 to 1."
+        )
+
+
+def _kernel(hrf: Hrf, tr: float) -> np.ndarray:
+    """Return the response to an impulse, as areas over steps of ``tr / _OVERSAMPLING``."""
+    if not callable(hrf):
+        check_choice("hrf", hrf, HRFS)
+        return _named_kernel(hrf, tr)
+    kernel = np.asarray(hrf(tr, _OVERSAMPLING), dtype=float)
+    if kernel.ndim != 1 or not np.isfinite(kernel).all() or not kernel.any():
+        raise ValueError("hrf(tr, oversampling) must return a finite vector that is not all 0.")
+    return kernel
+
+
+@lru_cache(16)
+def _named_kernel(name: str, tr: float) -> np.ndarray:
+    # nilearn takes seconds to import.
+    from nilearn.glm.first_level import glover_hrf, spm_hrf
+
+    return {"spm": spm_hrf, "glover": glover_hrf}[name](tr, _OVERSAMPLING)
+
+
+def _responses(
+    onset: np.ndarray, duration: np.ndarray, times: np.ndarray, kernel: np.ndarray, tr: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Convolve each event as a difference of two step responses, so no onset is rounded."""
+    step = tr / _OVERSAMPLING
+    lags, rise = np.arange(len(kernel)) * step, kernel.cumsum()
+
+    def at(delay: np.ndarray, length: np.ndarray) -> np.ndarray:
+        block = np.interp(delay, lags, rise, 0) - np.interp(delay - length, lags, rise, 0)
+        return np.where(length > 0, block, np.interp(delay, lags, kernel / step, 0, 0))
+
+    trials = at(times[:, None] - onset, duration)
+    span = lags[-1] + duration
+    whole = np.square(at(np.linspace(0, span, 200), duration)).mean(axis=0) * span / tr
+    return trials, np.square(trials).sum(axis=0) / whole
+
+
+def _drifts(frame_times: np.ndarray, drift: str, high_pass: float) -> pd.DataFrame:
+    check_choice("drift", drift, DRIFTS)
+    if drift in ("constant", "none"):
+        return pd.DataFrame(
+            {"constant": 1.0} if drift == "constant" else {}, range(len(frame_times))
+        )
+    check_positive("high_pass", high_pass, "Hz")
+    if drift == "cosine" and high_pass * (frame_times[1] - frame_times[0]) >= 0.5:
+        raise ValueError(
+            f"high_pass={high_pass!r} would remove every frequency. Give it in Hz, such as 1 / 128."
+        )
+    from nilearn.glm.first_level import make_first_level_design_matrix
+
+    return make_first_level_design_matrix(
+        frame_times,
+        drift_model="cosine" if drift == "cosine" else "polynomial",
+        high_pass=high_pass,
+        drift_order=1 + (drift == "quadratic"),
+    ).reset_index(drop=True)

@@ -1,0 +1,131 @@
+"""The transformed encoding model, ``patterns = T β + noise``, with t and F contrasts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayespcm.data.checks import as_matrix
+from bayespcm.data.labels import positions
+from bayespcm.data.projection import inverse_root
+from bayespcm.item.spectrum import trial_share
+from bayespcm.item.trials import AnyRuns, Runs
+from bayespcm.messages import check_choice, listed
+
+TRIAL_VARIANCES = ("reml", "none")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Contrast:
+    """A test in every channel. Channels without noise have a statistic of NaN.
+
+    Attributes
+    ----------
+    beta : DataFrame
+        Regressor by channel.
+    effect : (n_rows, n_channels) array
+        The contrast of β, with a row for each of its rows.
+    statistic, p_value : (n_channels,) arrays
+        t with its two-sided p, or F. They are not corrected for the number of channels.
+    kind : {"t", "F"}
+    df : tuple of int
+        The degrees of freedom of the contrast and of the noise.
+    trial_variance : str
+    """
+
+    beta: pd.DataFrame
+    effect: np.ndarray
+    statistic: np.ndarray
+    p_value: np.ndarray
+    kind: str
+    df: tuple[int, int]
+    trial_variance: str
+
+    def __repr__(self) -> str:
+        df = self.df[1] if self.kind == "t" else f"{self.df[0]}, {self.df[1]}"
+        return (
+            f"<Contrast: {self.kind}({df}); {(self.p_value < 0.05).sum()} of {len(self.p_value)} "
+            "channels have an uncorrected p below 0.05>"
+        )
+
+
+def contrast(runs: AnyRuns, weights: Any, *, trial_variance: str = "reml") -> Contrast:
+    """Fit ``β = (T' C⁻¹ T)⁻¹ T' C⁻¹ patterns``, one β for all runs, and test a contrast of it.
+
+    Parameters
+    ----------
+    runs : Trials or sequence of Trials
+    weights : dict, or list of dicts
+        Weights by column of T, such as ``{"face": 1, "house": -1}``, for a t test; a list of such
+        rows for an F test. Bare vectors follow the columns of T.
+    trial_variance : {"reml", "none"}
+        C is ``σ_γ² I + σ_t² U`` as estimated over all channels, or U alone. With U, β is that of
+        the usual first-level model, and the test holds only if amplitudes do not vary.
+
+    Returns
+    -------
+    Contrast
+    """
+    check_choice("trial_variance", trial_variance, TRIAL_VARIANCES)
+    joined = Runs(runs, unbiased_for="the test")
+    C, single = _weights(weights, joined.T.columns)
+    T, Y = joined.T.to_numpy(), joined.patterns
+    share = trial_share(Y, joined.U, T, joined.codes) if trial_variance == "reml" else 0.0
+    root, _ = inverse_root(share * np.eye(len(T)) + (1 - share) * joined.U)
+    T, Y = root @ T, root @ Y
+    lengths = np.where(T.any(axis=0), np.linalg.norm(T, axis=0), 1.0)
+    inverse = np.linalg.pinv(T / lengths, rtol=1e-9) / lengths[:, None]
+    df = len(T) - round((inverse @ T).trace())
+    if df < 1 or np.abs(C @ inverse @ T - C).max() > 1e-6 * np.abs(C).max():
+        raise ValueError(
+            "The contrast cannot be tested: T has as many columns as there are trials, or its "
+            "columns are redundant. Add runs, or weigh regressors that the design separates."
+        )
+    beta = inverse @ Y
+    noise = np.square(Y - T @ beta).sum(axis=0) / df
+    values, vectors = np.linalg.eigh(C @ inverse @ inverse.T @ C.T)
+    kept = values > 1e-12 * values[-1]
+    z = (vectors[:, kept] / np.sqrt(values[kept])).T @ C @ beta
+    F = np.square(z).mean(axis=0) / np.where(noise > 0, noise, np.nan)
+    return Contrast(
+        beta=pd.DataFrame(beta, joined.T.columns).rename_axis(columns="channel"),
+        effect=C @ beta,
+        statistic=np.sign(C[0] @ beta) * np.sqrt(F) if single else F,
+        p_value=stats.f.sf(F, len(z), df),
+        kind="t" if single else "F",
+        df=(len(z), df),
+        trial_variance=trial_variance,
+    )
+
+
+def weight_vector(weights: Any, labels: Any, what: str) -> np.ndarray:
+    """Spread weights by label over all the labels, or check the length of a bare vector."""
+    if not isinstance(weights, Mapping | pd.Series):
+        vector = as_matrix(weights, what, allow_vector=True).ravel()
+        if len(vector) != len(labels):
+            raise ValueError(
+                f"{what} has {len(vector)} entries. Give one each for {listed(labels)}."
+            )
+        return vector
+    named = dict(weights)
+    places = positions(list(named), list(labels))
+    if unknown := [label for label, place in zip(named, places, strict=True) if place is None]:
+        raise ValueError(f"{what} names {listed(unknown)}. Choose from {listed(labels)}.")
+    vector = np.zeros(len(labels))
+    vector[np.array(places, dtype=int)] = as_matrix([list(named.values())], what)[0]
+    return vector
+
+
+def _weights(weights: Any, labels: pd.Index) -> tuple[np.ndarray, bool]:
+    if isinstance(weights, pd.DataFrame):
+        weights = [row for _, row in weights.iterrows()]
+    single = isinstance(weights, Mapping | pd.Series) or not (
+        np.iterable(weights) and any(np.iterable(row) for row in weights)
+    )
+    C = np.array([weight_vector(w, labels, "weights") for w in ([weights] if single else weights)])
+    if not C.any():
+        raise ValueError("All weights are 0. Give a contrast such as {'face': 1, 'house': -1}.")
+    return C, single

@@ -1,0 +1,251 @@
+"""Trial-wise estimates of all channels at once."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from bayespcm.data.checks import as_matrix
+from bayespcm.data.projection import column_space, residual
+from bayespcm.item.design import Hrf, TrialDesign, run_name, trial_design
+from bayespcm.item.events import CONDITION, UNLABELLED, transformation
+from bayespcm.item.scan_noise import ScanNoise
+from bayespcm.item.trials import METHODS, Trials
+from bayespcm.messages import check_choice, listed, warn
+
+# A trial is dropped if less of its response lies within the scans, or if the other regressors
+# multiply its standard error by more.
+_LEAST_ENERGY, _MOST_INFLATION = 0.05, 200.0
+_INSTEAD = (
+    "Use method='lss' to decode single trials, or method='condition' for one estimate per "
+    "condition, which is all that PCM and RSA need."
+)
+
+
+def estimate_trials(
+    bold: ArrayLike,
+    events: Any,
+    *,
+    tr: float,
+    confounds: Any = None,
+    method: str = "lsa",
+    scan_cov: Any = "ar1",
+    residuals: bool = True,
+    condition: Hashable = CONDITION,
+    modulators: Sequence[Hashable] = (),
+    hrf: Hrf = "spm",
+    drift: str = "cosine",
+    high_pass: float = 1 / 128,
+    slice_time_ref: float = 0.0,
+    name: Hashable | None = None,
+) -> Trials:
+    """Estimate each trial's response, ``U X' V⁻¹ y``, and the covariance ``U = (X' V⁻¹ X)⁻¹``.
+
+    X holds the nuisance regressors too; U is cut to the trials after it is inverted. Events whose
+    response the scans miss, or that cannot be told from another, stay in the model as nuisance
+    and are listed in a warning and in ``.dropped``.
+
+    Parameters
+    ----------
+    bold : (n_scans, n_channels) array
+        The time series of one run.
+    events, tr, confounds, condition, modulators, hrf, drift, high_pass, slice_time_ref, name
+        As in `trial_design`.
+    method : {"lsa", "lss", "condition"}
+        "lsa" fits all trials together, and is what ITEM starts from. "lss" fits each trial
+        against the sum of the others. "condition" gives one estimate per condition.
+    scan_cov : {"ar1", "white"}, float or (n_scans, n_scans) array
+        V. "ar1" estimates one coefficient from up to 1000 channels; a float is that coefficient.
+    residuals : bool
+        Keep the residuals, which take about as much memory as the data.
+
+    Returns
+    -------
+    Trials
+    """
+    check_choice("method", method, METHODS)
+    owner = run_name(name)
+    Y = as_matrix(bold, f"{owner}: bold", allow_vector=True)
+    options: dict[str, Any] = {
+        "tr": tr,
+        "modulators": (modulators,) if isinstance(modulators, str) else tuple(modulators),
+        "hrf": hrf,
+        "drift": drift,
+        "high_pass": high_pass,
+        "slice_time_ref": slice_time_ref,
+    }
+    design = trial_design(
+        events, n_scans=len(Y), confounds=confounds, condition=condition, name=name, **options
+    )
+    model = _by_condition if method == "condition" else _by_trial
+    found = model(design, method, condition, options["modulators"], owner)
+    noise = ScanNoise(scan_cov, Y, found.everything, owner)
+    estimator = _estimator(
+        noise.whiten(found.wanted), noise.whiten(found.nuisance), found.others, noise
+    )
+    patterns = noise.before(estimator) @ Y
+    left = noise.before(_complement(noise.whiten(found.everything))) @ Y if residuals else None
+    if drift != "none":
+        # Exact zeros, not rounding error, let later steps recognise channels outside the brain.
+        flat = np.flatnonzero(Y[0] == Y[-1])
+        flat = flat[(Y[:, flat] == Y[0, flat]).all(axis=0)]
+        for array in (patterns, left) if left is not None else (patterns,):
+            array[:, flat] = 0
+    return Trials(
+        patterns,
+        estimator @ estimator.T,
+        found.events,
+        condition=condition,
+        T=found.T,
+        method=method,
+        residuals=left,
+        name=name,
+        settings=options | {"hrf": getattr(hrf, "__name__", str(hrf)), "rho": noise.rho},
+        frame_times=design.frame_times,
+        dropped=found.dropped,
+    )
+
+
+class _Model(NamedTuple):
+    """What to estimate from the scans."""
+
+    wanted: np.ndarray
+    nuisance: np.ndarray
+    others: np.ndarray | None  # for LS-S: the sum of all trials
+    everything: np.ndarray  # what is removed to leave noise
+    events: pd.DataFrame
+    T: pd.DataFrame
+    dropped: pd.DataFrame | None
+
+
+def _by_trial(
+    design: TrialDesign, method: str, condition: Hashable, modulators: Sequence, owner: str
+) -> _Model:
+    X, nuisance = design.trials, design.nuisance.to_numpy()
+    reasons = np.where(design.energy < _LEAST_ENERGY, "outside the scans", "").astype(object)
+    seen = X[:, reasons == ""]
+    _check_seen(seen, design, owner)
+    everything = np.hstack([X, nuisance])
+    room = len(X) - column_space(np.hstack([X[:, reasons != ""], nuisance])).shape[1]
+    if method == "lsa" and seen.shape[1] >= room:
+        raise ValueError(
+            f"{owner} has more trials than its scans can tell apart: {seen.shape[1]} trials and "
+            f"{len(X) - room} nuisance regressors, but {len(X)} scans. {_INSTEAD}"
+        )
+    if method == "lsa":
+        tangled = _inflation(X, nuisance) > _MOST_INFLATION
+        if 2 * (tangled & (reasons == "")).sum() > max(seen.shape[1], 4):
+            raise ValueError(f"{owner}: most trials are too close to be told apart. {_INSTEAD}")
+    else:
+        tangled = _inflation_of_each(X, nuisance) > _MOST_INFLATION
+        if seen.shape[1] >= room:
+            everything = np.hstack([X @ design.T.to_numpy(), nuisance])
+    reasons[tangled & (reasons == "")] = "inseparable from other events or confounds"
+    kept = reasons == ""
+    dropped = _report_dropped(design.events, reasons, owner)
+    events = design.events[kept]
+    if method == "lsa":
+        nuisance = np.hstack([X[:, ~kept], nuisance])
+    T = transformation(events, condition, modulators, owner)
+    total = X.sum(axis=1, keepdims=True) if method == "lss" else None
+    return _Model(X[:, kept], nuisance, total, everything, events, T, dropped)
+
+
+def _by_condition(
+    design: TrialDesign, method: str, condition: Hashable, modulators: Sequence, owner: str
+) -> _Model:
+    inside = design.energy >= _LEAST_ENERGY
+    _check_seen(design.trials[:, inside], design, owner)
+    dropped = _report_dropped(design.events, np.where(inside, "", "outside the scans"), owner)
+    T, nuisance = design.T.to_numpy(), design.nuisance.to_numpy()
+    X = design.trials @ T
+    kept = T[inside].any(axis=0) & (design.T.columns != UNLABELLED)
+    kept[T.shape[1] - len(modulators) :] = False
+    tangled = kept & (_inflation(X, nuisance) > _MOST_INFLATION)
+    if tangled.any() or not kept.any():
+        raise ValueError(
+            f"{owner}: condition {listed(design.T.columns[tangled]) or UNLABELLED} cannot be told "
+            "from the other regressors. Check the labels and onsets, or use fewer confounds."
+        )
+    events = pd.DataFrame({condition: design.T.columns[kept].tolist()})
+    everything, T = np.hstack([X, nuisance]), transformation(events, condition, (), owner)
+    return _Model(
+        X[:, kept], np.hstack([X[:, ~kept], nuisance]), None, everything, events, T, dropped
+    )
+
+
+def _check_seen(seen: np.ndarray, design: TrialDesign, owner: str) -> None:
+    if not seen.shape[1]:
+        raise ValueError(
+            f"{owner}: no event lies within the scans, which end at {design.frame_times[-1]:g} s. "
+            "Give onsets and tr in seconds, and bold as scans by channels."
+        )
+    if design.nuisance.shape[1] >= len(seen) - 1:
+        raise ValueError(
+            f"{owner} has {design.nuisance.shape[1]} confounds and drifts but only {len(seen)} "
+            "scans. Choose fewer confounds, such as the six motion parameters."
+        )
+
+
+def _report_dropped(events: pd.DataFrame, reasons: np.ndarray, owner: str) -> pd.DataFrame | None:
+    dropped = events.assign(reason=reasons.astype(str))[reasons != ""]
+    causes = [
+        f"trial {listed(rows.index + 1)} (onset {listed(rows['onset'])} s): {reason}"
+        for reason, rows in dropped.groupby("reason")
+    ]
+    if len(dropped) == len(events):
+        raise ValueError(
+            f"{owner}: no trial can be estimated: {'; '.join(causes)}. Check the events."
+        )
+    if causes:
+        warn(
+            f"{owner}: left out {len(dropped)} of {len(events)} trials, counted from 1: "
+            f"{'; '.join(causes)}. Check their onsets, and that tr is right."
+        )
+    return dropped if causes else None
+
+
+def _unit_residuals(X: np.ndarray, nuisance: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(X, axis=0)
+    return residual(X / np.where(lengths > 0, lengths, 1), column_space(nuisance))
+
+
+def _inflation(X: np.ndarray, nuisance: np.ndarray) -> np.ndarray:
+    """Return the factor by which all other columns raise the standard error of each one."""
+    free = _unit_residuals(X, nuisance)
+    values, vectors = np.linalg.eigh(free.T @ free)
+    return np.sqrt(np.square(vectors) @ (1 / np.maximum(values, 1e-13)))
+
+
+def _inflation_of_each(X: np.ndarray, nuisance: np.ndarray) -> np.ndarray:
+    """Return the same factor for LS-S, where a trial that has a twin counts as inseparable."""
+    free = _unit_residuals(X, nuisance)
+    gram = free.T @ free
+    own = np.maximum(gram.diagonal(), 1e-13)
+    shared = np.square(gram - np.diag(gram.diagonal())) / own
+    return 1 / np.sqrt(np.maximum(own - shared.max(axis=1), 1e-13))
+
+
+def _estimator(
+    X: np.ndarray, nuisance: np.ndarray, total: np.ndarray | None, noise: ScanNoise
+) -> np.ndarray:
+    """Return the (n_wanted, n_scans) matrix that takes whitened scans to estimates."""
+    basis = column_space(nuisance)
+    X = residual(X, basis)
+    if total is None:
+        Q, R = np.linalg.qr(X)
+        return linalg.solve_triangular(R, Q.T)
+    # Each LS-S fit has two regressors of interest, so its solution is one projection.
+    others = residual(noise.whiten(total), basis) - X
+    size = np.square(others).sum(axis=0)
+    own = X - others * (X * others).sum(axis=0) / np.where(size > 0, size, 1)
+    return (own / np.square(own).sum(axis=0)).T
+
+
+def _complement(X: np.ndarray) -> np.ndarray:
+    """Return orthonormal rows that span what the columns of X leave."""
+    basis = column_space(X)
+    return linalg.qr(basis)[0][:, basis.shape[1] :].T

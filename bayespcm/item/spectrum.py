@@ -1,0 +1,117 @@
+"""The variance components ``σ_γ² I + σ_t² U`` as a problem for the shared likelihood.
+
+They are a fixed model with Z = I, X = T and S = U. In the eigenvectors of that model every error
+contrast is independent, with variance ``σ_γ² λ + σ_t²``. Each contrast therefore enters the kernel
+as a member of its own with a 1 × 1 covariance, and a step costs O(trials).
+"""
+
+from math import log, pi
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespcm.data.projection import contrasts
+from bayespcm.fitting.solve import Summit, climb
+from bayespcm.fitting.solvers.objective import evaluate
+from bayespcm.fitting.solvers.problem import IDENTITY, ROOT_EXP, Problem
+from bayespcm.likelihood.statistics import Statistics
+from bayespcm.models.priors import Priors
+
+# Shares of the variance that the trials start with.
+_STARTS = (0.5, 0.02, 0.98)
+
+
+class Spectrum(NamedTuple):
+    """The independent contrasts of a design."""
+
+    rows: np.ndarray  # (n, n_trials): takes estimates to contrasts
+    gains: np.ndarray  # (n,): λ
+    log_det: float
+
+    @classmethod
+    def of(cls, U: np.ndarray, T: np.ndarray, run_codes: np.ndarray) -> "Spectrum":
+        """Remove T and each run's mean."""
+        X = np.hstack([T, run_codes[:, None] == np.unique(run_codes)])
+        found = contrasts(np.empty((len(U), 0)), np.eye(len(U)), X, U)
+        gains, vectors = np.linalg.eigh(found.R @ found.R.T)
+        return cls(vectors.T @ found.rows, gains, found.log_det)
+
+    @property
+    def separates(self) -> bool:
+        """Whether the two components differ at all."""
+        return len(self.gains) > 1 and np.ptp(self.gains) > 1e-6 * self.gains.max()
+
+
+class Components:
+    """The data of a spectrum, in units of their mean square and with gains of mean 1.
+
+    Attributes
+    ----------
+    statistics : Statistics
+        With one "subject" per contrast.
+    units : (2,) array
+        The σ_γ² and σ_t² that a variance of 1 stands for.
+    """
+
+    def __init__(self, spectrum: Spectrum, patterns: np.ndarray, power: float = 1.0) -> None:
+        squares, n = np.square(spectrum.rows @ patterns).sum(axis=1), len(spectrum.gains)
+        P, gain = patterns.shape[1], spectrum.gains.mean()
+        self.unit = squares.mean() / P
+        self.units, ones = np.array([self.unit / gain, self.unit]), np.ones(n)
+        constant = -P * (log(2 * pi) + spectrum.log_det / n) / 2
+        R = np.sqrt(spectrum.gains / gain)[:, None, None]
+        whole = Statistics(R, squares[:, None, None], 0 * ones, ones, P * ones, constant * ones)
+        self.statistics = whole.tempered(power * ones).in_units(self.unit * ones)
+
+    def problem(self, variable: bool, priors: Priors | None, copies: int = 1) -> Problem:
+        """Pose the model with or without σ_γ², which comes first among the parameters."""
+        stats, size = self.statistics, 1 + variable
+        chosen = [priors.signal, priors.noise][-size:] if priors else []
+        normal = np.array([(p.mu, p.sigma**-2) for p in chosen] or [(0.0, 0.0)] * size)
+        return Problem(
+            stats.B,
+            stats.rss,
+            stats.n,
+            stats.P,
+            terms=np.ascontiguousarray(np.square(stats.R)[:, None][:, : size - 1]),
+            loadings=np.empty((len(stats.n), 1, 0)),
+            members=np.tile(np.arange(len(stats.n)), (copies, 1)),
+            links=np.array([ROOT_EXP if priors else IDENTITY, ROOT_EXP][-size:]),
+            factors=np.repeat(np.arange(size), 2).reshape(size, 2),
+            n_shared=size,
+            balanced=-1,
+            held=np.zeros((copies, size), dtype=bool),
+            prior_mean=np.tile(normal[:, 0], (copies, 1)),
+            prior_precision=np.tile(normal[:, 1], (copies, 1)),
+            shape_rank=np.zeros(copies, dtype=np.int64),
+        )
+
+    def climb(
+        self, variable: bool, priors: Priors | None, method: str = "newton", starts: int = 3
+    ) -> tuple[Problem, Summit, int]:
+        """Maximise from several starts. Return the problem, where each ended, and the best."""
+        shares = np.array(_STARTS[: starts if variable else 1])
+        x = np.column_stack([np.log(shares) if priors else np.sqrt(shares), np.log1p(-shares)])
+        problem = self.problem(variable, priors, len(shares))
+        ends = climb(evaluate, problem, x if variable else np.zeros((1, 1)), method)
+        return problem, ends, int(np.argmax(ends.objective + 1e-6 * ends.converged))
+
+    def variances(self, x: np.ndarray, priors: Priors | None) -> np.ndarray:
+        """Return (..., 2) values of σ_γ² and σ_t² for the solvers' (..., 1 or 2) vectors."""
+        trial = np.exp(x[..., 0]) if priors else np.square(x[..., 0])
+        return np.stack([trial * (x.shape[-1] - 1), np.exp(x[..., -1])], axis=-1) * self.units
+
+
+def share_of(spectrum: Spectrum, patterns: np.ndarray) -> float:
+    """Return the ReML estimate of ``σ_γ² / (σ_γ² + σ_t²)``, or 0 where the data cannot tell."""
+    if not spectrum.separates or not (spectrum.rows @ patterns).any():
+        return 0.0
+    components = Components(spectrum, patterns)
+    _, ends, best = components.climb(True, None, starts=1)
+    trial, scan = components.variances(ends.x[best], None)
+    return float(trial / (trial + scan))
+
+
+def trial_share(patterns: np.ndarray, U: np.ndarray, T: np.ndarray, run_codes: np.ndarray) -> float:
+    """Return that share for a design that is used once."""
+    return share_of(Spectrum.of(U, T, run_codes), patterns)

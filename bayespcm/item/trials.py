@@ -1,0 +1,140 @@
+"""The trial estimates of one run, and those of several runs side by side."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from bayespcm.data.checks import as_matrix, as_symmetric, check_unique, one_or_many
+from bayespcm.data.labels import as_index, plain
+from bayespcm.item.design import run_name
+from bayespcm.item.events import CONDITION, as_table, transformation
+from bayespcm.messages import check_choice, listed
+
+METHODS = ("lsa", "lss", "condition")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trials:
+    """Estimates from one run: ``patterns ~ N(amplitudes, σ² U)`` in every channel.
+
+    `estimate_trials` returns this. Build it yourself for estimates from other software.
+
+    Parameters
+    ----------
+    patterns : (n_trials, n_channels) array
+    U : (n_trials, n_trials) array
+        The covariance that scan noise gives the estimates, up to a factor.
+    events : DataFrame
+        A row per trial.
+    condition : str
+        The column of `events` that holds the conditions.
+    T : DataFrame, optional
+        Trial by regressor. Default: an indicator per condition.
+    method : {"lsa", "lss", "condition"}
+        How the patterns were estimated.
+    residuals : (degrees of freedom, n_channels) array, optional
+        The noise that no regressor explains, as independent rows of variance σ².
+    name : str or int, optional
+    settings : dict, optional
+        The options of the estimation, with the AR(1) coefficient as ``rho``.
+    frame_times : (n_scans,) array, optional
+    dropped : DataFrame, optional
+        The events that could not be estimated, with the ``reason``.
+    """
+
+    patterns: np.ndarray
+    U: np.ndarray
+    events: pd.DataFrame
+    _: KW_ONLY
+    condition: Hashable = CONDITION
+    T: pd.DataFrame = None  # type: ignore[assignment]
+    method: str = "lsa"
+    residuals: np.ndarray | None = None
+    name: Hashable | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    frame_times: np.ndarray | None = None
+    dropped: pd.DataFrame | None = None
+
+    def __post_init__(self) -> None:
+        owner = run_name(self.name)
+        check_choice("method", self.method, METHODS)
+        events = as_table(self.events, owner)
+        if isinstance(self.events, pd.DataFrame):
+            events.index = self.events.index
+        patterns = as_matrix(self.patterns, f"{owner}: patterns", allow_vector=True)
+        U = as_symmetric(self.U, f"{owner}: U")
+        T = transformation(events, self.condition, (), owner) if self.T is None else self.T
+        T = pd.DataFrame(T).astype(float)
+        if not len(patterns) == len(U) == len(events) == len(T):
+            raise ValueError(
+                f"{owner}: patterns, U, events and T have {len(patterns)}, {len(U)}, {len(events)} "
+                f"and {len(T)} rows. Give each a row per trial."
+            )
+        if self.method != "lss" and (values := np.linalg.eigvalsh(U))[0] <= 1e-13 * values[-1]:
+            raise ValueError(f"{owner}: U is not positive definite. Remove redundant trials.")
+        vars(self).update(patterns=patterns, U=U, events=events, T=T, name=plain(self.name))
+
+    def __repr__(self) -> str:
+        name = "" if self.name is None else f" of run {self.name!r}"
+        dropped = "" if self.dropped is None else f", {len(self.dropped)} events dropped"
+        return (
+            f"<Trials{name} ({self.method}): {len(self.patterns)} estimates, "
+            f"{self.patterns.shape[1]} channels{dropped}; T holds {listed(self.T.columns)}>"
+        )
+
+
+AnyRuns = Trials | Iterable[Trials]
+
+
+class Runs:
+    """Several runs with the same channels. Unnamed ones are numbered from 1."""
+
+    def __init__(self, runs: AnyRuns, *, unbiased_for: str | None = None) -> None:
+        self.each: tuple[Trials, ...] = one_or_many(runs, Trials, "runs")
+        self.names = tuple(i if r.name is None else r.name for i, r in enumerate(self.each, 1))
+        check_unique(self.names, "run names")
+        self.sizes = [len(run.patterns) for run in self.each]
+        self.codes = np.repeat(np.arange(len(self.each)), self.sizes)
+        for what, values in [
+            ("numbers of channels", [run.patterns.shape[1] for run in self.each]),
+            ("methods", [run.method for run in self.each]),
+        ]:
+            if len(set(values)) > 1:
+                raise ValueError(
+                    f"The runs have different {what}: {listed(values)}. Estimate them alike."
+                )
+        if len({run.patterns.tobytes() for run in self.each}) < len(self.each):
+            raise ValueError("Two runs hold the same patterns. Give each run once.")
+        if unbiased_for and self.each[0].method == "lss":
+            raise ValueError(
+                f"LS-S estimates mix neighbouring trials, which would bias {unbiased_for}. "
+                "Estimate with method='lsa' or method='condition'."
+            )
+
+    @cached_property
+    def patterns(self) -> np.ndarray:
+        """The estimates of all runs."""
+        return np.vstack([run.patterns for run in self.each])
+
+    @cached_property
+    def U(self) -> np.ndarray:
+        """Their block-diagonal covariance."""
+        return block_diag(*[run.U for run in self.each])
+
+    @cached_property
+    def T(self) -> pd.DataFrame:
+        """The transformation matrices, with 0 where a run lacks a regressor."""
+        return pd.concat([run.T for run in self.each], ignore_index=True).fillna(0.0)
+
+    @property
+    def index(self) -> pd.MultiIndex:
+        """Each trial's run, and its row among that run's events."""
+        trials = np.concatenate([run.events.index for run in self.each])
+        return pd.MultiIndex.from_arrays(
+            [as_index(self.names, "run")[self.codes], trials], names=["run", "trial"]
+        )

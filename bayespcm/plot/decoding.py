@@ -1,0 +1,88 @@
+"""Figures of decoding results."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from bayespcm.messages import listed
+from bayespcm.plot.style import ACCENT, MAIN, MUTED, axes_or_new, literal
+
+if TYPE_CHECKING:
+    from bayespcm.item.decoding import Decoding
+
+_MOST_ANNOTATED = 12
+
+
+def confusion(decoding: "Decoding", *, ax: Axes | None = None) -> Axes:
+    """Draw how often each class was taken for each other one.
+
+    Parameters
+    ----------
+    decoding
+        What `item.decode` returns for classes.
+    ax : Axes, optional
+    """
+    counts = decoding.confusion
+    if counts is None:
+        raise ValueError("A reconstruction has no confusion matrix. Use plot.reconstruction.")
+    ax, shares = axes_or_new(ax, frame=True), counts.div(counts.sum(axis=1), axis=0).to_numpy()
+    image = ax.imshow(shares, vmin=0, vmax=1, cmap="Blues")
+    ax.figure.colorbar(image, ax=ax, label="share of the true class", shrink=0.8)
+    for i, j in np.argwhere(shares > 0) if len(counts) <= _MOST_ANNOTATED else ():
+        colour = "white" if shares[i, j] > 0.55 else "black"
+        ax.text(j, i, str(counts.iloc[i, j]), ha="center", va="center", color=colour)
+    ax.set_xticks(range(len(counts)), literal(counts.columns), rotation=45, ha="right")
+    ax.set_yticks(range(len(counts)), literal(counts.index))
+    ax.set(xlabel="predicted", ylabel="true")
+    return ax
+
+
+def reconstruction(
+    decoding: "Decoding", *, variable: Hashable | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw a variable and its reconstruction over the trials, with a line between runs.
+
+    Parameters
+    ----------
+    decoding
+        What `item.decode` returns for continuous variables.
+    variable : str, optional
+        Default: the first.
+    ax : Axes, optional
+    """
+    if decoding.confusion is not None:
+        raise ValueError("Classes have no reconstruction. Use plot.confusion.")
+    known = decoding.outputs.columns
+    variable = known[0] if variable is None else variable
+    if variable not in known:
+        raise ValueError(f"There is no variable {variable!r}. Choose from {listed(known)}.")
+    ax, runs = axes_or_new(ax), decoding.outputs.index.codes[0]
+    for edge in np.flatnonzero(np.diff(runs)):
+        ax.axvline(edge + 0.5, color=MUTED, linewidth=0.6)
+    ax.plot(decoding.truth[variable].to_numpy(), color=ACCENT, linewidth=1, label="true")
+    label = f"reconstructed, r = {decoding.run_scores[variable].mean():.2f}"
+    ax.plot(decoding.outputs[variable].to_numpy(), color=MAIN, linewidth=1, label=label)
+    ax.set(xlabel="trial", ylabel=literal([variable])[0])
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    return ax
+
+
+def permutations(decoding: "Decoding", *, ax: Axes | None = None) -> Axes:
+    """Draw the scores with shuffled targets, and the real one.
+
+    Parameters
+    ----------
+    decoding
+        What `item.decode` returns with ``permutations``.
+    ax : Axes, optional
+    """
+    if not len(decoding.null_scores):
+        raise ValueError("There was no permutation test. Decode with permutations=1000.")
+    ax = axes_or_new(ax)
+    ax.hist(decoding.null_scores, bins="auto", color=MUTED, label="shuffled within runs")
+    ax.axvline(decoding.score, color=ACCENT, label=f"observed, p = {decoding.p_value:.3g}")
+    ax.set(xlabel=decoding.metric, ylabel="permutations")
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    return ax
