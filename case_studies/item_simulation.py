@@ -92,7 +92,7 @@ rng, results, gaps = np.random.default_rng(0), {}, {}
 for scenario in REFERENCE["scenarios"][: 1 if QUICK else None]:
     key = (scenario["noise_sd"], "{}-{}".format(*scenario["isi"]))
     designs = [one_design(rng, scenario["noise_sd"], scenario["isi"]) for _ in range(DESIGNS)]
-    results[key] = pd.DataFrame(designs).mean()
+    results[key] = pd.DataFrame(designs).mean().to_dict()
     gaps[key] = {
         (measure, name): (results[key][measure, name] - theirs)
         # A rate from 200 tests moves in steps of 0.005, so a smaller spread says nothing.
@@ -107,6 +107,5 @@ print("\nDifference from the authors' script, in its standard deviations over de
 print(pd.DataFrame(gaps).T.round(1).to_string())
 accuracy = table["mean_accuracy"]
 lead = accuracy["posterior"] - accuracy.drop(columns="posterior").max(axis=1)
-print(
-    f"\nPosterior decoder less the best other: {100 * lead.min():.2f} to {100 * lead.max():.2f} points"
-)
+print("\nPosterior decoder less the best other, in points")
+print((100 * lead).round(2).to_string())

@@ -112,13 +112,13 @@ class Training:
         elif options.method == "posterior" and X.shape[1] < T.shape[1] + (not self.targets.classes):
             # So few channels need no reduction to scores.
             alpha, W, intercept = 0.0, np.eye(len(channels)), np.zeros(len(channels))
-            forward = Forward.fit(X[:, channels], T, one, self._T)
+            forward = Forward.fit(X[:, channels], T, one, self._T, shrink=False)
         else:
             backward = Backward(X[:, channels], T, one)
             alpha, held_out = self._tune(backward, X, T, one)
             W, intercept = backward.weights(alpha)
             if options.method == "posterior":
-                forward = Forward.fit(held_out, T, one, self._T)
+                forward = Forward.fit(held_out, T, one, self._T, shrink=True)
         classes = self.targets.classes
         return Decoder(
             options.method, channels, W, intercept, alpha, share, self.offset, forward, classes

@@ -19,23 +19,31 @@ class Forward(NamedTuple):
     cov: np.ndarray  # (n_outputs, n_outputs)
 
     @classmethod
-    def fit(cls, scores: np.ndarray, T: np.ndarray, one: np.ndarray, raw: np.ndarray) -> "Forward":
-        """Regress whitened scores on whitened targets; `raw` holds the targets as they are."""
+    def fit(
+        cls, scores: np.ndarray, T: np.ndarray, one: np.ndarray, raw: np.ndarray, *, shrink: bool
+    ) -> "Forward":
+        """Regress whitened scores on whitened targets; `raw` holds the targets as they are.
+
+        With `shrink`, each score is a prediction of its own target, and the fit is drawn towards
+        one gain and one variance for all. That spares accuracy when classes are many.
+        """
         mean, cov = raw.mean(axis=0), np.atleast_2d(np.cov(raw.T, bias=True))
-        spread = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), np.inf))
-        design = np.column_stack([one, (T - np.outer(one, mean)) / spread])
-        coef, _, rank, _ = np.linalg.lstsq(design, scores, rcond=1e-9)
-        B, noise = coef[1:] / spread[:, None], scores - design @ coef
-        centred = scores - np.outer(one, coef[0])
-        lengths = np.linalg.norm(centred, axis=0)
-        lengths[lengths == 0] = np.inf
-        # Class scores sum to 1, so one direction is empty; and data may be free of noise.
-        total, vectors = np.linalg.eigh((centred / lengths).T @ (centred / lengths))
-        span = (vectors / np.sqrt(np.abs(total) + 1e-300))[:, total > 1e-10] / lengths[:, None]
-        values, vectors = np.linalg.eigh((noise @ span).T @ (noise @ span))
-        white = span @ vectors * np.sqrt(max(len(T) - rank, 1) / np.maximum(values, 1e-9))
-        axes = white @ np.linalg.eigh((B @ white).T @ cov @ (B @ white))[1]
-        return cls(coef[0], axes, B @ axes, mean, cov)
+        spread = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), 1))
+        # Indicators of classes sum to 1, so one direction of the targets is empty.
+        values, vectors = np.linalg.eigh(cov / np.outer(spread, spread))
+        to_plain = vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10]) / spread[:, None]
+        span = to_plain if shrink else _span(scores - np.outer(one, one @ scores / (one @ one)))
+        design = np.column_stack([one, (T - np.outer(one, mean)) @ to_plain])
+        inverse, freedom = np.linalg.pinv(design), max(len(T) - design.shape[1], 1)
+        coef = inverse @ scores
+        B, left = coef[1:] @ span, (scores - design @ coef) @ span
+        noise = left.T @ left / freedom
+        if shrink and len(B) > 1:
+            B, noise = _shrunk(B, noise, np.square(inverse[1:]).sum() * noise.trace(), freedom)
+        values, vectors = np.linalg.eigh(noise)
+        white = vectors / np.sqrt(np.maximum(values, 1e-12))
+        axes = white @ np.linalg.eigh((B @ white).T @ B @ white)[1]
+        return cls(coef[0], span @ axes, to_plain @ B @ axes, mean, cov)
 
     def evidence(self, scores: np.ndarray, precision: tuple) -> tuple[np.ndarray, np.ndarray]:
         """Return each trial's estimate of its own ``(t − mean) B``, and the precision of that.
@@ -64,3 +72,26 @@ class Forward(NamedTuple):
         estimate, weight = self.evidence(scores, precision)
         signal = ((self.cov @ self.B) * self.B).sum(axis=0)
         return self.mean + (estimate * weight / (1 + signal * weight)) @ (self.cov @ self.B).T
+
+
+def _span(centred: np.ndarray) -> np.ndarray:
+    """Return coordinates of unit variance for the directions in which the scores vary."""
+    lengths = np.linalg.norm(centred, axis=0)
+    lengths[lengths == 0] = np.inf
+    values, vectors = np.linalg.eigh((centred / lengths).T @ (centred / lengths))
+    kept = values > 1e-10
+    return vectors[:, kept] * np.sqrt(len(centred) / values[kept]) / lengths[:, None]
+
+
+def _shrunk(B: np.ndarray, noise: np.ndarray, error: float, freedom: int) -> list[np.ndarray]:
+    """Move both towards multiples of the identity, by the share of their spread that is error.
+
+    `error` is the expected sum of squared errors of B; that of the noise is a Wishart's.
+    """
+    errors = error, (noise.trace() ** 2 + np.square(noise).sum()) / freedom
+    result = []
+    for matrix, expected in zip((B, noise), errors, strict=True):
+        target = np.eye(len(matrix)) * matrix.trace() / len(matrix)
+        share = min(expected / max(np.square(matrix - target).sum(), 1e-300), 1.0)
+        result.append(matrix + share * (target - matrix))
+    return result
