@@ -1,0 +1,1 @@
+"""Covariances that solve, whiten and differentiate without being written out."""

@@ -1,0 +1,129 @@
+"""First-order autoregressive noise, which starts afresh in every run."""
+
+from copy import copy
+from functools import cached_property
+from math import atanh, log1p, sqrt, tanh
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from bayespcm.data.labels import encode
+from bayespcm.matnormal.covariances.base import Covariance
+from bayespcm.messages import check_count
+
+# Fitted coefficients stay this far from ±1, where the covariance is singular.
+MOST_RHO = 1 - 1e-9
+
+
+class AR1(Covariance):
+    """``Σ_ij = ρ^|i − j|`` within a run, and 0 between runs. Its parameter is ``artanh ρ``.
+
+    The variance is 1; write ``variance * AR1(...)`` for another.
+
+    Parameters
+    ----------
+    size : int
+    rho : float
+        Between -1 and 1.
+    run : (size,) labels, optional
+        The run of each row. The rows of a run follow each other in the order given.
+    """
+
+    rho: float
+    _links: int
+    _lag: sparse.csr_array
+    _terms: tuple[sparse.csr_array, ...]
+
+    def __init__(self, size: int, rho: float = 0.0, *, run: Any = None) -> None:
+        check_count("size", size)
+        self.size = size = int(size)
+        if not isinstance(rho, Real) or not -1 < float(rho) < 1:
+            raise ValueError(f"rho is {rho!r}. Give a number between -1 and 1, both excluded.")
+        self.rho = float(rho)
+        codes = np.zeros(size, int) if run is None else encode(run, size, "run")[1]
+        order = np.argsort(codes, kind="stable")
+        linked = np.diff(codes[order]) == 0
+        self._links = int(linked.sum())
+        pairs = order[1:][linked], order[:-1][linked]
+        self._lag = sparse.csr_array((np.ones(self._links), pairs), shape=(size, size))
+        neighbours = self._lag + self._lag.T
+        # The precision is a weighted sum of these three.
+        self._terms = (
+            sparse.eye_array(size, format="csr"),
+            neighbours,
+            sparse.diags_array(neighbours.sum(axis=1) - 1, format="csr"),
+        )
+
+    def __repr__(self) -> str:
+        return f"<AR1 covariance of size {self.size}, rho {self.rho:.3g}>"
+
+    @property
+    def parameters(self) -> np.ndarray:
+        return np.array([atanh(self.rho)])
+
+    def diagonal(self) -> np.ndarray:
+        return np.ones(self.size)
+
+    def logdet(self) -> float:
+        return self._links * log1p(-(self.rho**2))
+
+    def logdet_gradient(self) -> np.ndarray:
+        return np.array([-2 * self._links * self.rho])
+
+    def _solve(self, X: np.ndarray) -> np.ndarray:
+        return self._precision @ X
+
+    def _multiply(self, X: np.ndarray) -> np.ndarray:
+        return splu(self._precision.tocsc(), permc_spec="NATURAL").solve(X)
+
+    def _whiten(self, X: np.ndarray) -> np.ndarray:
+        return self._inverse_root @ X
+
+    def _with(self, parameters: np.ndarray) -> "AR1":
+        return self._at(tanh(parameters[0]))
+
+    def _trace_gradient(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+        slope = self._combined(precision_weights(self.rho)[1] * (1 - self.rho**2))
+        return np.array([-np.vdot(self._multiply(A), slope @ self._multiply(B))])
+
+    def _refit(self, X: np.ndarray, count: float) -> "AR1":
+        """The stationary points are the roots of a cubic."""
+        if not self._links:
+            return self
+        X = np.ascontiguousarray(X)
+        sums = np.array([np.vdot(X, term @ X) for term in self._terms]) / (count * self._links)
+        roots = np.roots([2, -sums[1], 2 * (sums[0] + sums[2] - 1), -sums[1]])
+        candidates = np.clip(roots.real, -MOST_RHO, MOST_RHO)
+        losses = [log1p(-rho * rho) + precision_weights(rho)[0] @ sums for rho in candidates]
+        return self._at(candidates[np.argmin(losses)])
+
+    def _at(self, rho: float) -> "AR1":
+        other = copy(self)
+        other.rho = float(np.clip(rho, -MOST_RHO, MOST_RHO))
+        for cached in ("_precision", "_inverse_root"):
+            vars(other).pop(cached, None)
+        return other
+
+    def _combined(self, weights: np.ndarray) -> sparse.csr_array:
+        return sum(weight * term for weight, term in zip(weights, self._terms, strict=True))
+
+    @cached_property
+    def _precision(self) -> sparse.csr_array:
+        return self._combined(precision_weights(self.rho)[0])
+
+    @cached_property
+    def _inverse_root(self) -> sparse.csr_array:
+        gains = np.where(self._lag.sum(axis=1) > 0, 1 / sqrt(1 - self.rho**2), 1.0)
+        return sparse.diags_array(gains, format="csr") @ (self._terms[0] - self.rho * self._lag)
+
+
+def precision_weights(rho: float) -> np.ndarray:
+    """Return the weights of the three terms of the precision, and below them their slopes by ρ."""
+    gain = 1 / (1 - rho * rho)
+    rise = 2 * rho * gain * gain
+    return np.array(
+        [[gain, -rho * gain, rho * rho * gain], [rise, -(1 + rho * rho) * gain * gain, rise]]
+    )

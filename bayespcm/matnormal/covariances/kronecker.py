@@ -1,0 +1,125 @@
+"""Kronecker products of covariances, with or without a mask."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayespcm.matnormal.covariances.base import Covariance
+from bayespcm.matnormal.covariances.masked import FewDropped, FewKept, Independent
+from bayespcm.matnormal.covariances.plain import as_covariance
+from bayespcm.matnormal.covariances.product import Product, unfold
+from bayespcm.matnormal.covariances.triangular import MaskedRoot
+from bayespcm.messages import check_choice
+
+# The exact route holds a few dense blocks, and one of this size takes 3.2 GB.
+_MOST_IN_BLOCK = 20_000
+
+
+class Kronecker(Covariance):
+    """``Σ = Σ_0 ⊗ Σ_1 ⊗ ...`` over a grid in C order, or the part of it that a mask keeps.
+
+    Its parameters are those of the factors in turn.
+
+    Parameters
+    ----------
+    factors : sequence of Covariance or arrays
+        One per axis of the grid. The last axis varies fastest. An array has no parameters.
+    mask : bool array, optional
+        The entries to keep, in the shape of the grid or flat.
+    masking : {"exact", "cholesky"}
+        "exact" gives the kept rows and columns of Σ. Its cost is cubic in the number of kept or of
+        dropped entries, whichever is smaller, unless the mask is a box or another product of masks
+        per axis. "cholesky" masks the Cholesky factor instead. That is fast for any mask, but it
+        is a different covariance, with smaller variances, which depends on the order of the axes.
+    """
+
+    def __init__(
+        self, factors: Sequence[Any], *, mask: ArrayLike | None = None, masking: str = "exact"
+    ) -> None:
+        check_choice("masking", masking, ("exact", "cholesky"))
+        if isinstance(factors, Covariance) or not len(factors):
+            raise ValueError("factors must be a list with a covariance or an array for each axis.")
+        self._full = Product([as_covariance(f, f"Factor {i}") for i, f in enumerate(factors)])
+        self.factors, self.masking = self._full.factors, masking
+        self.mask = None if mask is None else _flat_mask(mask, self._full)
+        self._route = _route(self._full, self.mask, masking)
+        self.size = self._route.size
+        self._has_scale, self._is_diagonal = self._full._has_scale, self._full._is_diagonal
+
+    def __repr__(self) -> str:
+        grid = " × ".join(map(str, self._full.shape))
+        return f"<Kronecker covariance of size {self.size}, on a grid of {grid}>"
+
+    @property
+    def parameters(self) -> np.ndarray:
+        return self._full.parameters
+
+    def diagonal(self) -> np.ndarray:
+        return self._route.diagonal()
+
+    def logdet(self) -> float:
+        return self._route.logdet()
+
+    def logdet_gradient(self) -> np.ndarray:
+        return self._route.logdet_gradient()
+
+    def _solve(self, X: np.ndarray) -> np.ndarray:
+        return self._route._solve(X)
+
+    def _multiply(self, X: np.ndarray) -> np.ndarray:
+        return self._route._multiply(X)
+
+    def _whiten(self, X: np.ndarray) -> np.ndarray:
+        return self._route._whiten(X)
+
+    def _trace_gradient(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+        return self._route._trace_gradient(A, B)
+
+    def _with(self, parameters: np.ndarray) -> Covariance:
+        return Kronecker(self._full._with(parameters).factors, mask=self.mask, masking=self.masking)
+
+    def _refit(self, X: np.ndarray, count: float) -> Covariance:
+        if self._route is not self._full:
+            return super()._refit(X, count)
+        return Kronecker(self._full._refit(X, count).factors, mask=self.mask, masking=self.masking)
+
+
+def _flat_mask(mask: ArrayLike, full: Product) -> np.ndarray:
+    given = np.asarray(mask)
+    if given.shape not in (full.shape, (full.size,)):
+        raise ValueError(
+            f"mask has shape {given.shape}. Give the shape of the grid, {full.shape}, "
+            f"or a flat mask of {full.size} entries."
+        )
+    if not np.isin(given, (0, 1)).all():
+        raise ValueError("mask holds values other than True and False. Give a flag per entry.")
+    if not given.any():
+        raise ValueError("mask keeps nothing. Set the entries to keep to True.")
+    flat = given.astype(bool).ravel()
+    flat.flags.writeable = False
+    return flat
+
+
+def _route(full: Product, mask: np.ndarray | None, masking: str) -> Covariance:
+    if mask is None or mask.all():
+        return full
+    if full._is_diagonal:
+        return Independent(full, mask)
+    if masking == "cholesky":
+        return MaskedRoot(full, mask)
+    sides = [unfold(mask, full.shape, axis).any(axis=1) for axis in range(len(full.shape))]
+    if len(sides) > 1 and not all(side.all() for side in sides):
+        # Slices without a kept entry go first. That alone deals with a product of masks.
+        cut = [Kronecker([f], mask=side) for f, side in zip(full.factors, sides, strict=True)]
+        return _route(Product(cut), mask[reduce(np.logical_and.outer, sides).ravel()], masking)
+    kept = int(mask.sum())
+    if min(kept, full.size - kept) > _MOST_IN_BLOCK:
+        raise ValueError(
+            f"The mask keeps {kept} entries and drops {full.size - kept}, and exact masking needs "
+            f"one of the two to be at most {_MOST_IN_BLOCK}. Analyse regions apart, or accept the "
+            "different covariance of masking='cholesky'."
+        )
+    return FewKept(full, mask) if 2 * kept <= full.size else FewDropped(full, mask)

@@ -1,0 +1,225 @@
+"""Predicting the parameters of a cognitive model from new brain data."""
+
+from math import inf
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag, solve_triangular
+from scipy.special import ndtri
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from bayespcm.data.projection import column_space, residual
+from bayespcm.likelihood.compiling import one_blas_thread
+from bayespcm.matnormal import inputs
+from bayespcm.matnormal.climbing import climb, warn_unsettled
+from bayespcm.matnormal.covariances.autoregressive import AR1
+from bayespcm.matnormal.series.estimator import RSA
+from bayespcm.matnormal.series.likelihood import Reduced, Series
+from bayespcm.matnormal.series.noise import evaluated
+from bayespcm.messages import check_choice, check_probability
+
+_STEP = 1e-4
+
+
+class JointDecoder(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """Finds the cognitive parameters under which new brain data are most likely, given the old.
+
+    Old and new data share their patterns, which are integrated out, so the uncertainty of the
+    patterns is allowed for. Each new run gets a baseline of its own.
+
+    Parameters
+    ----------
+    time_cov : {"ar1", "identity"}
+    space_cov, run_effect
+        As in `matnormal.fit`.
+    temper : bool
+        Count the effective number of channels.
+    shrink : bool
+        Give each new row a normal prior with the mean and covariance of the old parameters.
+        Without it the likelihood is maximised, and only what run effects and nuisance hide, such
+        as the mean of a run, is left to that prior.
+
+    Attributes
+    ----------
+    rsa_ : RSA
+        The fit to the old data. Its conditions are the columns of y, then those of the stimulus.
+    """
+
+    def __init__(
+        self,
+        *,
+        time_cov: str = "ar1",
+        space_cov: Any = "diagonal",
+        run_effect: str = "fixed",
+        temper: bool = True,
+        shrink: bool = True,
+    ) -> None:
+        self.time_cov = time_cov
+        self.space_cov = space_cov
+        self.run_effect = run_effect
+        self.temper = temper
+        self.shrink = shrink
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        stimulus: Any = None,
+        run: Any = None,
+        nuisance: Any = None,
+    ) -> Self:
+        """Learn how parameters and stimulus show in the brain.
+
+        Parameters
+        ----------
+        X : (n_rows, n_channels) array
+            The brain data.
+        y : (n_rows, n_parameters) array
+            The cognitive parameters, such as their posterior means.
+        stimulus : (n_rows, n_features) array, optional
+            Known regressors whose patterns carry over to new data.
+        run : (n_rows,) labels, optional
+        nuisance : (n_rows, n_regressors) array, optional
+            Regressors whose patterns do not.
+        """
+        check_choice("time_cov", self.time_cov, ("ar1", "identity"))
+        Y, targets = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        self._psi, self._shape = inputs.regressors(targets, len(Y), "y"), targets.shape[1:]
+        self._stimulus = inputs.regressors(stimulus, len(Y), "stimulus")
+        self._codes, self._fixed = self._baseline(Y, run, nuisance)
+        design = np.hstack([self._psi, self._stimulus])
+        rank = column_space(np.hstack([self._fixed, design])).shape[1] - self._fixed.shape[1]
+        if rank < design.shape[1] or not np.ptp(self._psi, axis=0).all():
+            raise ValueError(
+                "Some parameters or stimulus features are constant, or repeat others or the "
+                "nuisance, so their patterns cannot be learnt. Remove those columns."
+            )
+        options = {key: value for key, value in self.get_params().items() if key != "shrink"}
+        self.rsa_ = RSA(**options).fit(design, Y, run=run, nuisance=nuisance)
+        self._Y = np.array(residual(Y, self._fixed))
+        return self
+
+    @one_blas_thread()
+    def predict(
+        self, X: ArrayLike, *, stimulus: Any = None, run: Any = None, nuisance: Any = None
+    ) -> np.ndarray:
+        """Return the most probable parameters for each new row. Arguments are as in `fit`."""
+        return self._posterior(X, stimulus, run, nuisance).mode.reshape(-1, *self._shape)
+
+    @one_blas_thread()
+    def predict_interval(
+        self,
+        X: ArrayLike,
+        *,
+        prob: float = 0.95,
+        stimulus: Any = None,
+        run: Any = None,
+        nuisance: Any = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the two ends of equal-tailed intervals of mass `prob` around `predict`.
+
+        They come from the Laplace approximation, and take the old parameters, G and ρ as known.
+        """
+        check_probability("prob", prob)
+        found = self._posterior(X, stimulus, run, nuisance)
+        reach = ndtri((1 + prob) / 2) * found.sd()
+        lower, upper = (np.reshape(found.mode + s * reach, (-1, *self._shape)) for s in (-1, 1))
+        return lower, upper
+
+    def _baseline(self, Y: np.ndarray, run: Any, nuisance: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the run of each row, and an orthonormal basis of the fixed effects."""
+        codes = inputs.run_codes(run, len(Y))
+        if len(Y) > 1:
+            inputs.check_channels(Y, codes, "X")
+        runs = inputs.intercepts(codes)[:, : None if self.run_effect == "fixed" else 0]
+        return codes, column_space(
+            np.hstack([runs, inputs.regressors(nuisance, len(Y), "nuisance")])
+        )
+
+    def _posterior(self, X: ArrayLike, stimulus: Any, run: Any, nuisance: Any) -> "_NewParameters":
+        check_is_fitted(self)
+        Y = validate_data(self, X, dtype=np.float64, reset=False)
+        known, (codes, fixed) = (
+            inputs.regressors(stimulus, len(Y), "stimulus"),
+            self._baseline(Y, run, nuisance),
+        )
+        if known.shape[1] != self._stimulus.shape[1]:
+            raise ValueError(
+                f"stimulus has {known.shape[1]} columns. Give {self._stimulus.shape[1]}, as in fit."
+            )
+        if len(Y) <= fixed.shape[1]:
+            raise ValueError(
+                "Run effects and nuisance leave nothing of the new data. Give several rows per "
+                "run, or choose run_effect='none' for data without a baseline."
+            )
+        return _NewParameters(self, residual(Y, fixed), known, codes, fixed)
+
+
+class _NewParameters:
+    """The posterior of the new parameters, from the likelihood of old and new rows together."""
+
+    def __init__(
+        self,
+        old: JointDecoder,
+        Y: np.ndarray,
+        known: np.ndarray,
+        codes: np.ndarray,
+        fixed: np.ndarray,
+    ) -> None:
+        rsa, count = old.rsa_, old._psi.shape[1]
+        self._rho = rsa.time_cov_.rho if isinstance(rsa.time_cov_, AR1) else 0.0
+        runs = np.r_[old._codes, old._codes.max() + 1 + codes]
+        space = (
+            None
+            if isinstance(old.space_cov, str) and old.space_cov == "diagonal"
+            else rsa.space_cov_
+        )
+        time, both = AR1(len(runs), run=runs), block_diag(old._fixed, fixed)
+        self._series = Series(np.vstack([old._Y, Y]), both, time, space)
+        self._mean, self._new = old._psi.mean(axis=0), np.s_[len(old._Y) :, :count]
+        self._design = np.block(
+            [[old._psi, old._stimulus], [np.tile(self._mean, (len(Y), 1)), known]]
+        )
+        self._G, self._power = rsa.G_.to_numpy() / rsa.noise_, rsa.effective_channels_ / Y.shape[1]
+        self._precision = np.linalg.inv(np.atleast_2d(np.cov(old._psi, rowvar=False)))
+        self._hidden = None if old.shrink else fixed
+        # The old mean is itself uncertain, which widens the prior along this direction.
+        level = self._under_prior(np.ones((len(Y), 1)))
+        self._level = level / np.sqrt(len(old._Y) + level.sum())
+        patterns = rsa.space_cov_._whiten(np.atleast_2d(rsa.coef_)[:, :count])
+        curvature = self._power * patterns.T @ patterns / rsa.noise_ + self._precision
+        self._root = solve_triangular(np.linalg.cholesky(curvature).T, np.eye(count))
+        evaluated(Reduced(self._series, self._design), self._G, self._rho)
+        self._move, flat = climb(self._density, np.zeros(len(Y) * count))
+        warn_unsettled("The prediction", flat, "Choose shrink=True, or give more channels.")
+        self.mode = self._mean + self._move.reshape(-1, count) @ self._root.T
+
+    def sd(self) -> np.ndarray:
+        """Return the standard deviations, from the observed Hessian."""
+        slope, (rows, count) = self._density(self._move)[1], self.mode.shape
+        moves = self._move + _STEP * np.eye(len(slope))
+        bend = np.array([slope - self._density(move)[1] for move in moves]) / (2 * _STEP)
+        values, vectors = np.linalg.eigh(bend + bend.T)
+        if values[0] < 1e-6:
+            raise ValueError(
+                "The data do not determine all new parameters, so there are no intervals. "
+                "Choose shrink=True, or leave out parameters that do not show in the brain."
+            )
+        axes = self._root @ (vectors / np.sqrt(values)).reshape(rows, count, -1)
+        return np.linalg.norm(axes, axis=2)
+
+    def _under_prior(self, gap: np.ndarray) -> np.ndarray:
+        return gap if self._hidden is None else self._hidden @ (self._hidden.T @ gap)
+
+    def _density(self, move: np.ndarray) -> tuple[float, np.ndarray]:
+        gap, design = move.reshape(-1, len(self._root)) @ self._root.T, self._design.copy()
+        design[self._new] += gap
+        reduced = Reduced(self._series, design)
+        if (at := reduced.at(self._G, self._rho)) is None:
+            return -inf, move
+        pull = (self._under_prior(gap) - self._level @ (self._level.T @ gap)) @ self._precision
+        slope = self._power * reduced.by_design(at)[self._new] - pull
+        return self._power * at.value - np.vdot(gap, pull) / 2, (slope @ self._root).ravel()

@@ -1,0 +1,1 @@
+"""MN-RSA: pattern component models of raw time series."""

@@ -1,0 +1,160 @@
+"""The noise of one recording, estimated from its residuals before any hypothesis is fitted.
+
+The joint likelihood is no guide to latent time courses. Spare ones would take over the signal that
+a poor hypothesis leaves. And with more rows than channels it grows without bound as one of them
+copies a single channel, whose variance falls to 0.
+"""
+
+from math import inf, sqrt
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayespcm.data.dataset import Dataset
+from bayespcm.data.effective_channels import effective_channels
+from bayespcm.data.projection import residual
+from bayespcm.data.study import Study
+from bayespcm.matnormal.climbing import climb
+from bayespcm.matnormal.covariances.autoregressive import AR1
+from bayespcm.matnormal.covariances.base import Covariance
+from bayespcm.matnormal.covariances.plain import Diagonal, Identity
+from bayespcm.matnormal.gls import fit_covariances, leading_axes
+from bayespcm.matnormal.inputs import space_family
+from bayespcm.matnormal.series.likelihood import Point, Reduced, Series
+
+_MOST_CYCLES, _TOLERANCE = 500, 1e-7
+_NO_NOISE = (
+    "The model explains some channels without any noise, so the likelihood has no maximum. Remove "
+    "channels that repeat a regressor or each other, lower n_latent, or add noise to a simulation."
+)
+
+
+class Noise(NamedTuple):
+    """``σ² (time + latent latent')`` across rows, and `space` across channels."""
+
+    time: Covariance
+    latent: np.ndarray
+    space: Covariance | None  # of mean variance 1; None where each channel has its own
+    converged: bool
+
+    @property
+    def rho(self) -> float:
+        """The AR(1) coefficient, or 0."""
+        return self.time.rho if isinstance(self.time, AR1) else 0.0
+
+
+def space_start(option: Any, size: int) -> Covariance | None:
+    """Return the `space` of a `Noise` for the user's option."""
+    if isinstance(option, str) and option in ("diagonal", "isotropic"):
+        return None if option == "diagonal" else Identity(size)
+    return space_family(option, size)._unit()
+
+
+def estimate(
+    Y: np.ndarray,
+    fixed: np.ndarray,
+    design: np.ndarray,
+    time: Covariance,
+    space: Covariance | None,
+    n_latent: int,
+) -> Noise:
+    """Fit the noise to what `fixed` and `design` leave. Together their columns are orthonormal.
+
+    The covariances come first, with principal components standing in for the latent series. Those
+    series and ρ then maximise the likelihood, and last they are extended into the design.
+    """
+    both = np.hstack([fixed, design])
+    axes, variances = principal_axes(residual(Y, both), n_latent, standardize=space is None)
+    held, settled = Diagonal(variances) if space is None and n_latent else space, True
+    own_time = not isinstance(time, AR1) and len(time.parameters) > 0
+    if own_time or (space is not None and len(space.parameters) > 1):
+        family = Diagonal(variances) if space is None else 1.0 * space
+        found, held, _, settled = fit_covariances(
+            Y, np.hstack([both, axes]), time, family, _MOST_CYCLES, _TOLERANCE
+        )
+        time, held = found.time._unit() if time._has_scale else found.time, held._unit()
+    series = Series(Y, both, time, held)
+    time, latent, flat = _climb(series, *_first_guess(series, axes))
+    noise = Noise(time, latent, None if space is None else held, settled and flat)
+    if held is None or not n_latent:
+        return noise
+    # The part along the design is the regression of its coefficients on the latent loadings.
+    coef = evaluated(Reduced(series, latent), np.eye(n_latent), noise.rho).coef
+    effects = held._whiten(Y.T @ design) + coef[fixed.shape[1] : both.shape[1]].T
+    leak = np.linalg.lstsq(coef[both.shape[1] :].T, effects)[0]
+    return noise._replace(latent=latent + design @ leak.T)
+
+
+def evaluated(reduced: Reduced, G: np.ndarray, rho: float) -> Point:
+    """Evaluate where the density must be positive."""
+    if (at := reduced.at(G, rho)) is None:
+        raise ValueError(_NO_NOISE)
+    return at
+
+
+def principal_axes(
+    left: np.ndarray, count: int, standardize: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the leading orthonormal time courses, and each channel's mean square without them."""
+    before = np.einsum("ij,ij->j", left, left)
+    if not count:
+        return left[:, :0], before / len(left)
+    scaled = left / np.sqrt(before) if standardize else left
+    axes = leading_axes(scaled, count)
+    after = before - np.square(axes.T @ left).sum(axis=0)
+    if (np.any if standardize else np.all)(after <= 1e-12 * before):
+        raise ValueError(_NO_NOISE)
+    return axes, after / len(left)
+
+
+def worth(white: np.ndarray, like: Dataset, latent: np.ndarray) -> float:
+    """Return how many independent channels the data are worth after spatial whitening."""
+    if like.effective_channels:
+        return like.effective_channels
+    # The two halves of a single run are as good as independent.
+    run = like._run_codes if len(like.runs) > 1 else 2 * np.arange(len(white)) // len(white)
+    nuisance = latent if like.nuisance is None else np.hstack([like.nuisance, latent])
+    data = Dataset(
+        white[:, white.any(axis=0)],
+        design=like.design,
+        run=run,
+        nuisance=nuisance if nuisance.size else None,
+        noise_cov=like.noise_cov,
+        name=like.name,
+    )
+    return min(float(effective_channels(Study.of(data))[0]), like.Y.shape[1])
+
+
+def _first_guess(series: Series, axes: np.ndarray) -> tuple[Covariance, np.ndarray]:
+    """Scale the principal components, and take ρ from what they leave."""
+    white, time = series.Y / np.sqrt(series.squares[0]), series.time
+    strength = np.linalg.norm(axes.T @ white, axis=1)
+    white = residual(white, axes)
+    size = np.linalg.norm(white)
+    latent = axes * strength * sqrt(series.n * time.diagonal().mean()) / size
+    if isinstance(time, AR1):
+        white *= sqrt(white.size) / size
+        time = time._refit(white, white.shape[1])
+    return time, latent
+
+
+def _climb(
+    series: Series, time: Covariance, latent: np.ndarray
+) -> tuple[Covariance, np.ndarray, bool]:
+    """Maximise over ρ and the latent series."""
+    count, prior = int(isinstance(time, AR1)), np.eye(latent.shape[1])
+    steps = np.full(count + latent.size, sqrt(time.diagonal().mean() / series.P))
+    steps[:count] = 1 / sqrt(series.n * series.P)
+    start = np.r_[time.parameters[:count], latent.ravel()]
+
+    def objective(move: np.ndarray) -> tuple[float, np.ndarray]:
+        x = start + steps * move
+        rho, reduced = np.tanh(x[:count].sum()), Reduced(series, x[count:].reshape(latent.shape))
+        if (at := reduced.at(prior, rho)) is None:
+            return -inf, move
+        slope = np.r_[[at.by_rho * (1 - rho**2)] * count, reduced.by_design(at).ravel()]
+        return at.value, steps * slope
+
+    move, flat = climb(objective, np.zeros(len(start)))
+    x = start + steps * move
+    return time._with(x[:count]) if count else time, x[count:].reshape(latent.shape), flat

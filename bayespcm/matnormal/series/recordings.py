@@ -1,0 +1,175 @@
+"""Datasets of time series, reduced for any hypothesis about G."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import solve_triangular
+
+from bayespcm.data.dataset import Dataset, fixed_effects
+from bayespcm.data.projection import column_space, residual
+from bayespcm.data.study import Data, Study
+from bayespcm.fitting.subjects import Subjects
+from bayespcm.likelihood.statistics import Statistics, stack
+from bayespcm.matnormal import inputs
+from bayespcm.matnormal.climbing import warn_unsettled
+from bayespcm.matnormal.covariances.autoregressive import AR1
+from bayespcm.matnormal.covariances.base import Covariance
+from bayespcm.matnormal.covariances.plain import Identity, Known, Unconstrained
+from bayespcm.matnormal.series.likelihood import Point, Reduced, Series
+from bayespcm.matnormal.series.noise import estimate, evaluated, space_start, worth
+from bayespcm.messages import check_choice, check_count
+
+RUN_EFFECTS = ("fixed", "none")
+
+
+class Options(NamedTuple):
+    """What the user says of the noise."""
+
+    time_cov: Any
+    space_cov: Any
+    n_latent: int
+    run_effect: str
+    temper: bool
+
+    def recorded(self) -> dict[str, Any]:
+        """Return the options as plain values."""
+        named = {key: inputs.described(getattr(self, key)) for key in ("time_cov", "space_cov")}
+        return (
+            self._asdict() | named | {"n_latent": int(self.n_latent), "temper": bool(self.temper)}
+        )
+
+
+class Recording:
+    """One subject's likelihood, and the statistics of a plain PCM that comes close to it.
+
+    That PCM holds the noise at its estimate. It supplies priors, starting values and curvatures.
+
+    Attributes
+    ----------
+    noise : Noise
+    statistics : Statistics
+        In units of `unit`, and tempered.
+    unit : float
+        The residual variance.
+    power : float
+        The factor on the log-likelihood.
+    """
+
+    def __init__(self, dataset: Dataset, owner: str, options: Options) -> None:
+        self.dataset, Y = dataset, dataset.Y
+        self.fixed = column_space(fixed_effects(dataset, options.run_effect))
+        lengths = np.linalg.norm(dataset.design, axis=0)
+        Q = column_space(residual(dataset.design, self.fixed), np.where(lengths > 0, lengths, 1))
+        time, space = _start(dataset, owner, options, np.hstack([self.fixed, Q]))
+        self.noise = noise = estimate(Y, self.fixed, Q, time, space, options.n_latent)
+        warn_unsettled(
+            f"{owner}: the noise model", noise.converged, "Lower n_latent or simplify it."
+        )
+        self.has_rho, self.rank = isinstance(noise.time, AR1), Q.shape[1]
+        self._prior = np.diag(np.repeat([0.0, 1.0], [self.rank, noise.latent.shape[1]]))
+        series = Series(Y, self.fixed, noise.time, noise.space)
+        at = evaluated(Reduced(series, np.hstack([Q, noise.latent])), self._prior, noise.rho)
+        root = np.linalg.cholesky(at.information[: self.rank, : self.rank])
+        scores = solve_triangular(root, at.scores[: self.rank], lower=True)
+        explained = np.square(scores).sum(axis=0 if series.per_channel else None)
+        rss = (at.distances - explained) * len(at.distances) / series.P
+        variances = rss / (series.n - self.rank)
+        self.unit, self.power = float(variances.mean()), 1.0
+        if options.temper:
+            self.power = worth(series.Y / np.sqrt(variances), dataset, noise.latent) / series.P
+        sums = np.array([[series.P * (series.n - self.rank)], [series.n], [series.P], [0.0]])
+        R, B = root.T @ (Q.T @ dataset.design), (scores / variances) @ scores.T
+        self.statistics = Statistics(R[None], B[None], *sums).tempered(np.array([self.power]))
+        columns = np.hstack([solve_triangular(root, Q.T, lower=True).T, noise.latent])
+        self._reduced = Reduced(series, columns).compressed()
+
+    def at(self, signal: np.ndarray, rho: float, noise: float) -> Point | None:
+        """Evaluate, untempered, at ``R G R'`` and σ², both in units of `unit`."""
+        relative = self._prior.copy()
+        relative[: self.rank, : self.rank] = signal[: self.rank, : self.rank] / noise
+        return self._reduced.at(relative, rho, noise * self.unit)
+
+
+class Recordings(NamedTuple):
+    """Subjects that are fitted together."""
+
+    each: Sequence[Recording]
+    subjects: Subjects
+
+    @classmethod
+    def of(cls, study: Study, each: Sequence[Recording], plain: Subjects) -> "Recordings":
+        """Put the recordings' statistics in the place of those of a plain PCM."""
+        columns = [study.columns(dataset) for dataset in study.datasets]
+        statistics = stack([one.statistics for one in each], columns, len(study.conditions))
+        unit, rank = np.array([one.unit for one in each]), np.array([one.rank for one in each])
+        changes: dict = {"statistics": statistics, "unit": unit, "rank": rank, "design_rank": rank}
+        return cls(each, replace(plain, **changes))
+
+
+def reduce_study(data: Data, options: Options, pooled: bool) -> tuple[Study, list[Recordings]]:
+    """Return the study, and its subjects as one set or as a set each."""
+    check_choice("run_effect", options.run_effect, RUN_EFFECTS)
+    study, sets = Study.of(data), []
+    apart = [study.parts_of(s, [dataset]) for s, dataset in enumerate(study.datasets)]
+    for part in [study] if pooled else apart:
+        plain = Subjects.of(part, options.run_effect)
+        each = [
+            Recording(dataset, f"Subject {name!r}", _for_subject(options, name))
+            for dataset, name in zip(part.datasets, part.names, strict=True)
+        ]
+        sets.append(Recordings.of(part, each, plain))
+    return study, sets
+
+
+def channel_counts(study: Study, sets: Sequence[Recordings]) -> pd.Series:
+    """Return the number of channels that each subject counts for."""
+    counts = np.concatenate([one.subjects.statistics.P for one in sets])
+    return pd.Series(counts, index=study.index, name="effective_channels")
+
+
+def _for_subject(options: Options, name: Any) -> Options:
+    for key in ("time_cov", "space_cov"):
+        if isinstance(given := getattr(options, key), Mapping):
+            if name not in given:
+                raise ValueError(f"{key} has no entry for subject {name!r}. Give one per subject.")
+            options = options._replace(**{key: given[name]})
+    return options
+
+
+def _start(
+    dataset: Dataset, owner: str, options: Options, regressors: np.ndarray
+) -> tuple[Covariance, Covariance | None]:
+    """Check that the noise can be estimated, and return the covariances to start from."""
+    check_count("n_latent", options.n_latent, least=0)
+    Y, count = dataset.Y, options.n_latent
+    spare = len(Y) - regressors.shape[1]
+    if spare < count + 2 or Y.shape[1] <= count:
+        raise ValueError(
+            f"{owner}: {spare} rows are left after design, run effects and nuisance, and there are "
+            f"{Y.shape[1]} channels. That is too few to estimate the noise with n_latent={count}. "
+            "Give raw time series, fewer regressors or a lower n_latent."
+        )
+    space = space_start(options.space_cov, Y.shape[1])
+    if count and isinstance(space, Unconstrained):
+        raise ValueError("An unconstrained space_cov covers all shared noise. Choose n_latent=0.")
+    if space is None:
+        left = np.square(residual(Y, regressors)).sum(axis=0)
+        inputs.check_residuals(left, np.einsum("ij,ij->j", Y, Y), owner, dataset.channels)
+    return _time(dataset, owner, options.time_cov), space
+
+
+def _time(dataset: Dataset, owner: str, option: Any) -> Covariance:
+    if dataset.noise_components:
+        raise ValueError(f"{owner}: MN-RSA takes no noise_components. Describe them in time_cov.")
+    time = inputs.time_family(option, dataset._run_codes)
+    if dataset.noise_cov is None:
+        return time
+    if not isinstance(time, Identity):
+        raise ValueError(
+            f"{owner}: time_cov would estimate the covariance that noise_cov gives. "
+            "Choose time_cov='identity' to use noise_cov as it is, or leave noise_cov out."
+        )
+    return Known(dataset.noise_cov)

@@ -1,0 +1,217 @@
+"""The shared response model, as a scikit-learn estimator."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from bayespcm.data.checks import as_matrix
+from bayespcm.matnormal import ecm, inputs
+from bayespcm.matnormal.climbing import alternate, warn_unsettled
+from bayespcm.matnormal.covariances.base import Covariance
+from bayespcm.messages import check_count, listed, warn
+
+# A component whose variance, summed over time, is a smaller share of the noise has vanished.
+_VANISHED = 1e-6
+
+
+class SRM(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+    """``X_j = S W_j' + b_j + E_j``: a response S that subjects share, each with its own weights.
+
+    The noise is ``E_j ~ MN(0, Σ_time, ρ_j Σ_space)``. The weights have the spatial covariance of
+    the noise and are integrated out, and S has its temporal covariance. The fit is by ECM.
+
+    Parameters
+    ----------
+    n_components : int
+    time_cov : {"ar1", "identity"}, Covariance or array
+        The parameters of a Covariance are fitted. It must have no free scale.
+    space_cov : {"isotropic", "diagonal", "unconstrained"}, Covariance or array
+    share_space_cov : bool
+        Whether all subjects have the same Σ_space, which needs channels that correspond.
+    max_iter : int
+    tol : float
+        Stop when a cycle gains fewer nats than this.
+
+    Attributes
+    ----------
+    shared_response_ : (n_rows, n_components) array
+        S, strongest component first. Any rotation of it fits equally well.
+    weights_ : list of (n_channels, n_components) arrays
+        The posterior means. They are not orthonormal.
+    means_ : list of (n_channels,) arrays
+    noise_ : (n_subjects,) array
+        The variances ρ_j.
+    time_cov_ : Covariance
+    space_cov_ : list of Covariance
+        Each has a mean variance of 1.
+    objective_ : (n_iter,) array
+        The log density of the data and S after each cycle.
+    n_iter_ : int
+    converged_ : bool
+    """
+
+    def __init__(
+        self,
+        n_components: int = 10,
+        *,
+        time_cov: Any = "ar1",
+        space_cov: Any = "isotropic",
+        share_space_cov: bool = False,
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+    ) -> None:
+        self.n_components = n_components
+        self.time_cov = time_cov
+        self.space_cov = space_cov
+        self.share_space_cov = share_space_cov
+        self.max_iter = max_iter
+        self.tol = tol
+
+    def fit(self, X: Sequence[ArrayLike], y: None = None, *, run: Any = None) -> Self:
+        """Find the shared response.
+
+        Parameters
+        ----------
+        X : list of (n_rows, n_channels) arrays
+            One per subject, over the same time points. The numbers of channels may differ.
+        y : ignored
+        run : (n_rows,) labels, optional
+            Where AR(1) noise starts afresh. Each channel has one mean for all runs.
+        """
+        data, self._codes = inputs.recordings(X, run)
+        state, self.objective_, self.converged_ = alternate(
+            lambda state: ecm.cycle(data, state, self.share_space_cov),
+            self._first_state(data),
+            self.max_iter,
+            self.tol,
+        )
+        warn_unsettled(
+            "The shared response", self.converged_, "Raise max_iter or lower n_components."
+        )
+        S, self.time_cov_, self.n_iter_ = state.S, state.time, len(self.objective_)
+        lengths, axes = np.linalg.eigh(S.T @ self.time_cov_._solve(S))
+        S = (S @ axes * (lengths > _VANISHED))[:, ::-1]
+        self.shared_response_ = S * np.sign(S[np.abs(S).argmax(axis=0), np.arange(S.shape[1])])
+        if lost := int((lengths <= _VANISHED).sum()):
+            warn(
+                f"The data do not support {lost} of the components. They are 0; lower n_components."
+            )
+        self.weights_: list[np.ndarray] = []
+        self.means_: list[np.ndarray] = []
+        self.space_cov_: list[Covariance] = []
+        self.noise_ = np.empty(0)
+        for Y, subject in zip(data, state.subjects, strict=True):
+            self._append(Y, subject)
+        return self
+
+    def add_subject(self, X: ArrayLike) -> Self:
+        """Learn one more subject from its data at the time points of the fit. It comes last.
+
+        The shared response and the other subjects stay as they are.
+        """
+        check_is_fitted(self)
+        Y = inputs.regressors(X, len(self.shared_response_), "The new subject")
+        inputs.check_channels(Y, self._codes, "The new subject")
+        self._check_widths([len(self.means_[0]), Y.shape[1]])
+        state = ecm.State(self.shared_response_, self.time_cov_, ())
+        mean = ecm.best_mean(Y, state.rows)
+        left = state.rows._whiten(Y - mean).T
+        if self.share_space_cov:
+            space = self.space_cov_[0]
+        else:
+            space = _settled(inputs.space_family(self.space_cov, Y.shape[1]), left, len(Y), self)
+        self._append(Y, ecm.Subject(mean, ecm.best_noise(left, space, len(Y)), space))
+        return self
+
+    def transform(self, X: Sequence[ArrayLike | None]) -> list[Any]:
+        """Project each subject's data into the shared space, by generalised least squares.
+
+        X lists an (n_rows, n_channels) array per subject, of any length, or None for a subject
+        without data. The result lists (n_rows, n_components) arrays, and None in the same places.
+        """
+        projections: list[Any] = []
+        for s, Y in enumerate(self._per_subject(X, [len(mean) for mean in self._fitted_means()])):
+            if Y is not None:
+                whiten = self.space_cov_[s]._whiten
+                Y = np.linalg.lstsq(whiten(self.weights_[s]), whiten((Y - self.means_[s]).T))[0].T
+            projections.append(Y)
+        return projections
+
+    def inverse_transform(self, X: Any) -> list[Any]:
+        """Return to each subject's channels, from one shared response or from a list of them."""
+        count = len(self._fitted_means())
+        shared = [X] * count if getattr(X, "ndim", None) == 2 else X
+        found = self._per_subject(shared, [self.shared_response_.shape[1]] * count)
+        parts = zip(found, self.weights_, self.means_, strict=True)
+        return [None if S is None else S @ W.T + mean for S, W, mean in parts]
+
+    def _fitted_means(self) -> list[np.ndarray]:
+        check_is_fitted(self)
+        return self.means_
+
+    def _first_state(self, data: list[np.ndarray]) -> ecm.State:
+        check_count("n_components", self.n_components)
+        time, k = inputs.time_family(self.time_cov, self._codes), int(self.n_components)
+        if time._has_scale:
+            raise ValueError(
+                "time_cov has a free scale, with which the objective has no maximum. Choose 'ar1', "
+                "'identity', another family of unit variance, or a known array."
+            )
+        if k >= time.size:
+            raise ValueError(f"n_components is {k}. Choose fewer than the {time.size} time points.")
+        self._check_widths([Y.shape[1] for Y in data])
+        spaces = [inputs.space_family(self.space_cov, Y.shape[1]) for Y in data]
+        return ecm.first_state(data, k, time, spaces)
+
+    def _check_widths(self, widths: list[int]) -> None:
+        if min(widths) < self.n_components:
+            raise ValueError(
+                f"A subject has {min(widths)} channels, too few to project on {self.n_components} "
+                "components. Lower n_components."
+            )
+        if self.share_space_cov and len(set(widths)) > 1:
+            raise ValueError(
+                f"The subjects have {listed(sorted(set(widths)))} channels, so they cannot share a "
+                "spatial covariance. Choose share_space_cov=False."
+            )
+
+    def _append(self, Y: np.ndarray, subject: ecm.Subject) -> None:
+
+        self.weights_.append(
+            ecm.weights(Y - subject.mean, self.shared_response_, self.time_cov_)[0].T
+        )
+        self.means_.append(subject.mean)
+        self.space_cov_.append(subject.space)
+        self.noise_ = np.append(self.noise_, subject.noise)
+
+    @staticmethod
+    def _per_subject(X: Any, widths: list[int]) -> list[np.ndarray | None]:
+        if getattr(X, "ndim", 3) != 3 or len(X) != len(widths):
+            raise ValueError(
+                f"Give a list with an array for each of the {len(widths)} subjects, in the order "
+                "of the fit, and None for those without data."
+            )
+        found = [None if Y is None else as_matrix(Y, f"Subject {s}") for s, Y in enumerate(X)]
+        for s, (Y, width) in enumerate(zip(found, widths, strict=True)):
+            if Y is not None and Y.shape[1] != width:
+                raise ValueError(
+                    f"Subject {s} has {Y.shape[1]} columns. Give {width}, as in the fit."
+                )
+        return found
+
+
+def _settled(space: Covariance, left: np.ndarray, count: int, model: SRM) -> Covariance:
+    """Fit a spatial covariance to deviations that are white over time, and scale it to 1."""
+
+    def cycle(space: Covariance) -> tuple[Covariance, float]:
+        space = space._refit(left, count)
+        return space, -(count * space.logdet() + np.square(space._whiten(left)).sum()) / 2
+
+    space, _, converged = alternate(cycle, space, model.max_iter, model.tol)
+    warn_unsettled("The new subject's covariance", converged, "Raise max_iter.")
+    model.converged_ &= converged
+    return space._unit()
