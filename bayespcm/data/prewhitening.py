@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from bayespcm.data.checks import as_matrix
-from bayespcm.data.dataset import Dataset, derived, runs_are_independent, with_rows
+from bayespcm.data.dataset import Dataset, derived, run_indicator, runs_are_independent, with_rows
 from bayespcm.data.effective_channels import _estimate
 from bayespcm.data.foreign import is_foreign
-from bayespcm.data.projection import residual
-from bayespcm.data.second_moment import within
+from bayespcm.data.projection import column_space, residual
+from bayespcm.data.second_moment import has_plain_labels, within
 from bayespcm.data.study import Data, Study
 from bayespcm.messages import listed, warn
 
@@ -21,6 +21,10 @@ from bayespcm.messages import listed, warn
 _FEWEST_DOF, _FEW_DOF = 3, 10
 # A standard deviation below this share of the channel's own size is rounding error.
 _ROUNDING = 1e-12
+# It keeps the covariance invertible when channels are copies of one another.
+_LEAST_SHRINKAGE = 1e-6
+# With this many rows, one split of the runs counts the channels as well as many splits do.
+_MANY_ROWS = 1000
 
 
 def prewhiten(
@@ -81,7 +85,8 @@ def independent_channels(dataset: Dataset) -> float:
 
     The last takes uneven or correlated rows for spatial structure, so it errs on the low side.
     """
-    if found := dataset.effective_channels or derived(dataset, _estimate):
+    from_runs = _estimate if len(dataset.Y) < _MANY_ROWS else _from_one_split
+    if found := dataset.effective_channels or derived(dataset, from_runs):
         return found
     noise, dof = _repeats(dataset, np.ones(len(dataset.Y), dtype=bool))
     products = _smaller_products(noise / (np.abs(noise).max() or 1.0))
@@ -132,10 +137,26 @@ class Whitener:
 
 
 def _best_shrinkage(spectrum: np.ndarray, channels: int, dof: float) -> float:
-    """Return ``Σ var(r) / Σ r²`` over pairs of channels, with the variance of normal noise."""
+    """Return ``Σ var(r) / Σ r²`` over pairs of channels, taking var(r) as (1 − r²) / (dof − 1)."""
     squares = spectrum @ spectrum - channels
-    variance = (channels * (channels - 1) + squares) / (dof + 1)
-    return float(variance / max(squares, variance))
+    variance = (channels * (channels - 1) - squares) / (dof - 1)
+    return max(float(variance / max(squares, variance)), _LEAST_SHRINKAGE)
+
+
+def _from_one_split(data: Dataset) -> float | None:
+    """Return ``|a|² |b|² / |a b'|²`` for the residuals a and b of two halves of the runs."""
+    if len(data.runs) < 2 or not runs_are_independent(data):
+        return None
+    (a, dof_a), (b, dof_b) = (_repeats(data, rows) for rows in _halves(data))
+    if min(dof_a, dof_b) < 1 or not (a.any() and b.any()):
+        return None
+    a, b = a / np.linalg.norm(a), b / np.linalg.norm(b)
+    together = np.square(a @ b.T).sum() if len(a) < a.shape[1] else np.vdot(a.T @ a, b.T @ b)
+    return 1 / float(np.clip(together, 1 / a.shape[1], 1))
+
+
+def _halves(data: Dataset) -> list[np.ndarray]:
+    return [data._run_codes % 2 == side for side in (0, 1)]
 
 
 def _smaller_products(rows: np.ndarray) -> np.ndarray:
@@ -148,7 +169,8 @@ def _prewhiten(data: Dataset, name: Hashable, residuals: Any, dof: Any, h: float
         return _from_repeats(data, h, owner)
     noise, n_runs = _stacked(residuals, data, f"{owner}: residuals")
     dof = _total_dof(dof, len(noise), n_runs, owner)
-    _check_noise(noise, dof, data, owner)
+    _check_dof(dof, owner)
+    _check_noise(noise, data, owner)
     return _replaced(data, Whitener(noise, dof, h, owner)(data.Y))
 
 
@@ -163,10 +185,11 @@ def _from_repeats(data: Dataset, shrinkage: float | str, owner: str) -> Dataset:
             f"{owner}: estimating the noise from repeats takes two or more independent runs. "
             "Give `run` labels, or pass the first-level `residuals`."
         )
-    halves = [data._run_codes % 2 == side for side in (0, 1)]
+    halves = _halves(data)
     found = [_repeats(data, rows) for rows in halves]
-    for noise, dof in found:
-        _check_noise(noise, dof, data, f"{owner}, half of the runs")
+    _check_dof(min(dof for _, dof in found), f"{owner}, half of the runs")
+    for noise, _ in found:
+        _check_noise(noise, data, f"{owner}, half of the runs")
     whiteners = [Whitener(noise, dof, shrinkage, owner) for noise, dof in found]
     # One unit for both halves, or a noisy half would turn down the quiet one.
     levels = np.array([np.log(each.deviations).mean() for each in whiteners])
@@ -181,8 +204,17 @@ def _from_repeats(data: Dataset, shrinkage: float | str, owner: str) -> Dataset:
 
 def _repeats(data: Dataset, rows: np.ndarray) -> tuple[np.ndarray, int]:
     """Return what the conditions, runs and nuisance leave of some rows, and its dof."""
-    found = within(data, rows, "fixed", data.Y)
-    return residual(found.Y, found.Q), found.n - found.Q.shape[1]
+    if not has_plain_labels(data):
+        found = within(data, rows, "fixed", data.Y)
+        return residual(found.Y, found.Q), found.n - found.Q.shape[1]
+    # Counts are well conditioned, so normal equations do, at a tenth of the cost of a pivoted QR.
+    runs = column_space(run_indicator(data)[rows].astype(float))
+    Z = residual(data.design[rows], runs)
+    values, vectors = np.linalg.eigh(Z.T @ Z)
+    kept = values > 1e-9
+    Y, inverse = residual(data.Y[rows], runs), vectors[:, kept] / np.sqrt(values[kept])
+    Y -= Z @ (inverse @ (inverse.T @ (Z.T @ Y)))
+    return Y, len(Y) - runs.shape[1] - int(kept.sum())
 
 
 def _split(nuisance: np.ndarray | None, halves: list[np.ndarray]) -> np.ndarray | None:
@@ -204,12 +236,20 @@ def _replaced(
     return white
 
 
-def _check_noise(noise: np.ndarray, dof: float, data: Dataset, owner: str) -> None:
+def _check_dof(dof: float, owner: str) -> None:
     if dof < _FEWEST_DOF:
         raise ValueError(
             f"{owner}: the noise has {dof:g} degrees of freedom, too few to estimate it. Pass the "
             "first-level `residuals` of all runs, or do without prewhitening."
         )
+    if dof < _FEW_DOF:
+        warn(
+            f"{owner}: the noise has only {dof:g} degrees of freedom, so prewhitening may add more "
+            "error than it removes. Pass the first-level `residuals` of all runs, if there are any."
+        )
+
+
+def _check_noise(noise: np.ndarray, data: Dataset, owner: str) -> None:
     size = np.abs(data.Y).max(axis=0)
     if data.noise_cov is not None:
         size = size / np.sqrt(data.noise_cov.max())
@@ -217,11 +257,6 @@ def _check_noise(noise: np.ndarray, dof: float, data: Dataset, owner: str) -> No
         raise ValueError(
             f"{owner}: there is no noise to divide by in column {listed(data.channels[silent])} "
             "(counted from 0). Remove those channels."
-        )
-    if dof < _FEW_DOF:
-        warn(
-            f"{owner}: the noise has only {dof:g} degrees of freedom, so prewhitening may add more "
-            "error than it removes. Pass the first-level `residuals` of all runs, if there are any."
         )
 
 

@@ -187,11 +187,16 @@ def within(dataset: Dataset, rows: np.ndarray, run_effect: str, Y: np.ndarray) -
     return contrasts(Y[rows], dataset.design[rows], fixed_effects(dataset, run_effect)[rows], S)
 
 
+def has_plain_labels(dataset: Dataset) -> bool:
+    """Say whether the design is condition labels alone, with white noise and no nuisance."""
+    return dataset._from_labels and dataset.noise_cov is None and dataset.nuisance is None
+
+
 def _normal_equations(
     dataset: Dataset, runs: np.ndarray, run_effect: str
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return per run A, and the matrix that takes its rows of Y to b."""
-    if not dataset._from_labels or dataset.noise_cov is not None or dataset.nuisance is not None:
+    if not has_plain_labels(dataset):
         found = (within(dataset, rows, run_effect, dataset.Y[:, :1]) for rows in runs)
         return [(run.R.T @ run.R, run.R.T @ run.rows) for run in found]
     # Plain labels need no factorisation, and runs with the same labels share their matrices.

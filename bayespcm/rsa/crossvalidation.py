@@ -155,9 +155,8 @@ class Judges:
         linear = Measure("whitened_pearson") if self._ranked else self._measure
         self._targets = pooled = Targets.of(rdms.vectors, linear, rdms.study)
         if self._ranked:
-            pooled = Targets.of(self._measure.features(rdms.vectors), Measure("cosine"), rdms.study)
-            if method == "kendall_tau_a":  # which gives an RDM with ties no extra weight
-                pooled = pooled._replace(lengths=np.ones(len(rdms.vectors)))
+            ranks = self._measure.features(rdms.vectors)
+            pooled = pooled._replace(vectors=ranks, lengths=np.ones(len(ranks)))
         self.average = self._fitted(Average(pooled))
 
     def of(self, model: Candidate) -> Judge:

@@ -193,6 +193,7 @@ class Products(Terms):
         terms = model._terms(targets.study)
         super().__init__(targets, pair_distances(terms.matrices))
         self.parameters, self._kinds = model.parameters, model._kinds
+        self._twins = list(model._twins or ())
         labels = range(len(self.parameters))
         self._powers = np.array([[product.count(k) for k in labels] for product in terms.products])
         self._free = np.array([label not in model.hold for label in self.parameters])
@@ -231,7 +232,10 @@ class Products(Terms):
         if self._kinds[0] is Kind.AMPLITUDE and not self._held.any() and values[0] < 0:
             values = -values
         squared = [kind in (Kind.WEIGHT, Kind.DEVIATION) for kind in self._kinds]
-        return solution._replace(values=np.where(squared, np.square(values), values))
+        values = np.where(squared, np.square(values), values)
+        if self._twins and self._free[self._twins].all():  # distances show only their sum
+            values[self._twins] = values[self._twins].mean()
+        return solution._replace(values=values)
 
     def _slopes(self, values: np.ndarray) -> np.ndarray:
         """Return the (n_terms, n_params) derivatives of the coefficients."""
