@@ -3,10 +3,16 @@
 Names load on first use, so that importing the package costs nothing.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from bayespcm.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from bayespcm import io as io
+    from bayespcm import item as item
+    from bayespcm import matnormal as matnormal
+    from bayespcm import plot as plot
+    from bayespcm import rsa as rsa
     from bayespcm.bayes.custom import pymc_loglik
     from bayespcm.bayes.evidence import evidence
     from bayespcm.bayes.graph import pymc_model
@@ -14,6 +20,10 @@ if TYPE_CHECKING:
     from bayespcm.bayes.predictive import predictive_check, sample_prior
     from bayespcm.bayes.sampling import sample
     from bayespcm.bayes.summary import summarize
+    from bayespcm.brain.decoding_maps import searchlight_decode
+    from bayespcm.brain.group import group_maps
+    from bayespcm.brain.searchlight import searchlight
+    from bayespcm.brain.similarity_maps import searchlight_rsa
     from bayespcm.comparison.bayes_factors import compare
     from bayespcm.comparison.group import group_test
     from bayespcm.comparison.random_effects import random_effects
@@ -34,6 +44,7 @@ if TYPE_CHECKING:
     from bayespcm.fitting.profile import profile_correlation
     from bayespcm.fitting.ridge import Ridge
     from bayespcm.fitting.simulation import simulate
+    from bayespcm.io.batch import run_each
     from bayespcm.messages import ConvergenceWarning
     from bayespcm.models.component import Component, Fixed
     from bayespcm.models.correlation import Correlation
@@ -68,6 +79,7 @@ __all__ = [
     "estimate_patterns",
     "evidence",
     "fit",
+    "group_maps",
     "group_test",
     "laplace_intervals",
     "mds",
@@ -79,62 +91,59 @@ __all__ = [
     "pymc_loglik",
     "pymc_model",
     "random_effects",
+    "run_each",
     "sample",
     "sample_prior",
+    "searchlight",
+    "searchlight_decode",
+    "searchlight_rsa",
     "simulate",
     "summarize",
 ]
 
-_HOMES = {
-    "Component": "models.component",
-    "ConvergenceWarning": "messages",
-    "Correlation": "models.correlation",
-    "Dataset": "data.dataset",
-    "Family": "models.family",
-    "Feature": "models.feature",
-    "Fixed": "models.component",
-    "Free": "models.free",
-    "G_to_correlations": "data.geometry",
-    "G_to_distances": "data.geometry",
-    "LogNormal": "models.priors",
-    "Nonlinear": "models.nonlinear",
-    "Normal": "models.priors",
-    "Priors": "models.priors",
-    "Ridge": "fitting.ridge",
-    "compare": "comparison.bayes_factors",
-    "crossvalidate": "fitting.crossvalidation",
-    "crossvalidated_G": "data.second_moment",
-    "distances_to_G": "data.geometry",
-    "estimate_patterns": "fitting.patterns",
-    "evidence": "bayes.evidence",
-    "fit": "fitting.fit",
-    "group_test": "comparison.group",
-    "laplace_intervals": "bayes.laplace",
-    "mds": "data.geometry",
-    "nearest_psd": "data.geometry",
-    "predictive_check": "bayes.predictive",
-    "prewhiten": "data.prewhitening",
-    "prior_sensitivity": "comparison.sensitivity",
-    "profile_correlation": "fitting.profile",
-    "pymc_loglik": "bayes.custom",
-    "pymc_model": "bayes.graph",
-    "random_effects": "comparison.random_effects",
-    "sample": "bayes.sampling",
-    "sample_prior": "bayes.predictive",
-    "simulate": "fitting.simulation",
-    "summarize": "bayes.summary",
-}
-_SUBPACKAGES = ("io", "item", "matnormal", "plot", "rsa")
-
-
-def __getattr__(name: str) -> Any:
-    if name in _SUBPACKAGES:
-        return import_module(f"{__name__}.{name}")
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    return value
-
-
-def __dir__() -> list[str]:
-    return [*__all__, *_SUBPACKAGES, "__version__"]
+__getattr__, __dir__ = lazy_names(
+    __name__,
+    {
+        "bayes.custom": ["pymc_loglik"],
+        "bayes.evidence": ["evidence"],
+        "bayes.graph": ["pymc_model"],
+        "bayes.laplace": ["laplace_intervals"],
+        "bayes.predictive": ["predictive_check", "sample_prior"],
+        "bayes.sampling": ["sample"],
+        "bayes.summary": ["summarize"],
+        "brain.decoding_maps": ["searchlight_decode"],
+        "brain.group": ["group_maps"],
+        "brain.searchlight": ["searchlight"],
+        "brain.similarity_maps": ["searchlight_rsa"],
+        "comparison.bayes_factors": ["compare"],
+        "comparison.group": ["group_test"],
+        "comparison.random_effects": ["random_effects"],
+        "comparison.sensitivity": ["prior_sensitivity"],
+        "data.dataset": ["Dataset"],
+        "data.geometry": [
+            "G_to_correlations",
+            "G_to_distances",
+            "distances_to_G",
+            "mds",
+            "nearest_psd",
+        ],
+        "data.prewhitening": ["prewhiten"],
+        "data.second_moment": ["crossvalidated_G"],
+        "fitting.crossvalidation": ["crossvalidate"],
+        "fitting.fit": ["fit"],
+        "fitting.patterns": ["estimate_patterns"],
+        "fitting.profile": ["profile_correlation"],
+        "fitting.ridge": ["Ridge"],
+        "fitting.simulation": ["simulate"],
+        "io.batch": ["run_each"],
+        "messages": ["ConvergenceWarning"],
+        "models.component": ["Component", "Fixed"],
+        "models.correlation": ["Correlation"],
+        "models.family": ["Family"],
+        "models.feature": ["Feature"],
+        "models.free": ["Free"],
+        "models.nonlinear": ["Nonlinear"],
+        "models.priors": ["LogNormal", "Normal", "Priors"],
+    },
+    ("io", "item", "matnormal", "plot", "rsa"),
+)

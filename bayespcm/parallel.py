@@ -10,7 +10,7 @@ from joblib.parallel import get_active_backend
 from threadpoolctl import threadpool_limits
 
 from bayespcm.messages import warn
-from bayespcm.progress import with_progress
+from bayespcm.progress import silenced, with_progress
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -53,7 +53,7 @@ def _results(task: Callable, items: Sequence, n_jobs: int | None) -> Iterator[tu
 
 
 def _isolated(task: Callable, item: Any) -> tuple[Any, list[tuple[str, type[Warning]]]]:
-    with warnings.catch_warnings(record=True) as raised, threadpool_limits(1, "blas"):
+    with warnings.catch_warnings(record=True) as raised, threadpool_limits(1, "blas"), silenced():
         warnings.simplefilter("always")
         result = task(item)
     return result, [(str(each.message), each.category) for each in raised]

@@ -2,17 +2,31 @@
 
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from time import monotonic
 from typing import TypeVar
 
 Item = TypeVar("Item")
 
 _PATIENCE = 2.0  # seconds
+_SILENT = ContextVar("silent", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Show no bars for work that is part of a task with a bar of its own."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
 
 
 def is_watched() -> bool:
     """Say whether output goes to a terminal or a notebook."""
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    seen = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return seen and not _SILENT.get()
 
 
 def with_progress(items: Sequence[Item], description: str) -> Iterator[Item]:

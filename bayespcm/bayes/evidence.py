@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from bayespcm.bayes.importance import MOST_ERROR, MOST_PARETO_K, Weighted, integrate
-from bayespcm.bayes.target import Target
+from bayespcm.bayes.target import Target, laplace
 from bayespcm.data.study import Data
 from bayespcm.fitting.estimates import Estimates, params_of_variants
 from bayespcm.fitting.forms.base import Setting
@@ -20,12 +20,12 @@ from bayespcm.fitting.results import POOLINGS, PerModel, Scored, Tables, labelle
 from bayespcm.fitting.solve import n_parameters, solve, warn_unconverged
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.likelihood.compiling import one_blas_thread
-from bayespcm.messages import ConvergenceWarning, check_choice, listed, warn
+from bayespcm.messages import ConvergenceWarning, check_choice, listed, recorded_seed, warn
 from bayespcm.models.base import Models, as_models
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.progress import with_progress
 
-_METHODS = {
+CRITERIA = {
     "importance": "log evidence by importance sampling",
     "laplace": "log evidence by the Laplace approximation",
     "bic": "log evidence by BIC",
@@ -62,6 +62,8 @@ class Evidence(Scored):
     method, pooling : str
     priors : Priors or None
     temper : bool
+    seed : int or None
+        None if it was a generator, or left to chance.
     """
 
     log_evidence: pd.DataFrame
@@ -73,6 +75,7 @@ class Evidence(Scored):
     method: str
     pooling: str
     priors: Priors | None
+    seed: int | None = None
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -82,7 +85,7 @@ class Evidence(Scored):
     @property
     def criterion(self) -> str:
         """What the scores are, in words."""
-        return f"{'tempered ' if self.temper else ''}{_METHODS[self.method]}"
+        return f"{'tempered ' if self.temper else ''}{CRITERIA[self.method]}"
 
     def _penalised(self) -> pd.DataFrame | None:
         return self.max_loglik - self.n_parameters if self.method == "ml" else None
@@ -127,7 +130,7 @@ def evidence(
     ConvergenceWarning
         If a fit stops short of a maximum, or an estimate has a large or unreliable error.
     """
-    check_choice("method", method, _METHODS)
+    check_choice("method", method, CRITERIA)
     check_choice("pooling", pooling, POOLINGS)
     chosen = as_models(models)
     if method in ("importance", "laplace"):
@@ -139,14 +142,14 @@ def evidence(
     subjects = Subjects.of(data, run_effect, noise_model, temper)
     setting = Setting(subjects, pooling == "group", priors)
     root = int(np.random.default_rng(seed).integers(2**63))
-    found = per_model(chosen, setting.pooled, lambda job: _estimate(job, setting, method, root))
+    found = per_model(chosen, setting.pooled, lambda job: estimate(job, setting, method, root))
     index = pd.Index(["group"], name="subject") if setting.pooled else subjects.study.index
     table = Tables(index, chosen)
     params = {model.name: each.params for model, each in zip(chosen, found, strict=True)}
     result = Evidence(
         **{
             field: table([getattr(each, field) for each in found])
-            for field in _Estimate._fields[:-1]
+            for field in Estimate._fields[:-1]
         },
         params=PerModel(partial(labelled_frame, subjects.study.index), params),
         effective_channels=subjects.channels,
@@ -157,12 +160,13 @@ def evidence(
         pooling=pooling,
         priors=priors,
         temper=temper,
+        seed=recorded_seed(seed),
     )
     warn_imprecise(result)
     return result
 
 
-class _Estimate(NamedTuple):
+class Estimate(NamedTuple):
     """One model's share of an `Evidence`."""
 
     log_evidence: np.ndarray
@@ -174,8 +178,19 @@ class _Estimate(NamedTuple):
     n_parameters: np.ndarray
     params: tuple
 
+    @property
+    def is_precise(self) -> np.ndarray:
+        """Whether the error is small and can be trusted."""
+        return (self.error <= MOST_ERROR) & ~(self.pareto_k > MOST_PARETO_K)
 
-def _estimate(job: Job, setting: Setting, method: str, seed: int) -> list[_Estimate]:
+
+def penalty(method: str, observations: np.ndarray) -> np.ndarray | int:
+    """Return what each parameter costs under an information criterion, in nats."""
+    return np.log(observations) / 2 if method == "bic" else int(method == "aic")
+
+
+def estimate(job: Job, setting: Setting, method: str, seed: int) -> list[Estimate]:
+    """Score the models of one job."""
     layout = job.layout(setting._replace(priors=None))
     if setting.priors is not None and layout.n_shared > _MOST_FOR_LAPLACE:
         raise ValueError(
@@ -185,11 +200,11 @@ def _estimate(job: Job, setting: Setting, method: str, seed: int) -> list[_Estim
     best = mode = solve(layout, "auto")
     max_loglik, count, problem = best.loglik.sum(axis=1), n_parameters(layout, best), best.problem
     observations = (problem.P * problem.n)[problem.members].sum(axis=1)
-    score = max_loglik - count * {"aic": 1, "bic": np.log(observations) / 2}.get(method, 0)
+    score = max_loglik - count * penalty(method, observations)
     if setting.priors is not None:
         layout = job.layout(setting)
         mode = solve(layout, "auto")
-        score = np.array([target.laplace() for target in Target.each(layout, mode)])
+        score = laplace(layout, mode)
     labels, params = layout.form.params(Estimates(layout, mode.values).signal)
     error, shape, annealed = (
         np.zeros(len(score)),
@@ -210,7 +225,7 @@ def _estimate(job: Job, setting: Setting, method: str, seed: int) -> list[_Estim
     columns = score, error, shape, annealed, max_loglik, converged, count
     rows = [column.reshape(len(job.models), -1) for column in columns]
     return list(
-        map(_Estimate._make, zip(*rows, params_of_variants(layout, labels, params), strict=True))
+        map(Estimate._make, zip(*rows, params_of_variants(layout, labels, params), strict=True))
     )
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayespcm.bayes.tables import interval_table
-from bayespcm.bayes.target import Target
+from bayespcm.bayes.target import Target, laplace
 from bayespcm.data.study import Data
 from bayespcm.fitting.estimates import Estimates
 from bayespcm.fitting.forms.base import Setting
@@ -58,7 +58,7 @@ def laplace_intervals(
     solution = solve(layout, "auto")
     targets = list(Target.each(layout, solution))
     warn_unconverged(
-        layout, job.models, solution.converged & np.isfinite([t.laplace() for t in targets])
+        layout, job.models, solution.converged & np.isfinite(laplace(layout, solution))
     )
     x = np.stack([target.x(_normal_points(target.modes()[0].covariance)) for target in targets], 1)
     values = layout.from_x(x.reshape(-1, x.shape[2]))

@@ -20,7 +20,7 @@ from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.forms.noise import NoiseBlock
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.likelihood.compiling import one_blas_thread
-from bayespcm.messages import check_count, listed
+from bayespcm.messages import check_count, listed, recorded_seed
 from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
 from bayespcm.progress import with_progress
@@ -77,11 +77,13 @@ class PredictiveCheck:
     p_value : Series
         Per subject, how often simulated data lie further from the drawn G than the real data do,
         in squared error. Values near 0 mean that the model misses structure.
+    seed : int or None
     """
 
     observed: xr.DataArray
     replicated: xr.DataArray
     p_value: pd.Series
+    seed: int | None = None
 
     def __repr__(self) -> str:
         head = f"Predictive check of the crossvalidated G, from {len(self.replicated)} simulations"
@@ -143,6 +145,7 @@ def predictive_check(
         observed=labelled,
         replicated=xr.DataArray(replicated.swapaxes(0, 1), labelled.coords, ("draw", *MATRIX_DIMS)),
         p_value=pd.Series(p_value, study.index, name="p_value"),
+        seed=recorded_seed(seed),
     )
 
 

@@ -11,9 +11,9 @@ from scipy.linalg import block_diag, helmert
 from bayespcm.fitting.layout import Layout
 from bayespcm.fitting.linearised import Objective, objective_of
 from bayespcm.fitting.solve import Solution
-from bayespcm.fitting.solvers.arrowhead import solve_arrowhead
-from bayespcm.fitting.solvers.draws import evaluate_draws
+from bayespcm.fitting.solvers.draws import evaluate_draws, normal_mass, normal_masses
 from bayespcm.fitting.solvers.objective import GRADIENT, OBSERVED, evaluate
+from bayespcm.fitting.solvers.problem import Problem
 
 # A rival mode counts if it is within this many nats of the best.
 _WITHIN = 10.0
@@ -45,17 +45,9 @@ class Target:
     @classmethod
     def each(cls, layout: Layout, solution: Solution) -> Iterator["Target"]:
         """Yield the target of every problem in a solution."""
-        problem = solution.problem
-        constants = layout.setting.subjects.statistics.constant[problem.members].sum(axis=1)
-        constants += layout.log_prior_constant(problem)
+        constants = _constants(layout, solution.problem)
         for b, x in enumerate(layout.to_x(solution.values)):
             yield cls(objective_of(layout), solution, b, x, constants[b])
-
-    def laplace(self) -> float:
-        """Return the log mass of a normal at the best mode; NaN if its Hessian is indefinite."""
-        at = self._objective(self.problem, self.b, self._centre, OBSERVED)
-        log_det = solve_arrowhead(at, np.zeros(len(self._centre)), self.problem.balanced)[1]
-        return at.value + self._constant + (self.size * log(2 * pi) - log_det) / 2
 
     def modes(self) -> list[Mode]:
         """Return the best mode, then every distinct rival that the restarts found."""
@@ -111,3 +103,23 @@ class Target:
         values = np.maximum(np.abs(values), 1e-2)
         log_mass = at.value + self._constant + np.log(2 * pi / values).sum() / 2
         return Mode(np.zeros(self.size), vectors / values @ vectors.T, log_mass)
+
+
+def laplace(layout: Layout, solution: Solution) -> np.ndarray:
+    """Return the log mass of a normal at each problem's mode; NaN if its Hessian is indefinite."""
+    problem, objective, x = solution.problem, objective_of(layout), layout.to_x(solution.values)
+    if objective is evaluate:
+        found = normal_masses(problem, x)
+    else:
+        found = np.array(
+            [
+                normal_mass(objective(problem, b, row, OBSERVED), problem.balanced)
+                for b, row in enumerate(x)
+            ]
+        )
+    return found + _constants(layout, problem) + problem.n_free * log(2 * pi) / 2
+
+
+def _constants(layout: Layout, problem: Problem) -> np.ndarray:
+    constants = layout.setting.subjects.statistics.constant[problem.members].sum(axis=1)
+    return constants + layout.log_prior_constant(problem)

@@ -4,6 +4,7 @@ Stephan et al. (2009), NeuroImage 46, 1004; Rigoux et al. (2014), NeuroImage 84,
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -63,62 +64,69 @@ def random_effects(result: Scored | pd.DataFrame, *, prior: ArrayLike = 1.0) -> 
     scores = finite_scores(result)
     if min(scores.shape) < 2:
         raise ValueError("Random effects need two or more subjects and models. Fit individually.")
-    start = np.asarray(prior, dtype=float)
-    if start.shape not in [(), scores.shape[1:]] or not ((start > 0) & (start < np.inf)).all():
-        raise ValueError(f"prior is {prior!r}. Give one positive number, or one per model.")
-    start, size = np.broadcast_to(start, scores.shape[1:]), scores.shape[1]
-    logs = scores.to_numpy() - scores.to_numpy().max(axis=1, keepdims=True)
-    alpha, attribution = _fit(logs, start)
-    equal = (special.logsumexp(logs, axis=1) - np.log(size)).sum()
-    risk = float(special.expit(equal - _free_energy(logs, start, alpha, attribution)))
-    frequency, exceedance = alpha / alpha.sum(), _exceedance(alpha)
-    columns = {
-        "frequency": frequency,
-        "sd": np.sqrt(frequency * (1 - frequency) / (alpha.sum() + 1)),
-        "exceedance": exceedance,
-        "protected_exceedance": (1 - risk) * exceedance + risk / size,
-        "alpha": alpha,
-    }
+    found = select(scores.to_numpy()[None], prior)
+    attribution, risk = found.pop("attribution")[0], float(found.pop("risk")[0, 0])
     return RandomEffects(
-        table=pd.DataFrame(columns, scores.columns).rename_axis("model"),
+        table=pd.DataFrame({k: v[0] for k, v in found.items()}, scores.columns).rename_axis(
+            "model"
+        ),
         attribution=pd.DataFrame(attribution, scores.index, scores.columns),
         omnibus_risk=risk,
     )
 
 
-def _fit(logs: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    alpha = start
+def select(scores: np.ndarray, prior: Any, n_nodes: int = 400) -> dict[str, np.ndarray]:
+    """Solve each of (n_problems, n_subjects, n_models) scores, with `n_nodes` in the quadrature."""
+    start, size = np.asarray(prior, dtype=float), scores.shape[2]
+    if start.shape not in [(), (size,)] or not ((start > 0) & (start < np.inf)).all():
+        raise ValueError(f"prior is {prior!r}. Give one positive number, or one per model.")
+    start, logs = np.broadcast_to(start, size), scores - scores.max(axis=2, keepdims=True)
+    alpha, attribution = _fit(np.exp(logs), start)
+    equal = (special.logsumexp(logs, axis=2) - np.log(size)).sum(axis=1)
+    # The variational bound. At alpha = start + counts its digamma terms cancel.
+    bound = (attribution * logs + special.entr(attribution)).sum(axis=(1, 2))
+    risk = special.expit(equal - bound - _log_beta(alpha) + _log_beta(start))[:, None]
+    total, exceedance = alpha.sum(axis=1, keepdims=True), _exceedance(alpha, n_nodes)
+    return {
+        "frequency": alpha / total,
+        "sd": np.sqrt(alpha / total * (1 - alpha / total) / (total + 1)),
+        "exceedance": exceedance,
+        "protected_exceedance": (1 - risk) * exceedance + risk / size,
+        "alpha": alpha,
+        "attribution": attribution,
+        "risk": risk,
+    }
+
+
+def _fit(likelihood: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    alpha, attribution = np.tile(start, (len(likelihood), 1)), np.empty(likelihood.shape)
+    moving = np.arange(len(alpha))
     for _ in range(_MOST_ITERATIONS):
-        attribution = special.softmax(logs + special.digamma(alpha), axis=1)
-        before, alpha = alpha, start + attribution.sum(axis=0)
-        if np.abs(alpha - before).max() < 1e-10:
+        logs = special.digamma(alpha[moving])
+        joint = likelihood[moving] * (np.exp(logs - logs.max(1, keepdims=True)) + 1e-300)[:, None]
+        attribution[moving] = joint = joint / joint.sum(axis=2, keepdims=True)
+        before, alpha[moving] = alpha[moving], start + joint.sum(axis=1)
+        moving = moving[np.abs(alpha[moving] - before).max(axis=1) >= 1e-10]
+        if not len(moving):
             break
     else:
         warn("Random-effects selection did not converge. Try a larger prior.", ConvergenceWarning)
     return alpha, attribution
 
 
-def _free_energy(
-    logs: np.ndarray, start: np.ndarray, alpha: np.ndarray, attribution: np.ndarray
-) -> float:
-    """Return the variational bound. At ``alpha = start + counts`` the digamma terms cancel."""
-
-    def log_beta(a: np.ndarray) -> float:
-        return special.gammaln(a).sum() - special.gammaln(a.sum())
-
-    return (
-        (attribution * logs + special.entr(attribution)).sum() + log_beta(alpha) - log_beta(start)
-    )
+def _log_beta(alpha: np.ndarray) -> np.ndarray:
+    return special.gammaln(alpha).sum(axis=-1) - special.gammaln(alpha.sum(axis=-1))
 
 
-def _exceedance(alpha: np.ndarray) -> np.ndarray:
+def _exceedance(alpha: np.ndarray, n_nodes: int) -> np.ndarray:
     """Integrate the chance that each of independent gamma variables is the largest."""
-    # Each row runs over the quantiles of one variable, so the integrand is bounded and smooth.
-    nodes, weights = np.polynomial.legendre.leggauss(400)
-    result = np.empty(len(alpha))
-    for k, shape in enumerate(alpha):
-        points = special.gammaincinv(shape, (nodes + 1) / 2)
-        result[k] = (
-            special.gammainc(np.delete(alpha, k)[:, None], points).prod(axis=0) @ weights / 2
-        )
-    return result / result.sum()
+    if alpha.shape[1] == 2:
+        return special.betainc(alpha[:, ::-1], alpha, 0.5)
+    # The integral runs over the quantiles of one variable, so its integrand is bounded and smooth.
+    nodes, weights = np.polynomial.legendre.leggauss(n_nodes)
+    result = np.empty(alpha.shape)
+    for k in range(alpha.shape[1]):
+        points = special.gammaincinv(alpha[:, k, None, None], (nodes + 1) / 2)
+        others = np.delete(alpha, k, axis=1)[:, :, None]
+        result[:, k] = special.gammainc(others, points).prod(axis=1) @ weights / 2
+    return result / result.sum(axis=1, keepdims=True)

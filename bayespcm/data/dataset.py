@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from bayespcm.data.channels import usable_channels
 from bayespcm.data.checks import as_matrix, as_symmetric, check_unique
 from bayespcm.data.labels import Labels, encode, plain
+from bayespcm.limits import MOST_CONDITIONS, MOST_ROWS, check_limit, check_values
 
 Derived = TypeVar("Derived")
 
@@ -67,6 +68,7 @@ class Dataset:
     channels: np.ndarray
     _run_codes: np.ndarray
     _from_labels: bool
+    _n_given: int
     _derived: dict
 
     def __init__(
@@ -86,13 +88,17 @@ class Dataset:
         owner = "Dataset" if name is None else f"Subject {name!r}"
         Y = as_matrix(Y, f"{owner}: Y")
         n_rows = len(Y)
+        check_limit(
+            n_rows, MOST_ROWS, f"{owner}: Y has {{}} rows", "Check that channels are columns."
+        )
         conditions, Z = _design(condition, design, n_rows, owner)
         runs, run_codes = encode([1] * n_rows if run is None else run, n_rows, f"{owner}: run")
+        check_values((n_rows, len(runs)), f"{owner}, runs", "Check that the labels name runs.")
         if nuisance is not None:
             nuisance = _regressors(nuisance, n_rows, f"{owner}: nuisance")
         if noise_cov is not None:
             noise_cov = _noise_cov(noise_cov, n_rows, f"{owner}: noise_cov")
-        channels = usable_channels(Y, run_codes, owner)
+        channels, n_given = usable_channels(Y, run_codes, owner), Y.shape[1]
         if len(channels) < Y.shape[1]:
             Y = np.ascontiguousarray(Y[:, channels])
         for array in (Y, Z, channels):
@@ -110,6 +116,7 @@ class Dataset:
             channels=channels,
             _run_codes=run_codes,
             _from_labels=design is None,
+            _n_given=n_given,
             _derived={},
         )
 
@@ -146,6 +153,19 @@ def with_rows(dataset: Dataset, rows: np.ndarray) -> Dataset:
     return part
 
 
+def with_channels(dataset: Dataset, Y: np.ndarray) -> Dataset:
+    """Return the same design with other channels, which are known to be usable."""
+    part = copy(dataset)
+    vars(part).update(
+        Y=Y,
+        channels=np.arange(Y.shape[1]),
+        effective_channels=None,
+        _n_given=Y.shape[1],
+        _derived={},
+    )
+    return part
+
+
 def run_indicator(dataset: Dataset) -> np.ndarray:
     """Return the (n_rows, n_runs) boolean matrix that assigns rows to runs."""
     return dataset._run_codes[:, None] == np.arange(len(dataset.runs))
@@ -176,13 +196,21 @@ def _design(
         )
     if design is None:
         labels, codes = encode(condition, n_rows, f"{owner}: condition")
-        return labels, np.eye(len(labels))[codes]
+        _check_size(n_rows, len(labels), owner)
+        return labels, 1.0 * (codes[:, None] == np.arange(len(labels)))
     Z = _regressors(design, n_rows, f"{owner}: design")
+    _check_size(*Z.shape, owner)
     if not isinstance(design, pd.DataFrame):
         return tuple(range(Z.shape[1])), Z
     labels = tuple(plain(column) for column in design.columns)
     check_unique(labels, f"columns in the design of {owner}")
     return labels, Z
+
+
+def _check_size(n_rows: int, n_conditions: int, owner: str) -> None:
+    remedy = "Check that the labels name conditions, and not trials or times."
+    check_limit(n_conditions, MOST_CONDITIONS, f"{owner} has {{}} conditions", remedy)
+    check_values((n_rows, n_conditions), f"{owner}, design", remedy)
 
 
 def _regressors(values: ArrayLike, n_rows: int, what: str) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from bayespcm.data.dataset import Dataset, derived, fixed_effects, run_indicator
 from bayespcm.data.projection import column_space, inverse_root, residual
 from bayespcm.data.study import Study
+from bayespcm.limits import MOST_PAIRED_ROWS, check_limit
 from bayespcm.messages import listed, warn
 
 # Enough for every split of eight runs.
@@ -44,26 +45,36 @@ def _estimate(dataset: Dataset) -> float | None:
     They are independent, so ``E |a b'|² / E |a|² |b|² = tr(Σ²) / tr(Σ)²`` whatever the covariance
     of the rows within each half.
     """
-    Y, regressors = dataset.Y, np.hstack([dataset.design, fixed_effects(dataset, "fixed")])
-    if Y.shape[1] == 1:
+    if dataset.Y.shape[1] == 1:
         return 1.0
+    remedy = "Give Dataset(effective_channels=...), or pass temper=False."
+    check_limit(len(dataset.Y), MOST_PAIRED_ROWS, "Tempering would pair {} rows", remedy)
+    noise, splits = noise_and_splits(dataset)
+    products = noise @ noise.T
+    products /= products.trace() or 1.0
+    apart = together = 0.0
+    for half, a, b in splits:
+        apart += (
+            residual(products[half][:, half], a).trace()
+            * residual(products[~half][:, ~half], b).trace()
+        )
+        together += np.square(residual(residual(products[half][:, ~half], a).T, b)).sum()
+    return float(np.clip(apart / together, 1, noise.shape[1])) if together > 0 else None
+
+
+def noise_and_splits(dataset: Dataset) -> tuple[np.ndarray, list[tuple[np.ndarray, ...]]]:
+    """Return white residuals, and each usable split: its rows, and both halves' regressors."""
+    Y, regressors = dataset.Y, np.hstack([dataset.design, fixed_effects(dataset, "fixed")])
     if dataset.noise_cov is not None:
         root, _ = inverse_root(dataset.noise_cov)
         Y, regressors = root @ Y, root @ regressors
     # Each half's own residuals are unchanged by this step, which keeps the products accurate.
     noise = residual(Y, column_space(regressors))
-    products = noise @ noise.T
-    products /= products.trace() or 1.0
-    apart = together = 0.0
-    for half in _halves(run_indicator(dataset), products.diagonal()):
-        a, b = column_space(regressors[half]), column_space(regressors[~half])
-        if a.shape[0] > a.shape[1] and b.shape[0] > b.shape[1]:
-            apart += (
-                residual(products[half][:, half], a).trace()
-                * residual(products[~half][:, ~half], b).trace()
-            )
-            together += np.square(residual(residual(products[half][:, ~half], a).T, b)).sum()
-    return float(np.clip(apart / together, 1, Y.shape[1])) if together > 0 else None
+    splits = [
+        (half, column_space(regressors[half]), column_space(regressors[~half]))
+        for half in _halves(run_indicator(dataset), np.vecdot(noise, noise))
+    ]
+    return noise, [split for split in splits if all(len(X) > X.shape[1] for X in split[1:])]
 
 
 def _halves(runs: np.ndarray, row_noise: np.ndarray) -> Iterator[np.ndarray]:

@@ -16,13 +16,14 @@ from bayespcm.data.dataset import (
     runs_are_independent,
 )
 from bayespcm.data.effective_channels import effective_channels
-from bayespcm.data.projection import contrasts
+from bayespcm.data.projection import Contrasts, contrasts
 from bayespcm.data.study import RUN_EFFECTS, Data, Study
 from bayespcm.likelihood.statistics import Statistics, reduce, stack
+from bayespcm.limits import MOST_PAIRED_ROWS, check_limit
 from bayespcm.messages import check_choice
 
 # A sum of squares this small beside a larger one is rounding error.
-_NOTHING = 1e-13
+NOTHING = 1e-13
 
 NOISE_MODELS = ("constant", "per_run", "ar1")
 
@@ -70,19 +71,35 @@ class Subjects:
             for part, dataset, name in zip(parts, study.datasets, study.names, strict=True):
                 _check_estimable(part, dataset, f"Subject {name!r}", run_effect)
                 _check_noise_model(dataset, f"Subject {name!r}", noise_model)
-        stats, design_rank = _stack(study, parts, run_effect), np.array([len(m) for m in maps])
-        spare, total = stats.n - design_rank, np.einsum("sii->s", stats.B) / np.maximum(stats.n, 1)
-        unit = np.where(spare > 0, stats.rss / np.maximum(spare, 1), total) / stats.P
-        unit[unit == 0] = 1.0
+        design_rank = np.array([len(each) for each in maps])
         if complete or noise_model != "constant" or any(d.noise_components for d in study.datasets):
             # Noise with parameters of its own shows in every contrast, so none can be summed away.
             parts, maps = _reduce_all(study, run_effect, complete=True)
-            stats = _stack(study, parts, run_effect)
-        if temper:
-            stats = stats.tempered(effective_channels(study) / stats.P)
+        stats = _stack(study, parts, run_effect)
+        power = effective_channels(study) / stats.P if temper else np.ones(len(parts))
+        return cls.from_statistics(
+            study, (run_effect, noise_model), stats, design_rank, maps, power
+        )
+
+    @classmethod
+    def from_statistics(
+        cls,
+        study: Study,
+        options: tuple[str, str],
+        stats: Statistics,
+        design_rank: np.ndarray,
+        maps: tuple[np.ndarray, ...],
+        power: np.ndarray,
+    ) -> "Subjects":
+        """Find each subject's unit, and raise its likelihood to `power`."""
+        squares, spare = np.einsum("sii->si", stats.B), stats.n - design_rank
+        rss = stats.rss + (squares * (np.arange(squares.shape[1]) >= design_rank[:, None])).sum(1)
+        total = squares.sum(axis=1) / np.maximum(stats.n, 1)
+        unit = np.where(spare > 0, rss / np.maximum(spare, 1), total) / stats.P
+        unit[unit == 0] = 1.0
         rank = np.array([len(each) for each in maps])
         return cls(
-            study, run_effect, noise_model, stats.in_units(unit), unit, rank, design_rank, maps
+            study, *options, stats.tempered(power).in_units(unit), unit, rank, design_rank, maps
         )
 
     def __len__(self) -> int:
@@ -165,11 +182,19 @@ def _reduce_all(study: Study, run_effect: str, complete: bool) -> tuple[tuple, .
     )
 
 
-def _reduce(dataset: Dataset, run_effect: str, complete: bool) -> tuple[Statistics, np.ndarray]:
+def contrasts_of(dataset: Dataset, run_effect: str, complete: bool) -> Contrasts:
+    """Remove the fixed effects. Random run effects join the design."""
+    if complete:
+        remedy = "Choose noise_model='constant', without noise components."
+        check_limit(len(dataset.Y), MOST_PAIRED_ROWS, "This noise model would pair {} rows", remedy)
     Z = dataset.design
     if run_effect == "random":
         Z = np.hstack([Z, run_indicator(dataset)])
-    found = contrasts(dataset.Y, Z, fixed_effects(dataset, run_effect), dataset.noise_cov, complete)
+    return contrasts(dataset.Y, Z, fixed_effects(dataset, run_effect), dataset.noise_cov, complete)
+
+
+def _reduce(dataset: Dataset, run_effect: str, complete: bool) -> tuple[Statistics, np.ndarray]:
+    found = contrasts_of(dataset, run_effect, complete)
     return reduce(found), found.rows
 
 
@@ -210,7 +235,7 @@ def _check_estimable(part: Statistics, dataset: Dataset, owner: str, run_effect:
             "run_effect='random' or 'none', or remove the regressors that repeat the conditions."
         )
     rss, total = part.rss[0], part.rss[0] + part.B[0].trace()
-    if not 0 < total < np.inf or (part.n[0] > seen.shape[0] and rss <= _NOTHING * total):
+    if not 0 < total < np.inf or (part.n[0] > seen.shape[0] and rss <= NOTHING * total):
         raise NoNoiseError(
             f"{owner}: the data hold no noise, so the likelihood has no maximum. Check that rows "
             "are separate measurements and not copies or fitted values; add noise to a simulation."

@@ -1,13 +1,14 @@
-"""From trial estimates to the `Dataset` that PCM and RSA take."""
+"""From trial estimates to the `Dataset` that PCM and RSA take, and back."""
 
 from collections.abc import Hashable
 
 import numpy as np
 
-from bayespcm.data.dataset import Dataset
-from bayespcm.item.events import UNLABELLED, labels_of
+from bayespcm.data.dataset import Dataset, run_indicator, runs_are_independent
+from bayespcm.data.labels import as_index
+from bayespcm.item.events import CONDITION, UNLABELLED, labels_of
 from bayespcm.item.spectrum import trial_share
-from bayespcm.item.trials import AnyRuns, Runs
+from bayespcm.item.trials import AnyRuns, Runs, Trials
 from bayespcm.messages import check_choice
 
 
@@ -64,3 +65,22 @@ def to_dataset(
         noise_components={"trial": np.eye(len(rows))} if trial_variance == "component" else None,
         name=name,
     )
+
+
+def from_dataset(data: Dataset) -> list[Trials]:
+    """Return a dataset's rows as the trials of its runs, to decode their conditions."""
+    if not data._from_labels or data.nuisance is not None or not runs_are_independent(data):
+        raise ValueError(
+            "Decoding takes condition labels, independent runs and no nuisance regressors. "
+            "Pass the results of item.estimate_trials."
+        )
+    labels = as_index(data.conditions, CONDITION)[data.design.argmax(axis=1)]
+    return [
+        Trials(
+            data.Y[rows],
+            np.eye(rows.sum()) if data.noise_cov is None else data.noise_cov[np.ix_(rows, rows)],
+            labels.to_frame(index=False)[rows],
+            name=name,
+        )
+        for name, rows in zip(data.runs, run_indicator(data).T, strict=True)
+    ]

@@ -145,6 +145,7 @@ def decode(
         score=score,
         **_tables(folds, outputs, joined.index[folds.rows]),
         run_scores=pd.DataFrame(folds.run_scores(outputs), names, columns),
+        chance=folds.chance,
         null_scores=null,
         p_value=(1 + (null >= score - 1e-12).sum()) / (1 + len(null)) if len(null) else np.nan,
         folds=pd.DataFrame([(d.alpha, d.share) for d in decoders], names, ["alpha", "trial_share"]),
@@ -169,7 +170,6 @@ def _tables(folds: Folds, outputs: np.ndarray, index: pd.Index) -> dict[str, Any
             "metric": "correlation",
             "predictions": found,
             "truth": truth,
-            "chance": 0.0,
         }
     counts = values[scored].T @ np.eye(len(labels))[outputs[scored].argmax(axis=1)]
     return tables | {
@@ -180,5 +180,4 @@ def _tables(folds: Folds, outputs: np.ndarray, index: pd.Index) -> dict[str, Any
         "confusion": pd.DataFrame(
             counts.astype(int), columns.rename("true"), columns.rename("predicted")
         ),
-        "chance": float(truth.mean().max()),
     }

@@ -103,7 +103,16 @@ def estimate_trials(
         method=method,
         residuals=left,
         name=name,
-        settings=options | {"hrf": getattr(hrf, "__name__", str(hrf)), "rho": noise.rho},
+        settings=options
+        | {
+            "hrf": getattr(hrf, "__name__", str(hrf)),
+            "rho": noise.rho,
+            "confounds": tuple(
+                name.removeprefix("confound ")
+                for name in design.nuisance
+                if name.startswith("confound ")
+            ),
+        },
         frame_times=design.frame_times,
         dropped=found.dropped,
     )

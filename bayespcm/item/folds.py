@@ -42,6 +42,12 @@ class Folds(NamedTuple):
         folds._check()
         return folds
 
+    @property
+    def chance(self) -> float:
+        """The accuracy of always naming the commonest class, or a correlation of 0."""
+        values, scored, _, classes = self.targets
+        return float(values[scored].mean(axis=0).max()) if classes else 0.0
+
     def trainings(self) -> list[Training]:
         """Return the training set of each fold."""
         return [

@@ -18,7 +18,7 @@ from bayespcm.fitting.solvers.objective import evaluate
 from bayespcm.item.spectrum import Components, Spectrum
 from bayespcm.item.trials import AnyRuns, Runs
 from bayespcm.likelihood.compiling import one_blas_thread
-from bayespcm.messages import ConvergenceWarning, check_choice, warn
+from bayespcm.messages import ConvergenceWarning, check_choice, recorded_seed, warn
 from bayespcm.models.priors import Priors, check_priors
 
 NAMES = ("trial_variance", "scan_variance")
@@ -127,6 +127,7 @@ def variance_evidence(
         pooling="individual",
         priors=priors,
         temper=temper,
+        seed=recorded_seed(seed),
     )
     _warn_unconverged(result.converged.all(axis=None))
     warn_imprecise(result)

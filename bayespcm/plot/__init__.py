@@ -2,6 +2,7 @@
 
 from bayespcm.plot.decoding import confusion, permutations, reconstruction
 from bayespcm.plot.family import inclusion, lattice
+from bayespcm.plot.maps import slices
 from bayespcm.plot.matrices import mds, rdm, second_moment
 from bayespcm.plot.posterior import intervals, pair, predictive, rank, trace
 from bayespcm.plot.scores import correlation_profile, evidence
@@ -21,5 +22,6 @@ __all__ = [
     "rdm",
     "reconstruction",
     "second_moment",
+    "slices",
     "trace",
 ]

@@ -16,11 +16,12 @@ BENCHMARKS = [
     "compiling",
     "sampling",
     "trials",
+    "searchlight",
     "rsa",
     "matnormal",
 ]
 
-for name in sys.argv[1:] or BENCHMARKS:
+for name in (sys.argv[1:] or BENCHMARKS) if __name__ == "__main__" else ():
     if name not in BENCHMARKS:
         sys.exit(f"Unknown benchmark {name!r}. Choose from {', '.join(BENCHMARKS)}.")
     module = import_module(f"{__package__}.{name}")

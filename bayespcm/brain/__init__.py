@@ -1,0 +1,1 @@
+"""Images, regions, searchlights and group maps."""

@@ -1,0 +1,157 @@
+"""PCM in a sphere around every voxel."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespcm.bayes.evidence import CRITERIA
+from bayespcm.brain.pcm import Scorer
+from bayespcm.brain.reduction import Separate, Summed, probe
+from bayespcm.brain.regions import residuals_in
+from bayespcm.brain.results import Searchlight
+from bayespcm.brain.spheres import volume_mask
+from bayespcm.brain.sweep import Analysis, Sweep
+from bayespcm.data.labels import as_index
+from bayespcm.files import FileName
+from bayespcm.fitting.over_runs import FOLDS
+from bayespcm.fitting.subjects import Subjects
+from bayespcm.likelihood.compiling import one_blas_thread
+from bayespcm.messages import ConvergenceWarning, check_choice, recorded_seed, warn
+from bayespcm.models.base import Models, as_models
+from bayespcm.models.family import Family
+from bayespcm.models.priors import Priors, check_priors
+
+_SCORES = CRITERIA | {"crossval": "log-likelihood crossvalidated over runs"}
+
+
+@one_blas_thread()
+def searchlight(
+    images: Any,
+    models: Models,
+    *,
+    condition: Any = None,
+    run: Any = None,
+    mask: Any,
+    radius: float,
+    score: str = "ml",
+    centres: Any = None,
+    priors: Priors | None = None,
+    temper: bool | None = None,
+    run_effect: str = "fixed",
+    noise_model: str = "constant",
+    shrinkage: float | str | None = None,
+    folds: str = "leave_one_out",
+    inclusion_prior: Any = 0.5,
+    seed: int | np.random.Generator | None = 0,
+    n_jobs: int | None = None,
+    checkpoint: FileName | None = None,
+) -> Searchlight:
+    """Score models in a sphere around each voxel, as if every sphere were a region.
+
+    Voxels that are NaN, constant, or zero throughout a run are left out of all spheres.
+
+    Parameters
+    ----------
+    images : image, path, or sequence of them; or Dataset; or sequence of item.Trials
+        One subject's estimates, a volume per row. A dataset or trials bring their own design, such
+        as nuisance or a noise covariance, and have a channel per voxel of the mask, in C order.
+    models : model, sequence of models, or Family
+        A family also gives maps of inclusion.
+    condition, run : (n_volumes,) labels
+        For images.
+    mask : image or path
+    radius : float
+        In mm, between the centres of voxels.
+    score : {"ml", "aic", "bic", "laplace", "importance", "crossval"}
+        The methods of `evidence`, or cross-validation over runs. "evidence" stands for "laplace".
+    centres : image, path or (n, 3) voxel indices, optional
+        Default: every voxel of the mask.
+    priors, run_effect, noise_model, seed
+        As in `evidence`.
+    temper : bool, optional
+        Count each sphere's effective number of voxels. Default: for all but "ml" and "crossval".
+    shrinkage : float or "auto", optional
+        Prewhiten each sphere as `prewhiten` does, by the residuals if trials bring them.
+    folds : str
+        As in `crossvalidate`.
+    inclusion_prior : float or dict
+        The prior of `Family.inclusion`.
+    n_jobs : int, optional
+        The number of workers, or -1 for all cores. Default: 1, or what joblib is configured to.
+    checkpoint : path, optional
+        A folder for finished chunks. The same call resumes from it; changed inputs are refused.
+
+    Returns
+    -------
+    Searchlight
+    """
+    score = "laplace" if score == "evidence" else score
+    check_choice("score", score, _SCORES)
+    check_choice("folds", folds, FOLDS)
+    chosen, family = as_models(models), models if isinstance(models, Family) else None
+    if priors is not None and score not in ("laplace", "importance"):
+        raise ValueError(f"score={score!r} uses no priors. Leave them out, or choose 'laplace'.")
+    if family is not None and score == "ml":
+        warn("Maximum likelihood always favours more components, so inclusion applies AIC.")
+    settings: dict[str, Any] = {
+        "score": score,
+        "priors": check_priors(priors, chosen) if score in ("laplace", "importance") else None,
+        "temper": score not in ("ml", "crossval") if temper is None else bool(temper),
+        "run_effect": run_effect,
+        "noise_model": noise_model,
+        "shrinkage": shrinkage,
+        "folds": folds,
+        "inclusion_prior": inclusion_prior,
+        "seed": recorded_seed(seed),
+    }
+    sweep = Sweep(volume_mask(mask), radius, centres, n_jobs, checkpoint)
+    data = sweep.mask.dataset(images, condition=condition, run=run)
+    residuals = None if shrinkage is None else residuals_in(images)
+    root = int(np.random.default_rng(seed).integers(2**63)) * (score == "importance")
+    analysis, extras = _analysis(data, residuals, chosen, family, settings | {"root": root})
+    identity = {"data": (data, residuals), "models": chosen, "seed": root}
+    values, shared = sweep.run(data.channels, analysis, identity, settings)
+    return Searchlight(
+        **shared,
+        **_tables(values, as_index([model.name for model in chosen], "model"), extras),
+        criterion=f"{'tempered ' * settings['temper']}{_SCORES[score]}",
+    )
+
+
+def _analysis(
+    data: Any, residuals: Any, models: tuple, family: Family | None, settings: dict[str, Any]
+) -> tuple[Analysis, list]:
+    options = settings["run_effect"], settings["noise_model"]
+    one, slow = Subjects.of(probe(data), *options), settings["score"] in ("crossval", "importance")
+    if settings["score"] == "crossval" or settings["shrinkage"] is not None:
+        source: Summed | Separate = Separate(data, settings["shrinkage"], residuals)
+    else:
+        source = Summed(data, *options, settings["temper"])
+    scorer = Scorer(source, one, models, family, settings)
+    outputs, r = 2 * len(models) + len(scorer.extras), int(one.rank[0])
+    terms = max(len(model.parameters) for model in models) + 8
+    rows = 0 if one.has_plain_noise else len(data.Y) ** 2 + r * r * len(data.runs) * 3
+    memory = 100 + (0 if scorer.is_quick else 3 * terms * r * r + rows + 60 * terms * len(models))
+    most = 4096 if scorer.is_quick else 32 if slow or isinstance(source, Separate) else 1024
+    return Analysis(source.values, scorer, outputs, most, memory), scorer.extras
+
+
+def _tables(values: np.ndarray, models: pd.Index, extras: list) -> dict[str, Any]:
+    scores, flags, rest = np.split(values, [len(models), 2 * len(models)], axis=1)
+    columns: dict[Any, dict] = {}
+    for (table, label), column in zip(extras, rest.T, strict=True):
+        columns.setdefault(table, {})[label] = column
+    frames = {table: pd.DataFrame(each) for table, each in columns.items()}
+    if count := (flags == 0).any(axis=1).sum():
+        warn(
+            f"In {count} of {len(values)} spheres a fit did not converge, or its evidence is "
+            "imprecise, so scores there may be too low. See .converged.",
+            ConvergenceWarning,
+        )
+    return {
+        "scores": pd.DataFrame(scores, columns=models),
+        "converged": pd.DataFrame(flags == 1, columns=models),
+        "params": {key[1]: frame for key, frame in frames.items() if isinstance(key, tuple)},
+        **{key: frame for key, frame in frames.items() if isinstance(key, str)},
+    }

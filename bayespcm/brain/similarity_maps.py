@@ -1,0 +1,104 @@
+"""RSA in a sphere around every voxel."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayespcm.brain.reduction import Separate
+from bayespcm.brain.regions import residuals_in
+from bayespcm.brain.results import Searchlight
+from bayespcm.brain.spheres import Chunk, volume_mask
+from bayespcm.brain.sweep import Analysis, Sweep
+from bayespcm.data.labels import as_index
+from bayespcm.data.study import Study
+from bayespcm.files import FileName
+from bayespcm.likelihood.compiling import one_blas_thread
+from bayespcm.messages import listed
+from bayespcm.rsa.estimates import DistanceEstimator
+from bayespcm.rsa.inputs import covariance_over
+from bayespcm.rsa.measures import Measure, Scorer
+from bayespcm.rsa.predictions import fixed_vectors, is_fixed, read_models
+
+
+@one_blas_thread()
+def searchlight_rsa(
+    images: Any,
+    models: Any,
+    *,
+    condition: Any = None,
+    run: Any = None,
+    mask: Any,
+    radius: float,
+    method: str = "whitened_cosine",
+    centres: Any = None,
+    condition_cov: Any = None,
+    crossvalidated: bool = True,
+    run_effect: str = "fixed",
+    noise_model: str = "constant",
+    shrinkage: float | str | None = None,
+    n_jobs: int | None = None,
+    checkpoint: FileName | None = None,
+) -> Searchlight:
+    """Map the similarity of each sphere's distances to model RDMs.
+
+    Parameters
+    ----------
+    images, condition, run, mask, radius, centres, shrinkage, n_jobs, checkpoint
+        As in `searchlight`.
+    models, method, condition_cov
+        As in `rsa.similarity`.
+    crossvalidated, run_effect, noise_model
+        As in `rsa.distances`.
+
+    Returns
+    -------
+    Searchlight
+    """
+    sweep = Sweep(volume_mask(mask), radius, centres, n_jobs, checkpoint)
+    data = sweep.mask.dataset(images, condition=condition, run=run)
+    residuals = None if shrinkage is None else residuals_in(images)
+    source, study = Separate(data, shrinkage, residuals), Study.of(data)
+    options = (study.names[0], crossvalidated, run_effect, noise_model)
+    estimator = DistanceEstimator(source.template, *options)
+    candidates = read_models(models)
+    if flexible := [name for name, model in candidates.items() if not is_fixed(model)]:
+        raise ValueError(
+            f"Model {listed(flexible)} has parameters to fit, and RSA maps take fixed models. "
+            "Map its weights with bayespcm.searchlight."
+        )
+    predicted = np.concatenate([fixed_vectors(model, study) for model in candidates.values()])
+    S = None if condition_cov is None else covariance_over(condition_cov, data.conditions)
+    shared_design = shrinkage is None and noise_model == "constant"
+    task = _Similarity(
+        source, estimator if shared_design else options, Scorer(predicted, Measure(method, S))
+    )
+    analysis = Analysis(source.values, task, len(predicted), 512, 3 * len(data.conditions) ** 2)
+    settings = dict(zip(("crossvalidated", "run_effect", "noise_model"), options[1:], strict=True))
+    settings |= {"method": method, "shrinkage": shrinkage}
+    identity = {"data": (data, residuals), "models": (list(candidates), predicted, S)}
+    values, shared = sweep.run(data.channels, analysis, identity, settings)
+    return Searchlight(
+        **shared,
+        scores=pd.DataFrame(values, columns=as_index(list(candidates), "model")),
+        criterion=f"{method.replace('_', ' ')} similarity",
+        baseline=0.0,
+    )
+
+
+class _Similarity:
+    """Takes one estimator for all spheres, or the options with which each builds its own."""
+
+    def __init__(
+        self, source: Separate, estimator: DistanceEstimator | tuple, scorer: Scorer
+    ) -> None:
+        self._source, self._estimator, self._scorer = source, estimator, scorer
+
+    def __call__(self, chunk: Chunk) -> np.ndarray:
+        if isinstance(self._estimator, tuple):
+            found = [
+                DistanceEstimator(d, *self._estimator)(d.Y) for d in self._source.datasets(chunk)
+            ]
+        else:
+            found = [self._estimator(chunk.of(s)) for s in range(len(chunk.members))]
+        return self._scorer(np.array(found))

@@ -1,0 +1,130 @@
+"""Applying an analysis to every sphere: chunks, workers, checkpoints and failures."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespcm.brain.regions import Regions
+from bayespcm.brain.spheres import Chunk, Chunks, Spheres
+from bayespcm.checkpoint import Checkpoint
+from bayespcm.files import FileName, replacing, unreadable_as
+from bayespcm.limits import check_values
+from bayespcm.messages import ConvergenceWarning, listed, warn
+from bayespcm.parallel import run_tasks
+
+# The working memory of one chunk.
+_BYTES = 2**27
+_EMPTY = "no usable voxel"
+
+
+class Analysis(NamedTuple):
+    """What to do with each sphere. `score` travels to the workers, so it holds no voxels."""
+
+    values: np.ndarray  # (n_usable, n_features)
+    score: Callable[[Chunk], np.ndarray]  # gives (n_spheres, n_outputs)
+    n_outputs: int
+    most_spheres: int  # per chunk: enough to repay the overhead, and done within about a minute
+    values_per_sphere: int  # in memory, beside the voxels themselves
+
+
+class Sweep(NamedTuple):
+    """Where and how to run."""
+
+    mask: Regions
+    radius: float
+    centres: Any
+    n_jobs: int | None
+    checkpoint: FileName | None
+
+    def run(
+        self, usable: np.ndarray, analysis: Analysis, identity: dict[str, Any], settings: dict
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Return the (n_centres, n_outputs) values, and the fields that all results share.
+
+        `identity` and `settings` hold all that the values depend on, apart from the geometry.
+        """
+        spheres, image = Spheres(self.mask, usable, self.radius, self.centres), self.mask.image
+        count, settings = len(spheres.centres), settings | {"radius": float(self.radius)}
+        check_values((count, analysis.n_outputs), "The maps", "Choose fewer models or centres.")
+        each = analysis.values_per_sphere + spheres.width * (analysis.values.shape[1] + 3)
+        size = int(np.clip(_BYTES // (8 * each), 1, analysis.most_spheres))
+        parts = [spheres.order[start : start + size] for start in range(0, count, size)]
+        geometry = self.mask.places, usable, image.shape, image.affine, spheres.centres, size
+        store = Checkpoint.open(
+            self.checkpoint, identity | {"options": settings, "mask or centres": geometry}
+        )
+        values = np.empty((count, analysis.n_outputs))
+        sizes, reasons = np.empty(count, dtype=int), np.empty(count, dtype=object)
+        for k, found in self._results(spheres, analysis, parts, store):
+            values[parts[k]], sizes[parts[k]], reasons[parts[k]] = found
+        return values, {
+            "centres": spheres.centres,
+            "shape": image.shape,
+            "affine": image.affine,
+            "space": int(dict(image.image.header).get("sform_code", 0)) or 2,
+            "sizes": sizes,
+            "failed": _failures(spheres.centres, reasons),
+            "settings": settings,
+        }
+
+    def _results(
+        self, spheres: Spheres, analysis: Analysis, parts: list, store: Checkpoint | None
+    ) -> Any:
+        files = {k: store.file(k, ".npz") for k in range(len(parts))} if store else {}
+        done = {k for k, file in files.items() if file.exists()}
+        for k in done:
+            remedy = "Delete it, and its spheres are computed again."
+            with unreadable_as(files[k], "a checkpoint", remedy), files[k].open("rb") as file:
+                found = tuple(np.load(file, allow_pickle=False).values())
+            yield k, found
+        left = [k for k in range(len(parts)) if k not in done]
+        chunks = Chunks(spheres, analysis.values, [parts[k] for k in left])
+        task = partial(_score_chunk, analysis.score, analysis.n_outputs)
+        for k, found in zip(left, run_tasks(task, chunks, self.n_jobs, "Spheres"), strict=True):
+            if store:
+                with replacing(files[k], overwrite=True) as path, path.open("wb") as out:
+                    np.savez(out, *found)
+            yield k, found
+
+
+def _score_chunk(score: Callable, n_outputs: int, chunk: Chunk) -> tuple[np.ndarray, ...]:
+    """Score all spheres at once and, if that fails, halves of them until the causes are alone."""
+    sizes = chunk.sizes
+    values, reasons = (
+        np.full((len(sizes), n_outputs), np.nan),
+        np.where(sizes, "", _EMPTY).astype(object),
+    )
+    pending = [np.flatnonzero(sizes)] if sizes.any() else []
+    while pending:
+        rows = pending.pop()
+        try:
+            with warnings.catch_warnings():
+                # The result flags each such sphere, and one warning counts them.
+                warnings.simplefilter("ignore", ConvergenceWarning)
+                values[rows] = score(chunk.take(rows))
+        except ValueError as error:
+            if len(rows) > 1:
+                pending += np.array_split(rows, 2)
+            else:
+                reasons[rows] = str(error)
+    return values, sizes, reasons.astype(str)
+
+
+def _failures(centres: np.ndarray, reasons: np.ndarray) -> pd.DataFrame:
+    rows = np.flatnonzero(reasons != "")
+    failed = pd.DataFrame(centres[rows], rows, ["i", "j", "k"]).assign(
+        reason=reasons[rows].astype(str)
+    )
+    if len(rows) == len(centres):
+        raise ValueError(f"Every sphere failed, the first with: {reasons[0]}")
+    if len(rows):
+        warn(
+            f"{len(rows)} of {len(centres)} spheres failed and are NaN in the maps: "
+            f"{listed(map(tuple, centres[rows].tolist()))}. "
+            f"The first: {reasons[rows[0]].rstrip('.')}. See .failed."
+        )
+    return failed

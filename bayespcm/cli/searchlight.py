@@ -1,0 +1,174 @@
+"""The library calls behind `searchlight`, and its report."""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+
+import bayespcm as bp
+from bayespcm.brain.group import GroupMaps
+from bayespcm.brain.results import OnGrid, Searchlight
+from bayespcm.cli.decode import decoder_options
+from bayespcm.cli.models import NULL, Hypotheses, read_models
+from bayespcm.cli.output import SCORES, Outcome, checkpoint_in, say
+from bayespcm.cli.report import cells, drawn
+from bayespcm.cli.sources import (
+    Given,
+    Subject,
+    described,
+    first_level,
+    paths,
+    refuse_unused,
+    subjects_of,
+)
+from bayespcm.messages import warn
+
+_MOST_FIGURES = 8
+_PCM = ("evidence", "crossval", "ml")
+
+
+def from_files(given: Given) -> Outcome:
+    """Map each subject and, if there are several on one grid, the group."""
+    hypotheses, subjects = _hypotheses(given), subjects_of(given)
+    checkpoint, found, estimation = checkpoint_in(Path(given["out"])), {}, None
+    for s, subject in enumerate(subjects, start=1):
+        say(f"Subject {subject.name} ({s} of {len(subjects)}).")
+        found[subject.name], estimation = _map(subject, hypotheses, given, checkpoint / str(s))
+    first = next(iter(found.values()))
+    null, group = first.scores.columns[0] if given["score"] in _PCM else None, None
+    if len(found) > 1:
+        try:
+            group = bp.group_maps(found.values(), null=null, seed=given["seed"])
+        except ValueError as error:
+            warn(f"There are no group maps. {error}")
+    effects = {
+        name: each.scores if null is None else each._against(null) for name, each in found.items()
+    }
+    peaks = pd.concat(
+        {name: _peaks(found[name], table) for name, table in effects.items()}, names=["subject"]
+    )
+    page = _page(found, effects, group, peaks) | {
+        "source": described(paths(given["data"])),
+        "options": {
+            key: given[key] for key in ("score", "radius", "run_effect", "prewhiten", "decoder")
+        },
+        "first_level": estimation,
+    }
+    results = {
+        "subjects": found,
+        "group": group,
+        "settings": {k: page[k] for k in ("source", "options", "first_level")},
+    }
+    table = peaks.to_string(float_format="{:.3g}".format, max_rows=60)
+    summary = f"Peaks of the {page['measure']}\n{table}"
+    return Outcome(
+        summary,
+        "maps.html",
+        page,
+        results,
+        {SCORES: peaks},
+        _images(found, effects, group, null),
+        checkpoint,
+    )
+
+
+def _hypotheses(given: Given) -> Hypotheses | None:
+    if given["score"] == "decode":
+        refuse_unused(given, ("model", "family", "prewhiten"), "PCM and RSA")
+        return None
+    refuse_unused(given, ("target", "classes"), "--score decode")
+    if given["score"] == "rsa":
+        refuse_unused(given, ("family",), "PCM")
+    if not given["model"]:
+        raise ValueError("Give at least one --model NAME=FILE, or choose --score decode.")
+    return read_models(given["model"], given["family"])
+
+
+def _map(
+    subject: Subject, hypotheses: Hypotheses | None, given: Given, checkpoint: Path
+) -> tuple[Searchlight, dict | None]:
+    options = {key: given[key] for key in ("radius", "centres")}
+    options |= {"mask": subject.mask, "n_jobs": given["jobs"], "checkpoint": checkpoint}
+    if hypotheses is None:
+        runs = subject.trials(given, "lsa") if subject.labels is None else []
+        data = runs or subject.dataset(given)[0]
+        return bp.searchlight_decode(
+            data, **options, **decoder_options(given, bool(runs))
+        ), first_level(runs)
+    data, runs = subject.dataset(given)
+    options |= {
+        "run_effect": given["run_effect"],
+        "shrinkage": "auto" if given["prewhiten"] else None,
+    }
+    # Trials bring the residuals by which spheres are prewhitened.
+    source = runs if runs and runs[0].method == "condition" else data
+    if given["score"] == "rsa":
+        return bp.searchlight_rsa(source, hypotheses.models, **options), first_level(runs)
+    null = bp.Fixed(NULL, np.eye(len(data.conditions)))
+    models = hypotheses.family(data.conditions) or [null, *hypotheses.models]
+    temper = given["temper"] and given["score"] == "evidence"
+    return bp.searchlight(
+        source, models, score=given["score"], temper=temper, **options
+    ), first_level(runs)
+
+
+def _peaks(grid: OnGrid, table: pd.DataFrame) -> pd.DataFrame:
+    where = nib.affines.apply_affine(grid.affine, grid.centres[table.idxmax()])
+    places = pd.DataFrame(where, table.columns, ["x", "y", "z"])
+    return pd.DataFrame({"peak": table.max(), "median": table.median()}).join(places)
+
+
+def _images(
+    found: dict, effects: dict, group: GroupMaps | None, null: Hashable
+) -> dict[tuple, Callable]:
+    maps: dict[tuple, Callable] = {}
+
+    def add(owner: Hashable, grid: OnGrid, statistic: str, table: pd.DataFrame | None) -> None:
+        for label, values in () if table is None else table.items():
+            maps[owner, statistic, label] = partial(grid.image, values)
+
+    for name, each in found.items():
+        add(name, each, "score" if null is None else "log_bf", effects[name])
+        add(name, each, "inclusion", each.inclusion_probability)
+        add(name, each, "size", pd.DataFrame({"voxels": each.sizes}))
+        for model, table in each.params.items():
+            add(name, each, f"weight in {model}", table if table.shape[1] > 1 else None)
+    for statistic, table in () if group is None else group.tables.items():
+        add("group", group, statistic, table)  # type: ignore[arg-type]
+    return maps
+
+
+def _page(
+    found: dict, effects: dict, group: GroupMaps | None, peaks: pd.DataFrame
+) -> dict[str, Any]:
+    name, first = next(iter(found.items()))
+    is_pcm = first.baseline is None
+    measure = f"log Bayes factor against {first.scores.columns[0]!r}" if is_pcm else first.criterion
+    grid, table = (first, effects[name]) if group is None else (group, group.tables["mean"])
+    centre = 0.0 if group is not None else first.baseline or 0.0
+    shown, top = table.max().nlargest(_MOST_FIGURES).index, _peaks(grid, table)
+    levels = len(np.unique(grid.centres[:, 2]))
+    size = (5.5 if levels == 1 else 9, 3.6 if levels > 6 else 2.8)
+    figures = [
+        (m, drawn(bp.plot.slices, grid.image(table[m]), centre=centre, size=size))
+        for m in table
+        if m in shown
+    ]
+    return {
+        "measure": measure,
+        "shown": "the group's mean" if group is not None else name,
+        "first": first,
+        "is_pcm": is_pcm,
+        "count": len(found),
+        "best": top.loc[top["peak"].idxmax()],
+        "strong": int((table[top["peak"].idxmax()] > 3).sum()),
+        "n_centres": len(table),
+        "figures": figures,
+        "peaks": cells(peaks, ".3g"),
+        "group": group,
+        "survivors": None if group is None else (group.tables["p_fwe"] < 0.05).sum(),
+    }
