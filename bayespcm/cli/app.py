@@ -1,4 +1,4 @@
-"""The commands and their options. Heavy imports wait until a command runs, so help is instant."""
+"""The commands. Heavy imports wait until a command runs, so help is instant."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,15 +6,12 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
+from typer import Option
 
 from bayespcm import __version__
+from bayespcm.cli import options as o
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-
-Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the three output files.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output in DIR.")]
-Seed = Annotated[int, typer.Option(min=0, help="The seed of all random numbers.")]
-Draws = Annotated[int, typer.Option(min=100, help="Posterior draws in each of four chains.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -26,7 +23,7 @@ def _show_version(wanted: bool) -> None:
 @app.callback()
 def main(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+        bool, Option("--version", callback=_show_version, help="Print the version.")
     ] = False,
 ) -> None:
     """Bayesian pattern component modelling."""
@@ -35,59 +32,142 @@ def main(
 @app.command()
 def compare(
     data: Annotated[
-        list[Path], typer.Argument(help="MATLAB toolbox files, or tables with run and condition.")
+        list[Path],
+        typer.Argument(help="Tables, MATLAB or NumPy files; or images, with --mask or --atlas."),
     ],
-    model: Annotated[
-        list[str],
-        typer.Option(
-            metavar="NAME=FILE",
-            help="A matrix G from CSV, NPY or MAT (FILE:VARIABLE picks one of several). "
-            "NAME=A+B is a component model of other models or files. Repeat for each model.",
-        ),
-    ],
+    model: Annotated[list[str], Option(metavar="NAME=FILE", help=o.MODEL_HELP)],
     score: Annotated[
         Literal["evidence", "crossval", "ml"],
-        typer.Option(help="Model evidence, cross-validation over subjects, or maximum likelihood."),
+        Option(
+            help="Evidence, cross-validation (over subjects, or one's runs), or maximum likelihood."
+        ),
     ] = "evidence",
-    run_effect: Annotated[
-        Literal["fixed", "random", "none"], typer.Option(help="How to treat each run's mean.")
-    ] = "fixed",
+    family: o.Family = False,
+    run_effect: o.RunEffect = "fixed",
     posterior: Annotated[
-        Literal["group", "individual", "none"],
-        typer.Option(help="Sample the weights of all matrices together: shared, or per subject."),
-    ] = "group",
-    temper: Annotated[
-        bool, typer.Option(help="Allow for correlated channels in evidence and posterior.")
-    ] = True,
-    draws: Draws = 1000,
-    seed: Seed = 0,
-    out: Out = Path("bayespcm-results"),
-    overwrite: Overwrite = False,
+        Literal["group", "individual", "none"] | None,
+        Option(
+            help="Sample the weights of all matrices together. Default: group; none for an atlas."
+        ),
+    ] = None,
+    temper: o.Temper = True,
+    prewhiten: o.Prewhiten = False,
+    labels: o.Labels = None,
+    mask: o.Mask = None,
+    atlas: o.Atlas = None,
+    events: o.Events = None,
+    confounds: o.Confounds = None,
+    confound_column: o.ConfoundColumn = None,
+    tr: o.Tr = None,
+    slice_time_ref: o.SliceTimeRef = None,
+    condition: o.Condition = "trial_type",
+    estimates: o.Estimates = None,
+    draws: o.Draws = 1000,
+    seed: o.Seed = 0,
+    jobs: o.Jobs = 1,
+    out: o.Out = Path("bayespcm-results"),
+    overwrite: o.Overwrite = False,
 ) -> None:
     """Compare models with a null model and a noise ceiling, and estimate their weights."""
+    given = dict(locals())
     with _plain_errors():
-        from bayespcm.cli.analysis import Options
-        from bayespcm.cli.inputs import read_study
-        from bayespcm.cli.run import run
+        from bayespcm.cli import compare as command
+        from bayespcm.cli.output import deliver
 
-        options = Options(score, run_effect, posterior, temper, draws, seed)
-        run(lambda: read_study(data, model), options, out, overwrite)
+        deliver(lambda: command.from_files(given), out, overwrite)
+
+
+@app.command()
+def searchlight(
+    data: o.Images,
+    mask: Annotated[list[Path], Option(metavar="IMAGE", help="One, or one per subject.")],
+    model: Annotated[list[str] | None, Option(metavar="NAME=FILE", help=o.MODEL_HELP)] = None,
+    radius: Annotated[float, Option(metavar="MM", help="The radius of a sphere.")] = 6.0,
+    score: Annotated[
+        Literal["evidence", "crossval", "ml", "rsa", "decode"],
+        Option(
+            help="PCM by Laplace evidence, over runs or by likelihood; whitened RSA; or decoding."
+        ),
+    ] = "evidence",
+    centres: Annotated[
+        Path | None, Option(metavar="IMAGE", help="Put spheres only at these voxels.")
+    ] = None,
+    family: o.Family = False,
+    run_effect: o.RunEffect = "fixed",
+    temper: o.Temper = True,
+    prewhiten: o.Prewhiten = False,
+    target: o.Target = None,
+    classes: o.Classes = None,
+    decoder: o.Decoder = "posterior",
+    labels: o.Labels = None,
+    events: o.Events = None,
+    confounds: o.Confounds = None,
+    confound_column: o.ConfoundColumn = None,
+    tr: o.Tr = None,
+    slice_time_ref: o.SliceTimeRef = None,
+    condition: o.Condition = "trial_type",
+    estimates: o.Estimates = None,
+    seed: o.Seed = 0,
+    jobs: o.Jobs = 1,
+    out: o.Out = Path("bayespcm-maps"),
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Map models or decoding over the brain. If it is stopped, the same command resumes."""
+    given = dict(locals())
+    with _plain_errors():
+        from bayespcm.cli import searchlight as command
+        from bayespcm.cli.output import deliver
+
+        deliver(lambda: command.from_files(given), out, overwrite)
+
+
+@app.command()
+def decode(
+    data: o.Images,
+    target: o.Target = None,
+    classes: o.Classes = None,
+    decoder: o.Decoder = "posterior",
+    voxels: Annotated[
+        int | None, Option(min=1, help="Select this many voxels within each training fold.")
+    ] = None,
+    permutations: Annotated[int, Option(min=0, help="Shuffles for a permutation test.")] = 0,
+    labels: o.Labels = None,
+    mask: o.Mask = None,
+    atlas: o.Atlas = None,
+    events: o.Events = None,
+    confounds: o.Confounds = None,
+    confound_column: o.ConfoundColumn = None,
+    tr: o.Tr = None,
+    slice_time_ref: o.SliceTimeRef = None,
+    condition: o.Condition = "trial_type",
+    estimates: o.Estimates = None,
+    seed: o.Seed = 0,
+    jobs: o.Jobs = 1,
+    out: o.Out = Path("bayespcm-decoding"),
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Decode conditions or variables from a mask, or from each region of an atlas."""
+    given = dict(locals())
+    with _plain_errors():
+        from bayespcm.cli import decode as command
+        from bayespcm.cli.output import deliver
+
+        deliver(lambda: command.from_files(given), out, overwrite)
 
 
 @app.command()
 def demo(
-    draws: Draws = 1000,
-    seed: Seed = 0,
-    out: Out = Path("bayespcm-demo"),
-    overwrite: Overwrite = False,
+    draws: o.Draws = 1000,
+    seed: o.Seed = 0,
+    out: o.Out = Path("bayespcm-demo"),
+    overwrite: o.Overwrite = False,
 ) -> None:
     """Analyse a built-in simulation, and show the truth beside the estimates."""
     with _plain_errors():
-        from bayespcm.cli.analysis import Options
-        from bayespcm.cli.demo import simulated_study
-        from bayespcm.cli.run import run
+        from bayespcm.cli.demo import from_simulation
+        from bayespcm.cli.output import deliver
 
-        run(lambda: simulated_study(seed), Options(draws=draws, seed=seed), out, overwrite)
+        deliver(lambda: from_simulation(draws, seed), out, overwrite)
 
 
 @contextmanager
@@ -96,5 +176,6 @@ def _plain_errors() -> Iterator[None]:
     try:
         yield
     except (ValueError, OSError, MemoryError) as error:
-        typer.echo(f"Error: {str(error) or 'not enough memory.'}", err=True)
+        lines = [str(error) or "not enough memory.", *getattr(error, "__notes__", ())]
+        typer.echo(f"Error: {' '.join(lines)}", err=True)
         raise typer.Exit(1) from None

@@ -5,7 +5,10 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from bayespcm.cli.inputs import Inputs, Matrix, Truth
+from bayespcm.cli.compare import Options, one_region
+from bayespcm.cli.compare_page import Context
+from bayespcm.cli.models import Hypotheses, Matrix
+from bayespcm.cli.output import Outcome
 from bayespcm.fitting.simulation import simulate
 from bayespcm.models.base import Model
 from bayespcm.models.component import Component, Fixed
@@ -14,8 +17,8 @@ _WEIGHTS = {"shape": 0.2, "colour": 0.08, "identity": 0.03}
 _SUBJECTS, _RUNS, _CHANNELS = 8, 8, 200
 
 
-def simulated_study(seed: int) -> Inputs:
-    """Simulate a region that codes the shape, colour and identity of six objects."""
+def from_simulation(draws: int, seed: int) -> Outcome:
+    """Analyse a region that codes the shape, colour and identity of six objects."""
     objects = list(product(["blue", "red"], ["circle", "square", "star"]))
     labels = [" ".join(features) for features in objects]
     colour, shape = np.array(objects).T
@@ -42,5 +45,6 @@ def simulated_study(seed: int) -> Inputs:
         Component("shape+colour", {name: matrices[name] for name in ("shape", "colour")}),
         everything,
     ]
-    truth = Truth(_WEIGHTS, sum(weight * matrices[name] for name, weight in _WEIGHTS.items()))
-    return Inputs(datasets, models, matrices, f"a simulation with seed {seed}", truth)
+    options = Options(draws=draws, seed=seed)
+    context = Context(f"a simulation with seed {seed}", options._asdict())
+    return one_region(datasets, Hypotheses(models, matrices, truth=_WEIGHTS), options, context)

@@ -1,7 +1,42 @@
-"""Readers for data and model matrices."""
+"""Readers for what labs have, saved results, and the example studies."""
 
-from bayespcm.io.datasets import read_datasets
-from bayespcm.io.frames import read_confounds, read_events
-from bayespcm.io.matrices import read_matrix
+from typing import TYPE_CHECKING
 
-__all__ = ["read_confounds", "read_datasets", "read_events", "read_matrix"]
+from bayespcm.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from bayespcm.io.datasets import read_datasets
+    from bayespcm.io.examples import fetch_example
+    from bayespcm.io.frames import read_confounds, read_events
+    from bayespcm.io.labels import read_labels
+    from bayespcm.io.matrices import read_matrix
+    from bayespcm.io.regions import read_regions
+    from bayespcm.io.runs import read_runs
+    from bayespcm.io.saving import load, save
+
+__all__ = [
+    "fetch_example",
+    "load",
+    "read_confounds",
+    "read_datasets",
+    "read_events",
+    "read_labels",
+    "read_matrix",
+    "read_regions",
+    "read_runs",
+    "save",
+]
+
+__getattr__, __dir__ = lazy_names(
+    __name__,
+    {
+        "datasets": ["read_datasets"],
+        "examples": ["fetch_example"],
+        "frames": ["read_confounds", "read_events"],
+        "labels": ["read_labels"],
+        "matrices": ["read_matrix"],
+        "regions": ["read_regions"],
+        "runs": ["read_runs"],
+        "saving": ["load", "save"],
+    },
+)

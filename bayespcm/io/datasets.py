@@ -7,21 +7,28 @@ from os import PathLike
 from pathlib import Path
 
 from bayespcm.data.dataset import Dataset
-from bayespcm.io.matlab import read_toolbox_file
+from bayespcm.files import FileName, existing_file
+from bayespcm.io.arrays import read_npy
 from bayespcm.io.table import read_table
-from bayespcm.io.text import SUFFIXES, FileName, read_bytes
+from bayespcm.io.text import SUFFIXES
+from bayespcm.io.variables import read_variables_as_datasets
 from bayespcm.messages import listed
 
 
-def read_datasets(paths: FileName | Iterable[FileName]) -> list[Dataset]:
-    """Read activity estimates from MATLAB toolbox files or text tables.
+def read_datasets(
+    paths: FileName | Iterable[FileName], *, labels: FileName | None = None
+) -> list[Dataset]:
+    """Read activity estimates from tables, MATLAB or NumPy files.
 
     Parameters
     ----------
     paths : path or sequence of paths
-        A ``.mat`` file holds ``Y`` or ``Data``, ``condVec`` and ``partVec``. A ``.csv``, ``.tsv``
-        or ``.txt`` table has a row per observation: ``subject`` (optional), ``run``,
-        ``condition``, then the channels.
+        A ``.mat`` or ``.npz`` file holds ``Y`` or ``Data``, with ``condVec`` and ``partVec`` or
+        with ``condition`` and ``run``. A ``.csv``, ``.tsv``, ``.txt`` or ``.xlsx`` table has a row
+        per observation: ``subject`` (optional), ``run``, ``condition``, then the channels. A
+        ``.npy`` file holds one subject's Y alone.
+    labels : path, optional
+        For ``.npy`` files, a table with the ``run`` and ``condition`` of each row.
 
     Returns
     -------
@@ -32,7 +39,7 @@ def read_datasets(paths: FileName | Iterable[FileName]) -> list[Dataset]:
     for file, count in Counter(file.resolve() for file in files).items():
         if count > 1:
             raise ValueError(f"{file} is given {count} times, which would inflate the evidence.")
-    found = [(file, dataset) for file in files for dataset in _read(file)]
+    found = [(file, dataset) for file in files for dataset in _read(existing_file(file), labels)]
     names = Counter(dataset.name for _, dataset in found)
     if all(count == 1 for count in names.values()):
         return [dataset for _, dataset in found]
@@ -42,13 +49,22 @@ def read_datasets(paths: FileName | Iterable[FileName]) -> list[Dataset]:
     ]
 
 
-def _read(path: Path) -> list[Dataset]:
-    read_bytes(path, 1)
-    if path.suffix.lower() == ".mat":
-        return read_toolbox_file(path)
-    if path.suffix.lower() in SUFFIXES:
-        return read_table(path)
-    raise ValueError(f"{path} is not a known kind of data file. Use {listed(['.mat', *SUFFIXES])}.")
+def _read(path: Path, labels: FileName | None) -> list[Dataset]:
+    suffix = path.suffix.lower()
+    if suffix not in (known := [".mat", ".npz", ".npy", *SUFFIXES]):
+        raise ValueError(
+            f"{path} is not a known kind of data file. Use {listed(known)}; "
+            "images are read by read_regions."
+        )
+    if (suffix == ".npy") != (labels is not None):
+        cause = "has labels of its own. Leave out" if labels else "holds no labels. Give"
+        raise ValueError(f"{path} {cause} the table of labels.")
+    if labels is None:
+        return read_table(path) if suffix in SUFFIXES else read_variables_as_datasets(path)
+    from bayespcm.io.labels import labels_of, read_labels  # brings nibabel with it
+
+    table = labels_of(read_labels(labels), path.stem, labels)
+    return [Dataset(read_npy(path), condition=table["condition"], run=table["run"], name=path.stem)]
 
 
 def _prefixed(dataset: Dataset, prefix: str, file: Path) -> Dataset:

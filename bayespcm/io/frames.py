@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from bayespcm.files import FileName
 from bayespcm.io.header import header_and_rows, key, warn_alike
-from bayespcm.io.text import FileName, Row, is_missing, is_number, read_rows, to_labels, to_numbers
+from bayespcm.io.text import Row, is_missing, is_number, read_rows, to_labels, to_numbers
 from bayespcm.messages import listed
 
 _BIDS = ("onset", "duration", "trial_type", "response_time")
@@ -63,7 +64,7 @@ def read_frame(
     if repeated := {header[j] for j in used if header.count(header[j]) > 1}:
         raise ValueError(f"{path} has several columns named {listed(sorted(repeated))}. Keep one.")
     cells = {j: [row.cells[j] for row in rows] for j in used}
-    measured = [j for j in used if header[j] != "trial_type" and header[j] not in required]
+    measured = [j for j in used if header[j] not in known or header[j] == "response_time"]
     numbers = [j for j in used if header[j] in numeric]
     numbers += [j for j in measured if all(map(_is_measurement, cells[j]))]
     values = dict(zip(numbers, _numbers(header, rows, numbers, path).T, strict=True))

@@ -1,4 +1,4 @@
-"""Model matrices from text, NPY and MATLAB files."""
+"""Model matrices from tables, NumPy and MATLAB files."""
 
 from pathlib import Path
 from typing import Any
@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespcm.io.matlab import read_variables
+from bayespcm.files import FileName, existing_file
+from bayespcm.io.arrays import read_npy
 from bayespcm.io.text import (
     SUFFIXES,
-    FileName,
     Row,
     is_missing,
     is_number,
     loose,
-    read_bytes,
     read_rows,
     to_labels,
     to_numbers,
 )
+from bayespcm.io.variables import read_variables
 from bayespcm.messages import listed
 
 
@@ -28,43 +28,33 @@ def read_matrix(path: FileName, *, variable: str | None = None) -> np.ndarray | 
     Parameters
     ----------
     path : path
-        A ``.npy`` or ``.mat`` file, or a ``.csv``, ``.tsv`` or ``.txt`` table with or without the
-        conditions as row and column labels.
+        A ``.npy``, ``.npz`` or ``.mat`` file, or a ``.csv``, ``.tsv``, ``.txt`` or ``.xlsx`` table
+        with or without the conditions as row and column labels.
     variable : str, optional
-        Which matrix to take from a MATLAB file that holds several, written as in MATLAB: ``G``,
+        Which matrix to take from a file that holds several, written as in MATLAB: ``G``,
         ``Model(2).G_cent``, ``Gs{1}`` or ``Gc(:,:,1)``.
 
     Returns
     -------
     array, or DataFrame if the file has labels
     """
-    file = Path(path)
-    read_bytes(file, 1)
+    file = existing_file(path)
     suffix = file.suffix.lower()
-    if suffix == ".mat":
-        return _from_matlab(file, variable)
+    if suffix in (".mat", ".npz"):
+        return _from_variables(file, variable)
     if variable is not None:
-        raise ValueError(f"{file} is not a MATLAB file, so has no {variable!r}. Leave that out.")
+        raise ValueError(
+            f"{file} is not a MATLAB or NPZ file, so has no {variable!r}. Leave that out."
+        )
     if suffix == ".npy":
-        return _from_npy(file)
+        return read_npy(file)
     if suffix in SUFFIXES:
         return _from_text(file)
-    known = listed([".mat", ".npy", *SUFFIXES])
+    known = listed([".mat", ".npy", ".npz", *SUFFIXES])
     raise ValueError(f"{file} is not a known kind of matrix file. Use {known}.")
 
 
-def _from_npy(path: Path) -> np.ndarray:
-    try:
-        # Mapping checks the declared size against the file before anything is allocated.
-        return np.array(np.lib.format.open_memmap(path, mode="r"))
-    except (ValueError, EOFError) as error:
-        raise ValueError(
-            f"{path} cannot be read as an array of numbers ({error}). "
-            "Save a plain array again with numpy.save."
-        ) from None
-
-
-def _from_matlab(path: Path, variable: str | None) -> np.ndarray:
+def _from_variables(path: Path, variable: str | None) -> np.ndarray:
     found: dict[str, np.ndarray] = {}
     for name, value in read_variables(path).items():
         found |= _square_matrices(name, value)
@@ -132,11 +122,15 @@ def _has_corner(top: list[str]) -> bool:
 
 
 def _trimmed(rows: list[Row]) -> list[Row]:
-    """Drop empty columns at either side, and titles above."""
+    """Drop empty columns at either side, titles above, and an index before the labels."""
     filled = [j for row in rows for j, cell in enumerate(row.cells) if cell]
     rows = [Row(row.line, row.cells[min(filled) : max(filled) + 1]) for row in rows]
     while len(rows) > 1 and sum(map(bool, rows[0].cells)) == 1 and not is_number(rows[0].cells[0]):
         rows = rows[1:]
+    counts = [row.cells[0] for row in rows[1:]]
+    indexed = counts in ([str(i + first) for i in range(len(counts))] for first in (0, 1))
+    if indexed and not rows[0].cells[0] and len(rows[-1].cells) == len(rows) + 1:
+        return [Row(row.line, row.cells[1:]) for row in rows]
     return rows
 
 

@@ -6,18 +6,18 @@ import io
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
-from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from bayespcm.data.labels import number_or_text, plain
+from bayespcm.files import existing_file
+from bayespcm.io.workbook import read_sheet
+from bayespcm.limits import MOST_TEXT_BYTES, check_limit
 from bayespcm.messages import warn
 
-FileName = str | PathLike[str]
-
-SUFFIXES = (".csv", ".tsv", ".txt")
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -38,33 +38,14 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def read_bytes(path: Path, limit: int = -1) -> bytes:
-    """Return the content of a file that exists and is not empty."""
-    if not path.is_file():
-        cause = "is a folder" if path.is_dir() else "does not exist"
-        raise FileNotFoundError(f"{path} {cause}. Give the path of a file.")
-    with path.open("rb") as file:
-        content = file.read(limit)
-    if not content:
-        raise ValueError(f"{path} is empty. Save or copy it again.")
-    return content
-
-
 def read_rows(path: Path) -> list[Row]:
-    """Return the rows of a comma-, semicolon-, tab- or space-separated file, without comments."""
-    text = _decode(read_bytes(path), path).replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
-    text = unicodedata.normalize("NFC", text)
-    lines = ["\n" if _is_remark(line) else line for line in io.StringIO(text, newline=None)]
-    delimiter = _delimiter(lines)
-    if delimiter == " ":
-        lines = [line.strip() for line in lines]
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    except csv.Error as error:
-        raise ValueError(
-            f"{path}, line {reader.line_num}: {error}. Check for a quote that is not closed."
-        ) from None
+    """Return the rows of a workbook, or of a comma-, semicolon-, tab- or space-separated file."""
+    size = existing_file(path).stat().st_size
+    check_limit(size, MOST_TEXT_BYTES, f"{path} has {{}} bytes", "Save large data as NPZ.")
+    if path.suffix.lower() == ".xlsx":
+        rows = [Row(line, [_normal(cell) for cell in cells]) for line, cells in read_sheet(path)]
+    else:
+        rows = _split(_normal(_decode(path.read_bytes(), path)).rstrip("\x1a"), path)
     rows = [row for row in rows if any(row.cells)]
     if not rows:
         raise ValueError(f"{path} holds no table. Check that it is the right file.")
@@ -113,6 +94,24 @@ def to_numbers(rows: Sequence[Row], columns: Sequence[str], path: Path) -> np.nd
                     "Correct it, or remove the column if it holds no measurements."
                 ) from None
     return values
+
+
+def _normal(text: str) -> str:
+    return unicodedata.normalize("NFC", text.replace("\N{MINUS SIGN}", "-"))
+
+
+def _split(text: str, path: Path) -> list[Row]:
+    lines = ["\n" if _is_remark(line) else line for line in io.StringIO(text, newline=None)]
+    delimiter = _delimiter(lines)
+    if delimiter == " ":
+        lines = [line.strip() for line in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise ValueError(
+            f"{path}, line {reader.line_num}: {error}. Check for a quote that is not closed."
+        ) from None
 
 
 def _decode(content: bytes, path: Path) -> str:

@@ -10,7 +10,7 @@ from scipy.io import savemat
 from typer.testing import CliRunner
 
 import bayespcm as bp
-from bayespcm.cli import run
+from bayespcm.cli import output
 from bayespcm.cli.app import app
 from tests import samples
 
@@ -52,14 +52,16 @@ def test_compare_writes_the_scores_of_the_library(score, route):
     result = compare("--score", score, "--model", "line=line.csv", "--model", "both=line+pairs.npy")
     assert result.exit_code == 0
     assert "Noise ceiling" in result.stdout
-    assert sorted(path.name for path in Path("out").iterdir()) == sorted(run.FILES)
+    assert sorted(path.name for path in Path("out").iterdir()) == sorted(output.FILES)
     models = [bp.Fixed("null", np.eye(4)), *samples.models()[1:]]
     scores = pd.read_csv("out/scores.csv", index_col="subject")
     assert list(scores) == ["null", "line", "both", "ceiling"]
     assert list(scores.index) == ["a", "b", "'=c"]
     assert_allclose(scores, route(samples.datasets(MANY), models).scores, atol=1e-5, rtol=0)
     with xr.open_datatree("out/results.nc") as saved:
-        assert_allclose(saved["comparison"]["score"], scores)
+        assert_allclose(
+            saved["scores"]["log_evidence" if score == "evidence" else "loglik"], scores
+        )
 
 
 def test_report_is_self_contained_and_escapes_labels():
@@ -98,7 +100,7 @@ def test_earlier_output_survives_unless_replacing_is_asked_and_succeeds(monkeypa
     before = {path: path.read_bytes() for path in Path("out").iterdir()}
     assert "add --overwrite" in compare("--model", "b=pairs.npy").stderr
     with monkeypatch.context() as patch:
-        patch.setattr(run, "write_groups", full_disk)
+        patch.setattr(output, "save", full_disk)
         assert compare("--model", "b=pairs.npy", "--overwrite").exit_code == 1
     assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
     assert compare("--model", "b=pairs.npy", "--overwrite").exit_code == 0
@@ -116,9 +118,9 @@ def test_demo_recovers_its_truth():
     assert result.exit_code == 0
     assert "Warning" not in result.stderr
     assert re.search(r"weight\[shape\] +0.2 ", result.stdout)
-    with xr.open_datatree("out/results.nc") as saved:
-        weight = saved["posterior"]["weight"].load()
-        assert saved["comparison"]["mean_log_bf"].idxmax() == "all three"
+    saved = bp.io.load("out/results.nc")
+    weight = saved["posterior"]["posterior"]["weight"]
+    assert saved["comparison"].table["mean_log_bf"].idxmax() == "all three"
     error = weight.mean(("chain", "draw")) - [0.2, 0.08, 0.03]
     assert (abs(error) < 3 * weight.std(("chain", "draw"))).all()
 

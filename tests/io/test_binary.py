@@ -86,5 +86,5 @@ def test_npy_is_read_but_never_unpickled(tmp_path):
     np.save(tmp_path / "G.npy", samples.LINE)
     assert_array_equal(read_matrix(tmp_path / "G.npy"), samples.LINE)
     np.save(tmp_path / "G.npy", np.array([{"a": 1}]))
-    with pytest.raises(ValueError, match="plain array"):
+    with pytest.raises(ValueError, match="Python objects"):
         read_matrix(tmp_path / "G.npy")

@@ -1,5 +1,6 @@
-"""From command-line arguments to datasets and models."""
+"""From ``--model`` arguments to models."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -8,35 +9,34 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.data.checks import check_unique
-from bayespcm.data.dataset import Dataset
-from bayespcm.io import read_datasets, read_matrix
+from bayespcm.io.matrices import read_matrix
 from bayespcm.models.base import Model
 from bayespcm.models.component import Component, Fixed
+from bayespcm.models.family import Family
 
 NULL, CEILING = "null", "ceiling"
+_TAKEN = (NULL, CEILING, "subject", "region")
 
 Matrix: TypeAlias = np.ndarray | pd.DataFrame
 
 
-class Truth(NamedTuple):
-    """What a simulation was drawn from."""
+class Hypotheses(NamedTuple):
+    """The models of a command, without the null model and the ceiling."""
 
-    weights: dict[str, float]
-    G: pd.DataFrame
-
-
-class Inputs(NamedTuple):
-    """What a command analyses."""
-
-    datasets: list[Dataset]
-    models: list[Model]  # without the null model and the ceiling
+    models: list[Model]
     matrices: dict[str, Matrix]  # every matrix in those models, by label
-    source: str
-    truth: Truth | None = None
+    as_family: bool = False
+    truth: dict[str, float] | None = None  # the weights that a simulation was drawn from
+
+    def family(self, conditions: Sequence) -> Family | None:
+        """Return all combinations of the matrices, if asked for, with the null model as base."""
+        return (
+            Family(self.matrices, base={NULL: np.eye(len(conditions))}) if self.as_family else None
+        )
 
 
-def read_study(data: Sequence[Path], specifications: Sequence[str]) -> Inputs:
-    """Read the data files, and a model for each ``NAME=FILE`` or ``NAME=A+B``."""
+def read_models(specifications: Sequence[str], as_family: bool) -> Hypotheses:
+    """Read a model for each ``NAME=FILE`` or ``NAME=A+B``."""
     named = [_name_and_parts(specification) for specification in specifications]
     check_unique((name for name, _ in named), "model names")
     matrices = {name: _read(name, parts[0]) for name, parts in named if len(parts) == 1}
@@ -55,7 +55,7 @@ def read_study(data: Sequence[Path], specifications: Sequence[str]) -> Inputs:
         labels = [part if part in matrices else sources[part] for part in parts]
         check_unique(labels, f"components in model {name!r}")
         models.append(Component(name, {label: matrices[label] for label in labels}))
-    return Inputs(read_datasets(data), models, matrices, ", ".join(file.name for file in data))
+    return Hypotheses(models, matrices, as_family)
 
 
 def _name_and_parts(specification: str) -> tuple[str, list[str]]:
@@ -64,10 +64,9 @@ def _name_and_parts(specification: str) -> tuple[str, list[str]]:
         raise ValueError(
             f"--model {specification} is not NAME=FILE. Write it as muscle=muscle.csv."
         )
-    if name in (NULL, CEILING, "subject"):
+    if name in _TAKEN:
         raise ValueError(
-            f"The model name {name!r} is taken: the output has the columns 'subject', {NULL!r} and "
-            f"{CEILING!r} already. Choose another."
+            f"The model name {name!r} is taken by a column of the output. Choose another."
         )
     if _file_and_variable(source)[0].is_file():
         return name, [source]
@@ -75,10 +74,8 @@ def _name_and_parts(specification: str) -> tuple[str, list[str]]:
 
 
 def _file_and_variable(source: str) -> tuple[Path, str | None]:
-    split = source.lower().rfind(".mat:")
-    if split < 0 or "+" in source[split:]:
-        return Path(source).expanduser(), None
-    return Path(source[: split + 4]).expanduser(), source[split + 5 :]
+    found = re.fullmatch(r"(.*\.(?:mat|npz)):([^+]*)", source, re.IGNORECASE)
+    return (Path(found[1]).expanduser(), found[2]) if found else (Path(source).expanduser(), None)
 
 
 def _read(model: str, source: str) -> Matrix:

@@ -1,0 +1,161 @@
+"""The tables and figures of a model comparison's report."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayespcm import plot
+from bayespcm.cli.report import cells, drawn, image
+from bayespcm.data.dataset import Dataset
+from bayespcm.data.geometry import one_matrix
+from bayespcm.plot.style import literal
+
+_PANELS_PER_ROW, _MOST_MODELS = 3, 10
+_HEADINGS = {
+    "group_log_bf": "group log BF",
+    "mean_log_bf": "mean log BF",
+    "se_log_bf": "standard error",
+    "pseudo_r2": "pseudo-R²",
+}
+
+
+class Context(NamedTuple):
+    """Where the data came from, and how they were analysed."""
+
+    source: str
+    options: dict[str, Any]
+    first_level: dict | None = None
+
+
+def page_of_region(found: Mapping[str, Any], data: Sequence[Dataset], context: Context) -> dict:
+    """Return the variables of the page for one region."""
+    comparison, ranking = found["comparison"], _ranking(found)
+    best, shown = comparison.table.loc[ranking.index[0]], ranking.index[:_MOST_MODELS]
+    shown = [m for m in comparison.log_bf if m in shown or m not in ranking.index]
+    brief = type(comparison)(**vars(comparison) | {"log_bf": comparison.log_bf[shown]})
+    rival = ranking.index[1] if len(ranking) > 1 else None
+    lead = None if rival is None else comparison.log_bf[best.name] - comparison.log_bf[rival]
+    return (
+        context._asdict()
+        | _tables(found)
+        | {
+            "comparison": comparison,
+            "scores": found["scores"],
+            "count": len(data),
+            "best": best,
+            "rival": rival,
+            "lead": lead,
+            "wins": int((comparison.log_bf[ranking.index].idxmax(axis=1) == best.name).sum()),
+            "has_share": bool(np.isfinite(best["pseudo_r2"])),
+            "conditions": list(found["fit"].G[comparison.null].indexes["condition"]),
+            "evidence_figure": drawn(plot.evidence, brief, size=(7, 3.8)),
+            "subject_table": cells(brief.log_bf, ".2f"),
+            "matrices_figure": image(_matrices(found, shown, data[0]._from_labels)),
+            "data_table": cells(_describe(found, data), ".0f"),
+            "posterior": _posterior(found["posterior"], found["summary"])
+            if "summary" in found
+            else None,
+        }
+    )
+
+
+def page_of_regions(
+    found: Mapping[Hashable, Mapping],
+    regions: Mapping[Hashable, Sequence[Dataset]],
+    context: Context,
+) -> dict:
+    """Return the variables of the page for an atlas."""
+    rows = {}
+    for label, each in found.items():
+        best = each["comparison"].table.loc[_ranking(each).index[0]]
+        rows[label] = {
+            "subjects": len(regions[label]),
+            "voxels": round(np.mean([d.Y.shape[1] for d in regions[label]])),
+            "best model": best.name if best["mean_log_bf"] > 0 else each["comparison"].null,
+            **{_HEADINGS[key]: best[key] for key in ("mean_log_bf", "se_log_bf", "pseudo_r2")},
+        }
+    overview = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="region"))
+    first = next(iter(found.values()))
+    return context._asdict() | {
+        "overview": overview,
+        "overview_table": cells(overview, ".2f"),
+        "leader": overview.loc[overview["mean log BF"].idxmax()],
+        "clear": int((overview["mean log BF"] > 3).sum()),
+        "regions": {label: _tables(each) for label, each in found.items()},
+        "comparison": first["comparison"],
+        "scores": first["scores"],
+        "count": int(overview["subjects"].max()),
+    }
+
+
+def _ranking(found: Mapping[str, Any]) -> pd.Series:
+    comparison = found["comparison"]
+    scores = comparison.table.drop(index=[comparison.null, comparison.ceiling])["mean_log_bf"]
+    return scores.sort_values(ascending=False, kind="stable")
+
+
+def _tables(found: Mapping[str, Any]) -> dict:
+    tables = {"evidence_table": cells(found["comparison"].table.rename(columns=_HEADINGS), ".2f")}
+    inclusion, summary = found.get("inclusion"), found.get("summary")
+    weights = None if summary is None else summary[summary.index.str.startswith("weight")]
+    shares = inclusion and pd.DataFrame(
+        {
+            "mean probability": inclusion.probability.mean(),
+            "mean log BF": inclusion.log_bf.mean(),
+            "group log BF": inclusion.group["log_bf"],
+        }
+    )
+    return tables | {
+        "inclusion_table": None if shares is None else cells(shares, ".2f"),
+        "weights_table": None if weights is None else cells(weights.drop(columns="median"), ".4g"),
+    }
+
+
+def _posterior(posterior: Any, summary: pd.DataFrame) -> dict:
+    weights = summary.index.str.startswith("weight")
+    truth = summary["truth"][weights] if "truth" in summary else None
+    height, diverging = 1.3 + 0.32 * min(weights.sum(), 150), posterior["sample_stats"]["diverging"]
+    return {
+        "intervals": drawn(plot.intervals, posterior, truth=truth, size=(7, height)),
+        "traces": drawn(plot.trace, posterior, size=(8, 2.6)),
+        "others": cells(summary[~weights].drop(columns="median"), ".4g"),
+        "r_hat": summary["r_hat"].max(),
+        "ess": summary[["ess_bulk", "ess_tail"]].min(axis=None),
+        "divergences": int(diverging.sum()),
+        "draws": diverging.size,
+        "priors": posterior["posterior"].attrs["priors"],
+    }
+
+
+def _matrices(found: Mapping[str, Any], models: list[str], from_labels: bool) -> Figure:
+    """Draw the data's G beside each model's, on one colour scale."""
+    known = [("truth", "true_G"), ("data (crossvalidated)", "crossvalidated_G")]
+    panels = [(title, one_matrix(found[key])) for title, key in known if key in found]
+    panels += [(f"fit: {name}", one_matrix(found["fit"].G[name])) for name in models]
+    if found["fit"].run_effect == "fixed" and from_labels:
+        panels = [(title, G - G.mean()) for title, G in panels]
+        panels = [(title, G.sub(G.mean(axis=1), axis=0)) for title, G in panels]
+    limit = max(np.nanmax(np.abs(G.to_numpy())) for _, G in panels)
+    rows = -(-len(panels) // _PANELS_PER_ROW)
+    figure = Figure((10.5, 3 * rows), layout="constrained")
+    for i, (title, G) in enumerate(panels, start=1):
+        ax = plot.second_moment(G, limit=limit, ax=figure.add_subplot(rows, _PANELS_PER_ROW, i))
+        ax.set_title(literal([title])[0])
+    return figure
+
+
+def _describe(found: Mapping[str, Any], data: Sequence[Dataset]) -> pd.DataFrame:
+    sizes = [(len(d.Y), len(d.runs), len(d.conditions), d.Y.shape[1]) for d in data]
+    table = pd.DataFrame(
+        sizes, found["fit"].loglik.index, ["rows", "runs", "conditions", "channels"]
+    )
+    if found["scores"].temper:
+        table["effective channels"] = found["scores"].effective_channels
+    elif "posterior" in found and found["posterior"]["posterior"].attrs["temper"]:
+        table["effective channels"] = found["posterior"]["constant_data"][
+            "effective_channels"
+        ].values
+    return table

@@ -1,0 +1,121 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+_FILES, _RAW = "Images and labels", "Raw runs"
+
+Images = Annotated[
+    list[Path],
+    Argument(
+        help="Raw runs; estimates with --labels; SPM folders; or tables of file, run, condition."
+    ),
+]
+MODEL_HELP = (
+    "A matrix G from a table, NPY, NPZ or MAT (FILE:VARIABLE picks one of several). "
+    "NAME=A+B is a component model of other models or files. Repeat for each model."
+)
+Family = Annotated[
+    bool,
+    Option("--family", help="Score every combination of the matrices, and each one's inclusion."),
+]
+RunEffect = Annotated[
+    Literal["fixed", "random", "none"], Option(help="How to treat each run's mean.")
+]
+Temper = Annotated[bool, Option(help="Allow for correlated channels in evidence and posterior.")]
+Prewhiten = Annotated[
+    bool, Option("--prewhiten", help="Whiten each region or sphere by its noise across voxels.")
+]
+Target = Annotated[
+    list[str] | None, Option(metavar="COLUMN", help="What to decode. Default: the condition.")
+]
+Classes = Annotated[
+    list[str] | None, Option("--class", metavar="LABEL", help="Decode only these. Repeat for each.")
+]
+Decoder = Annotated[
+    Literal["posterior", "item", "independent", "iem"], Option(help="The method of item.decode.")
+]
+
+Labels = Annotated[
+    list[Path] | None,
+    Option(
+        metavar="FILE",
+        help="The run and condition of each volume. One, or one per subject.",
+        rich_help_panel=_FILES,
+    ),
+]
+Mask = Annotated[
+    list[Path] | None,
+    Option(
+        metavar="IMAGE", help="The voxels to take. One, or one per subject.", rich_help_panel=_FILES
+    ),
+]
+Atlas = Annotated[
+    list[Path] | None,
+    Option(
+        metavar="IMAGE",
+        help="A number for each region. One, or one per subject.",
+        rich_help_panel=_FILES,
+    ),
+]
+Events = Annotated[
+    list[Path] | None,
+    Option(
+        metavar="PATH",
+        help="Files, a quoted pattern or a BIDS folder. Default: beside the runs.",
+        rich_help_panel=_RAW,
+    ),
+]
+Confounds = Annotated[
+    list[Path] | None,
+    Option(
+        metavar="PATH",
+        help="As --events. Default: fMRIPrep's files beside the runs.",
+        rich_help_panel=_RAW,
+    ),
+]
+ConfoundColumn = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME",
+        help="A confound to use; * matches any text. Default for fMRIPrep: motion.",
+        rich_help_panel=_RAW,
+    ),
+]
+Tr = Annotated[
+    float | None,
+    Option(
+        metavar="SECONDS", help="Default: from the run's JSON file or header.", rich_help_panel=_RAW
+    ),
+]
+SliceTimeRef = Annotated[
+    float | None,
+    Option(
+        metavar="SHARE",
+        help="From 0 to 1. Default: from the run's JSON file, or 0.",
+        rich_help_panel=_RAW,
+    ),
+]
+Condition = Annotated[
+    str,
+    Option(
+        metavar="COLUMN",
+        help="The column of the events that holds conditions.",
+        rich_help_panel=_RAW,
+    ),
+]
+Estimates = Annotated[
+    Literal["condition", "lsa", "lss"] | None,
+    Option(
+        help="Per condition and run, or per trial. Default: lsa to decode, else condition.",
+        rich_help_panel=_RAW,
+    ),
+]
+
+Out = Annotated[Path, Option(metavar="DIR", help="The folder for the output.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier output in DIR.")]
+Seed = Annotated[int, Option(min=0, help="The seed of all random numbers.")]
+Draws = Annotated[int, Option(min=100, help="Posterior draws in each of four chains.")]
+Jobs = Annotated[int, Option(help="The number of workers; -1 takes all cores.")]

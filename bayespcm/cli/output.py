@@ -1,0 +1,152 @@
+"""What a command prints and writes. Nothing reaches the output folder until all of it is ready."""
+
+import os
+import shutil
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+import typer
+
+from bayespcm.cli.report import render
+from bayespcm.files import safe_name
+from bayespcm.io.saving import save
+from bayespcm.messages import listed
+
+FILES = REPORT, SCORES, RESULTS = "report.html", "scores.csv", "results.nc"
+PREDICTIONS, MAPS, CHECKPOINT = "predictions.csv", "maps", "checkpoint"
+_INDEX = "index.csv"
+
+
+class Outcome(NamedTuple):
+    """All that a command has found."""
+
+    summary: str
+    template: str
+    page: dict[str, Any]  # the template's variables
+    results: dict[str, Any]
+    tables: Mapping[str, pd.DataFrame]  # by file name, with labels in the index
+    maps: Mapping[tuple, Callable[[], Any]] = {}  # by subject, statistic and label
+    checkpoint: Path | None = None  # to be removed once the output is complete
+
+
+def say(message: str) -> None:
+    """Print a line that is not part of the result."""
+    typer.echo(message, err=True)
+
+
+def deliver(analyse: Callable[[], Outcome], out: Path, overwrite: bool) -> None:
+    """Check the destination, run the analysis, print its summary and write its files."""
+    _check_destination(out, overwrite)
+    with _collected_warnings() as notes:
+        outcome = analyse()
+        typer.echo(f"\n{outcome.summary}")
+        with tempfile.TemporaryDirectory(prefix=".bayespcm-", dir=_nearest_folder(out)) as name:
+            folder = Path(name)
+            _write(outcome, notes, folder)
+            written = sorted(path.name for path in folder.iterdir())
+            out.mkdir(parents=True, exist_ok=True)
+            _remove_earlier(out)
+            for file in [path for path in folder.rglob("*") if path.is_file()]:
+                target = out / file.relative_to(folder)
+                target.parent.mkdir(exist_ok=True)
+                file.replace(target)
+    if outcome.checkpoint is not None:
+        shutil.rmtree(outcome.checkpoint, ignore_errors=True)
+    typer.echo(f"\nWrote {', '.join(written)} to {out}")
+
+
+def checkpoint_in(out: Path) -> Path:
+    """Return the folder for finished chunks, which is removed afterwards."""
+    folder = out / f".bayespcm-{CHECKPOINT}"
+    if folder.exists():
+        say(f"Resuming from {folder}.")
+    return folder
+
+
+def _nearest_folder(out: Path) -> Path:
+    return next(folder for folder in (out, *out.absolute().parents) if folder.exists())
+
+
+def _check_destination(out: Path, overwrite: bool) -> None:
+    folder, files = _nearest_folder(out), (*FILES, PREDICTIONS)
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise ValueError(f"{folder} is not a folder that can be written to. Choose another --out.")
+    if odd := [name for name in files if (out / name).is_dir()] + [MAPS] * (out / MAPS).is_file():
+        raise ValueError(f"{out} holds {listed(odd)}, which is in the way. Choose another --out.")
+    existing = [name for name in (*files, MAPS) if (out / name).exists()]
+    if existing and not overwrite:
+        raise ValueError(
+            f"{out} holds {listed(existing)} already. Choose another --out, or add --overwrite."
+        )
+
+
+def _remove_earlier(out: Path) -> None:
+    """Remove what an earlier command wrote and this one may not replace, and nothing else."""
+    (out / PREDICTIONS).unlink(missing_ok=True)
+    if (index := out / MAPS / _INDEX).is_file():
+        names = {line.partition(",")[0] for line in index.read_text("utf-8-sig").splitlines()}
+        for file in [index, *index.parent.glob("*.nii.gz")]:
+            if file == index or file.name in names:
+                file.unlink()
+
+
+@contextmanager
+def _collected_warnings() -> Iterator[list[str]]:
+    """Print each warning once as a plain line, and keep it for the report."""
+    notes: list[str] = []
+
+    def show(message: Warning | str, category: type[Warning], *_: object) -> None:
+        # Announcements between libraries say nothing about the analysis.
+        if str(message) not in notes and not issubclass(
+            category, FutureWarning | DeprecationWarning
+        ):
+            notes.append(str(message))
+            say(f"Warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("ignore", FutureWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield notes
+
+
+def _write(outcome: Outcome, notes: list[str], folder: Path) -> None:
+    for name, table in outcome.tables.items():
+        _write_table(table, folder / name)
+    if outcome.maps:
+        (folder / MAPS).mkdir()
+        taken: set[str] = set()
+        names = [
+            safe_name("_".join(safe_name(part, set()) for part in key).lstrip("+-"), taken, 160)
+            + ".nii.gz"
+            for key in outcome.maps
+        ]
+        for name, build in zip(names, outcome.maps.values(), strict=True):
+            build().to_filename(folder / MAPS / name)
+        index = pd.DataFrame(
+            list(outcome.maps), pd.Index(names, name="file"), ["subject", "statistic", "label"]
+        )
+        _write_table(index, folder / MAPS / _INDEX)
+    (folder / REPORT).write_text(render(outcome.template, outcome.page, notes), encoding="utf-8")
+    save(outcome.results | {"warnings": notes}, folder / RESULTS)
+
+
+def _write_table(table: pd.DataFrame, path: Path) -> None:
+    text = table.map(_inert).rename(index=_inert, columns=_inert).to_csv(lineterminator="\n")
+    # Excel reads UTF-8 only after a byte-order mark, which other readers are spared if possible.
+    path.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig")
+
+
+def _inert(label: object) -> object:
+    """Keep a spreadsheet from running a label as a formula."""
+    return (
+        f"'{label}"
+        if isinstance(label, str) and label.lstrip().startswith(tuple("=+-@"))
+        else label
+    )

@@ -1,0 +1,71 @@
+"""One analysis over many regions or simulations, in parallel and resumably."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayespcm.checkpoint import Checkpoint
+from bayespcm.files import FileName
+from bayespcm.io.saving import load, save
+from bayespcm.messages import check_count
+from bayespcm.parallel import run_tasks
+
+
+def run_each(
+    function: Callable,
+    inputs: Mapping | Iterable,
+    *,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    checkpoint: FileName | None = None,
+) -> dict:
+    """Apply a function to each input. Results do not depend on the number of workers.
+
+    Parameters
+    ----------
+    function : callable
+        Takes one input, such as a region's datasets. With `seed`, it takes a generator as well.
+    inputs : dict or sequence
+    seed : int, optional
+        Gives each input its own stream of random numbers.
+    n_jobs : int, optional
+        The number of workers, or -1 for all cores. Default: 1, or what joblib is configured to.
+    checkpoint : path, optional
+        A folder in which each result is kept with `io.save`. The same call resumes from it. It
+        refuses if the inputs or the function's code and variables have changed; it cannot see
+        changes in files that the function opens, or in modules that it imports.
+
+    Returns
+    -------
+    dict
+        By the keys of `inputs`, or by position.
+    """
+    named = dict(inputs) if isinstance(inputs, Mapping) else dict(enumerate(inputs))
+    if seed is not None:
+        check_count("seed", seed, least=0)
+    streams = (
+        [()] * len(named)
+        if seed is None
+        else [(g,) for g in np.random.default_rng(seed).spawn(len(named))]
+    )
+    calls = [(key, item, *extra) for (key, item), extra in zip(named.items(), streams, strict=True)]
+    store = Checkpoint.open(checkpoint, {"function": function, "inputs": named, "seed": seed})
+    files = [store.file(i, ".nc") for i in range(len(calls))] if store else []
+    found = {i: load(file) for i, file in enumerate(files) if file.exists()}
+    left = [i for i in range(len(calls)) if i not in found]
+    results = run_tasks(partial(_call, function), [calls[i] for i in left], n_jobs, "Inputs")
+    for i, result in zip(left, results, strict=True):
+        found[i] = result
+        if store:
+            save(result, files[i], overwrite=True)
+    return {key: found[i] for i, key in enumerate(named)}
+
+
+def _call(function: Callable, call: tuple) -> Any:
+    try:
+        return function(*call[1:])
+    except Exception as error:
+        error.add_note(f"This happened for the input {call[0]!r}.")
+        raise

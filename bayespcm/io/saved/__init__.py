@@ -1,0 +1,1 @@
+"""The format of saved results: netCDF variables for the numbers, and JSON for how they nest."""

@@ -1,0 +1,260 @@
+"""From a result to groups of variables and a description of its structure."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayespcm.data.dataset import Dataset
+from bayespcm.files import safe_name
+from bayespcm.io.saved.kinds import kind_of
+
+# Past this many entries, the arrays of a dict or list share one variable: each has a fixed cost.
+_MOST_NAMED = 32
+POOL = "pooled"
+
+Trail = tuple[Any, ...] | None  # the keys that lead to a value, or None if it is to be pooled
+
+
+class Writer:
+    """Describes a value as JSON, in which each array points to a variable.
+
+    Labels are exact in the JSON. The variables also carry them as coordinates, for other readers.
+    """
+
+    def __init__(self, by_key: bool) -> None:
+        self._by_key, self._groups = by_key, {}  # type: ignore[var-annotated]
+        self._group_names: dict[Any, str] = {}
+        self._taken: dict[str, set[str]] = defaultdict(set)
+        self._taken[""].add(POOL)
+        self._dims: dict[tuple, str] = {}
+        self._pools: dict[str, list[np.ndarray]] = defaultdict(list)
+        self._pooled: dict[str, int] = defaultdict(int)
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        """Return all that the descriptions so far point to."""
+        pools = {name: (f"{name}_entry", np.concatenate(p)) for name, p in self._pools.items()}
+        found = self._groups | ({POOL: pools} if pools else {})
+        return {name: xr.Dataset(variables) for name, variables in found.items()}
+
+    def describe(self, value: Any, trail: Trail = ()) -> Any:
+        """Return the JSON for any supported value."""
+        if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+            value = value.item()
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"type": "float", "text": repr(value)}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if kind := kind_of(value):
+            parts = {f.name: getattr(value, f.name) for f in fields(value)}
+            return {"type": "result", "kind": kind, "fields": self._named(parts, trail)}
+        if type(value).__name__ in ("InferenceData", "DataTree"):
+            return self._posterior(value, trail)
+        for kinds, method in _METHODS:
+            if isinstance(value, kinds):
+                return method(self, value, trail)
+        raise TypeError(
+            f"A {type(value).__name__} cannot be saved. Save results, datasets, tables and arrays, "
+            "or dicts and lists of them; of an estimator, save the fitted attributes."
+        )
+
+    def _named(self, parts: Mapping[str, Any], trail: Trail) -> dict[str, Any]:
+        return {name: self.describe(part, _then(trail, name)) for name, part in parts.items()}
+
+    def _mapping(self, value: Mapping, trail: Trail) -> dict:
+        trail = trail if len(value) <= _MOST_NAMED else None
+        items = [
+            [self.describe(k, None), self.describe(v, _then(trail, k))] for k, v in value.items()
+        ]
+        return {"type": "dict", "items": items}
+
+    def _sequence(self, value: Sequence, trail: Trail) -> dict:
+        trail = trail if len(value) <= _MOST_NAMED else None
+        items = [self.describe(item, _then(trail, i)) for i, item in enumerate(value)]
+        return {"type": "tuple" if isinstance(value, tuple) else "list", "items": items}
+
+    def _array(self, value: np.ndarray, trail: Trail, axes: Sequence = ()) -> dict:
+        """`axes` holds each axis's name and labels, where they are known."""
+        node = {"type": "array", "dtype": value.dtype.str, "shape": list(value.shape)}
+        if value.dtype.kind in "OUS" or not value.size:
+            return node | {"items": [self.describe(item, None) for item in value.ravel().tolist()]}
+        if value.dtype.kind not in "biufmM":
+            raise TypeError(f"An array of {value.dtype} cannot be saved. Save real numbers.")
+        plain = value.astype({"b": "i1", "m": "i8", "M": "i8"}.get(value.dtype.kind, value.dtype))
+        plain = plain.astype("f4") if plain.dtype == "f2" else plain
+        if trail is None:
+            pool = plain.dtype.name
+            self._pools[pool].append(plain.ravel())
+            start, self._pooled[pool] = self._pooled[pool], self._pooled[pool] + plain.size
+            return node | {"group": POOL, "variable": pool, "start": start}
+        group, rest = self._place(trail)
+        name = self._name("_".join(map(str, rest)) or "values", group)
+        known = axes or [(None, None)] * value.ndim
+        dims = [
+            self._dim(group, *axis, f"{name}_axis_{k}", n, k, known)
+            for k, (axis, n) in enumerate(zip(known, value.shape, strict=True))
+        ]
+        self._groups[group][name] = (dims, plain)
+        return node | {"group": group, "variable": name}
+
+    def _place(self, trail: tuple) -> tuple[str, tuple]:
+        key, rest = (trail[0], trail[1:]) if self._by_key and trail else ("result", trail)
+        if key not in self._group_names:
+            self._group_names[key] = self._name(key, "")
+            self._groups[self._group_names[key]] = {}
+        return self._group_names[key], rest
+
+    def _name(self, label: Any, within: str) -> str:
+        name = safe_name(label, self._taken[within])
+        return name if name[0].isalnum() else safe_name(f"x{name}", self._taken[within])
+
+    def _dim(
+        self,
+        group: str,
+        name: Any,
+        labels: pd.Index | None,
+        fallback: str,
+        size: int,
+        k: int,
+        axes: Sequence,
+    ) -> str:
+        """Return a dim that variables of one group share if its name and labels agree."""
+        if isinstance(labels, pd.RangeIndex):
+            labels = None
+        twin = [other for other, _ in axes[:k]].count(name)
+        key = (group, name or fallback, size, twin, None if labels is None else repr(list(labels)))
+        if key not in self._dims:
+            self._dims[key] = dim = self._name(name or fallback, group)
+            if labels is not None:
+                numeric = isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iuf"
+                text = np.array([str(x).replace("\0", "") for x in labels], dtype=object)
+                self._groups[group][dim] = (dim, labels.to_numpy() if numeric else text)
+        return self._dims[key]
+
+    def _index(self, value: pd.Index, trail: Trail = None) -> dict:
+        names = self.describe(list(value.names), None)
+        if isinstance(value, pd.RangeIndex):
+            return {"type": "index", "names": names, "range": [value.start, value.stop, value.step]}
+        levels = [self._column(value.get_level_values(k), None) for k in range(value.nlevels)]
+        return {
+            "type": "index",
+            "names": names,
+            "levels": levels,
+            "multi": isinstance(value, pd.MultiIndex),
+        }
+
+    def _column(self, value: pd.Series | pd.Index, trail: Trail, axes: Sequence = ()) -> dict:
+        if isinstance(value.dtype, pd.CategoricalDtype):
+            codes, dtype = self._array(np.asarray(value.array.codes), trail, axes), value.dtype
+            return {
+                "type": "categorical",
+                "codes": codes,
+                "categories": self._index(dtype.categories),
+                "ordered": dtype.ordered,
+            }
+        if isinstance(value.dtype, np.dtype):
+            return self._array(value.to_numpy(), trail, axes)
+        items = self._array(value.to_numpy(object, na_value=None), None)
+        return {"type": "column", "dtype": str(value.dtype), "values": items}
+
+    def _series(self, value: pd.Series, trail: Trail) -> dict:
+        values = self._column(value, trail, [(value.index.name, value.index)])
+        return {
+            "type": "series",
+            "name": self.describe(value.name, None),
+            "index": self._index(value.index),
+            "values": values,
+        }
+
+    def _frame(self, value: pd.DataFrame, trail: Trail) -> dict:
+        node = {
+            "type": "frame",
+            "index": self._index(value.index),
+            "columns": self._index(value.columns),
+        }
+        axes, dtypes = [(axis.name, axis) for axis in value.axes], set(value.dtypes)
+        if len(dtypes) == 1 and all(isinstance(dtype, np.dtype) for dtype in dtypes):
+            return node | {"values": self._array(value.to_numpy(), trail, axes)}
+        trail = trail if value.shape[1] <= _MOST_NAMED else None
+        return node | {
+            "each": [self._column(c, _then(trail, k), axes[:1]) for k, c in value.items()]
+        }
+
+    def _labelled(self, value: xr.DataArray, trail: Trail) -> dict:
+        axes = [(dim, value.indexes.get(dim)) for dim in value.dims]
+        values = self._array(value.to_numpy(), trail, axes)
+        node = {"type": "dataarray", "name": self.describe(value.name, None), "values": values}
+        return node | {"dims": self.describe(value.dims, None)} | self._coordinates(value)
+
+    def _coordinates(self, value: xr.DataArray | xr.Dataset) -> dict:
+        coords = {
+            name: value.indexes[name] if name in value.dims else (coord.dims, coord.to_numpy())
+            for name, coord in value.coords.items()
+        }
+        return {"coords": self.describe(coords, None), "attrs": self.describe(value.attrs, None)}
+
+    def _variables(self, value: xr.Dataset, trail: Trail) -> dict:
+        variables = [
+            [
+                self.describe((name, each.dims, each.attrs), None),
+                self._array(
+                    each.to_numpy(),
+                    _then(trail, name),
+                    [(d, value.indexes.get(d)) for d in each.dims],
+                ),
+            ]
+            for name, each in value.items()
+        ]
+        return {"type": "variables", "items": variables} | self._coordinates(value)
+
+    def _posterior(self, value: Any, trail: Trail) -> dict:
+        """Give each group the name that ArviZ knows it by, if it is the file's only posterior."""
+        from bayespcm.bayes.compat import group
+
+        names = value.children if isinstance(value, xr.DataTree) else value.groups()
+        groups, by_key = {}, self._by_key
+        for name in names:
+            own = trail is not None and len(trail) <= by_key and name not in self._group_names
+            self._by_key = by_key or own
+            groups[name] = self._variables(
+                group(value, name), (name,) if own else _then(trail, name)
+            )
+        self._by_key = by_key
+        return {"type": "posterior", "groups": groups}
+
+    def _dataset(self, value: Dataset, trail: Trail) -> dict:
+        parts = {name: getattr(value, name) for name in DATASET_FIELDS}
+        parts |= {name: getattr(value, f"_{name}") for name in HIDDEN_DATASET_FIELDS}
+        return {"type": "dataset", "fields": self._named(parts, trail)}
+
+
+DATASET_FIELDS = (
+    *("Y", "design", "conditions", "runs", "nuisance", "noise_cov", "noise_components"),
+    *("name", "effective_channels", "channels"),
+)
+HIDDEN_DATASET_FIELDS = ("run_codes", "from_labels", "n_given")
+
+_METHODS: list[tuple[Any, Any]] = [
+    (np.ndarray, Writer._array),
+    (pd.DataFrame, Writer._frame),
+    (pd.Series, Writer._series),
+    (pd.Index, Writer._index),
+    (xr.DataArray, Writer._labelled),
+    (xr.Dataset, Writer._variables),
+    (Dataset, Writer._dataset),
+    (Mapping, Writer._mapping),
+    (list | tuple, Writer._sequence),
+    (pd.Timestamp, lambda _, value, trail: {"type": "time", "text": value.isoformat()}),
+    (PurePath, lambda _, value, trail: {"type": "path", "text": str(value)}),
+    (bytes, lambda _, value, trail: {"type": "bytes", "text": value.hex()}),
+]
+
+
+def _then(trail: Trail, key: Any) -> Trail:
+    return None if trail is None else (*trail, key)

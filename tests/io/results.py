@@ -1,0 +1,84 @@
+"""One small result of every kind. ``python -m tests.io.results FILE`` saves them."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import bayespcm as bp
+from bayespcm.bayes.compat import from_groups, group
+from tests.brain.volumes import brain, search
+from tests.item.runs import study
+
+
+def subjects():
+    rng, labels = np.random.default_rng(0), ["a/b", "=1", "ü"] * 4
+    signal = [np.tile(rng.normal(size=(3, P)), (4, 1)) for P in (5, 6)]
+    return [
+        bp.Dataset(
+            U + rng.normal(size=U.shape), condition=labels, run=np.arange(12) // 3, name=name
+        )
+        for U, name in zip(signal, ("s/1", 2), strict=True)
+    ]
+
+
+def everything():
+    data, family = subjects(), bp.Family({"x": np.eye(3), 1: np.diag([1.0, 0, 0])})
+    evidence = bp.evidence(
+        data, family, method="laplace", priors=bp.Priors(scale_sigma=0.5), seed=3
+    )
+    prior = bp.sample_prior(data, family[-1], draws=4, seed=1)
+    runs, maps = (
+        study(repeats=(2, 2), channels=3),
+        [search(brain(s), centres=[(0, 0, 0)]) for s in (0, 1)],
+    )
+    return {
+        "data": data,
+        "fit": bp.fit(data, [family[1], bp.Free("free")], pooling="group"),
+        "evidence": evidence,
+        "crossvalidation": bp.crossvalidate(data, family[1], over="runs"),
+        "comparison": bp.compare(evidence, null="null"),
+        "inclusion": family.inclusion(evidence),
+        "random effects": bp.random_effects(evidence),
+        "patterns": bp.estimate_patterns(data, family[1]),
+        "draws": from_groups({"posterior": group(prior, "prior")}),
+        "check": bp.predictive_check(data, prior, draws=2, seed=1),
+        "design": bp.item.trial_design(runs[0].events, n_scans=25, tr=2),
+        "trials": runs[0],
+        "decoding": bp.item.decode(runs, permutations=2),
+        "contrast": bp.item.contrast(runs, {"a": 1}),
+        "variances": bp.item.fit_variances(runs),
+        "searchlight": maps[0],
+        "group maps": bp.group_maps(maps, null="null"),
+    }
+
+
+def assert_same(found, expected):
+    if type(expected).__name__ in ("InferenceData", "DataTree"):
+        names = expected.children if isinstance(expected, xr.DataTree) else expected.groups()
+        found, expected = ({n: group(each, n) for n in names} for each in (found, expected))
+    if isinstance(expected, xr.DataArray | xr.Dataset):
+        xr.testing.assert_identical(found, expected)
+    elif isinstance(expected, Mapping):
+        assert_same(list(found.items()), list(expected.items()))
+    elif is_dataclass(expected):
+        assert type(found) is type(expected)
+        for name in {field.name for field in fields(expected)} - {"_derived"}:
+            assert_same(getattr(found, name), getattr(expected, name))
+    elif isinstance(expected, pd.DataFrame):
+        pd.testing.assert_frame_equal(found, expected, check_exact=True)
+    elif isinstance(expected, pd.Series):
+        pd.testing.assert_series_equal(found, expected, check_exact=True)
+    elif isinstance(expected, list | tuple):
+        assert isinstance(found, list) == isinstance(expected, list)
+        for pair in zip(found, expected, strict=True):
+            assert_same(*pair)
+    else:
+        np.testing.assert_array_equal(found, expected, strict=True)
+
+
+if __name__ == "__main__":
+    bp.io.save(everything(), sys.argv[1])
