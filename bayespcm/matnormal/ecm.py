@@ -99,16 +99,13 @@ def best_in_span(white: np.ndarray, count: int, S: np.ndarray, time: Covariance)
     EM finds the span quickly, but needs ever more cycles for the lengths as the noise falls.
     """
     lengths, axes = np.linalg.eigh(S.T @ time._solve(S))
-    if lengths[0] <= 1e-12 * lengths[-1]:
-        return S
-    basis = S @ axes / np.sqrt(lengths)
+    alive = lengths > max(1e-8, 1e-12 * lengths[-1])
+    basis, vanished = S @ axes[:, alive] / np.sqrt(lengths[alive]), S @ axes[:, ~alive]
     scores = time._solve(basis).T @ white
     values, axes = np.linalg.eigh(scores @ scores.T)
-    values = np.maximum(values, 0)
-    best = 2 * values / (np.sqrt(count**2 + 4 * values) + count) - 1
+    best = 2 * values / (np.sqrt(count**2 + 4 * np.abs(values)) + count) - 1
     # A direction whose best length is 0 is only shortened, so that it can still turn.
-    rival = (basis @ axes * np.sqrt(np.where(best > 0, best, 1e-9)))[:, ::-1]
-    return rival if (best > 0).all() or lengths[0] > 1e-8 else S
+    return np.hstack([basis @ axes * np.sqrt(np.where(best > 0, best, 1e-9)), vanished])
 
 
 def better_subjects(data: Series, state: State, shared_space: bool) -> list[Subject]:

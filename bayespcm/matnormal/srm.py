@@ -120,10 +120,7 @@ class SRM(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type:
         state = ecm.State(self.shared_response_, self.time_cov_, ())
         mean = ecm.best_mean(Y, state.rows)
         left = state.rows._whiten(Y - mean).T
-        if self.share_space_cov:
-            space = self.space_cov_[0]
-        else:
-            space = _settled(inputs.space_family(self.space_cov, Y.shape[1]), left, len(Y), self)
+        space = self.space_cov_[0] if self.share_space_cov else self._own_space(left)
         self._append(Y, ecm.Subject(mean, ecm.best_noise(left, space, len(Y)), space))
         return self
 
@@ -148,6 +145,20 @@ class SRM(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type:
         found = self._per_subject(shared, [self.shared_response_.shape[1]] * count)
         parts = zip(found, self.weights_, self.means_, strict=True)
         return [None if S is None else S @ W.T + mean for S, W, mean in parts]
+
+    def _own_space(self, left: np.ndarray) -> Covariance:
+        """Fit a spatial covariance to (n_channels, n_rows) deviations that are white over time."""
+        size, count = left.shape
+
+        def cycle(space: Covariance) -> tuple[Covariance, float]:
+            space = space._refit(left, count)
+            return space, -(count * space.logdet() + np.square(space._whiten(left)).sum()) / 2
+
+        start = inputs.space_family(self.space_cov, size)
+        space, _, converged = alternate(cycle, start, self.max_iter, self.tol)
+        warn_unsettled("The new subject's covariance", converged, "Raise max_iter.")
+        self.converged_ &= converged
+        return space._unit()
 
     def _fitted_means(self) -> list[np.ndarray]:
         check_is_fitted(self)
@@ -202,16 +213,3 @@ class SRM(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type:
                     f"Subject {s} has {Y.shape[1]} columns. Give {width}, as in the fit."
                 )
         return found
-
-
-def _settled(space: Covariance, left: np.ndarray, count: int, model: SRM) -> Covariance:
-    """Fit a spatial covariance to deviations that are white over time, and scale it to 1."""
-
-    def cycle(space: Covariance) -> tuple[Covariance, float]:
-        space = space._refit(left, count)
-        return space, -(count * space.logdet() + np.square(space._whiten(left)).sum()) / 2
-
-    space, _, converged = alternate(cycle, space, model.max_iter, model.tol)
-    warn_unsettled("The new subject's covariance", converged, "Raise max_iter.")
-    model.converged_ &= converged
-    return space._unit()

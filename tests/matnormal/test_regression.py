@@ -64,12 +64,13 @@ def test_recovery_prediction_and_decoding():
     assert cross_val_score(mn.Regression(), design, data, cv=2).min() > 0.4
 
 
-@pytest.mark.parametrize("unit", [1e-13, 1e6])
-def test_units_do_not_matter(unit):
-    options = {"space_cov": mn.Kronecker([mn.AR1(3), mn.AR1(4)], mask=MASK)}
-    plain, scaled = (mn.Regression(**options).fit(X, each, **REST) for each in (Y, Y * unit))
-    assert_allclose(scaled.coef_ / unit, plain.coef_, atol=1e-6)
-    assert_allclose(scaled.coef_se_ / unit, plain.coef_se_, rtol=1e-5)
+def test_units_do_not_matter():
+    model = mn.Regression(space_cov=mn.LowRank(mn.Identity(11), np.ones(11)))
+    coef, error = model.fit(X, Y, **REST).coef_, model.coef_se_
+    for unit in (1e-13, 1e6):
+        model.fit(X, Y * unit, **REST)
+        assert_allclose(model.coef_ / unit, coef, atol=1e-6)
+        assert_allclose(model.coef_se_ / unit, error, rtol=1e-5)
 
 
 def test_one_target_without_intercept_is_least_squares():

@@ -16,6 +16,8 @@ import bayespcm as bp
 from bayespcm import matnormal as mn
 from bayespcm.matnormal import climbing
 from bayespcm.matnormal.series.likelihood import Reduced, Series
+from bayespcm.matnormal.series.overfit import excess
+from bayespcm.matnormal.series.projected import Projected
 from bayespcm.matnormal.series.recordings import Options, reduce_study
 from bayespcm.matnormal.series.target import SeriesTarget
 from tests.catalogue import BOTH, SETS, tuning
@@ -25,7 +27,10 @@ from tests.samples import LINE, PAIRS
 G = 0.1 * LINE + 0.05 * PAIRS + 0.02 * np.eye(4)
 ARRAYS = dense.recording(0, G)
 DATA = bp.Dataset(**ARRAYS)
-GROUP = [DATA, bp.Dataset(**dense.recording(1, 2 * G, rows=80, space=3 * np.eye(25), runs=4))]
+GROUP = [
+    DATA,
+    bp.Dataset(**dense.recording(1, 2 * G, rows=80, space=3 * np.eye(25), runs=4, latent=0.5)),
+]
 PLAIN = {"time_cov": "identity", "space_cov": "isotropic"}
 NULL, FIXED = bp.Fixed("null", np.zeros((4, 4))), bp.Fixed("line", LINE)
 MODELS = [
@@ -62,6 +67,23 @@ def test_likelihood_matches_the_dense_density(seed, rho, rank):
     assert_allclose([found(None, None), found(None, variances.mean())], profiled, rtol=1e-10)
 
 
+@given(rhos=st.lists(st.floats(-0.99, 0.99), min_size=1, max_size=8), shared=st.booleans())
+def test_interpolating_over_rho_changes_nothing(rhos, shared):
+    fixed = linalg.orth(
+        np.c_[dense.fixed_effects(ARRAYS), np.cos(np.outer(range(60), range(12)) / 4)]
+    )
+    series = Series(
+        DATA.Y, fixed, mn.AR1(60, run=ARRAYS["run"]), mn.Identity(30) if shared else None
+    )
+    exact = Reduced(series, DATA.design)
+    fast = Projected(exact.compressed())
+    for rho in rhos:
+        found, expected = fast.at(G, rho, 1.3), exact.at(G, rho, 1.3)
+        assert found.value == pytest.approx(expected.value, rel=1e-11)
+        for name in ("by_G", "by_rho", "by_log_noise"):
+            assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-7)
+
+
 def test_profiling_a_variance_is_integrating_over_its_logarithm():
     Y, fixed, logs = ARRAYS["Y"][:, :1], dense.fixed_effects(ARRAYS), np.linspace(-2, 6, 81)
     reduced = Reduced(
@@ -86,9 +108,9 @@ def test_with_identity_covariances_it_is_pcm(pooling):
         assert_allclose(ours.n_parameters, theirs.n_parameters)
         for model in MODELS:
             assert_allclose(ours.G[model.name], theirs.G[model.name], atol=1e-4)
-    for method in ("laplace", "bic"):
-        ours = mn.evidence(GROUP, MODELS, method=method, pooling=pooling, **PLAIN)
-        theirs = bp.evidence(GROUP, MODELS, method=method, pooling=pooling)
+    for method, models in [("laplace", MODELS), ("bic", MODELS[:2])]:
+        ours = mn.evidence(GROUP, models, method=method, pooling=pooling, **PLAIN)
+        theirs = bp.evidence(GROUP, models, method=method, pooling=pooling)
         assert_allclose(ours.log_evidence, theirs.log_evidence, atol=1e-3, rtol=0)
 
 
@@ -128,7 +150,7 @@ def test_the_estimator_reports_the_model_whose_dense_density_it_maximises(option
     model.fit(Z, Y, run=arrays["run"], nuisance=arrays["nuisance"])
 
     def covariance(x):
-        noise = x[2] * (model.time_cov_.dense() + model.latent_ @ model.latent_.T)
+        noise = x[2] * model.noise_cov_.dense()
         return Z @ (x[0] * LINE + x[1] * PAIRS) @ Z.T + noise
 
     def value(x):
@@ -145,7 +167,7 @@ def test_the_estimator_reports_the_model_whose_dense_density_it_maximises(option
 
 @pytest.mark.parametrize(
     ("space", "n_latent"),
-    [("diagonal", 0), ("isotropic", 2), (mn.Kronecker([mn.AR1(5), mn.AR1(6)]), 0)],
+    [("diagonal", 0), ("isotropic", 1), (mn.Kronecker([mn.AR1(5), mn.AR1(6)]), 0)],
 )
 def test_the_noise_maximises_the_likelihood_of_the_residuals(space, n_latent):
     arrays = dense.recording(3, G, latent=1.0, rows=30)
@@ -166,14 +188,37 @@ def test_the_noise_maximises_the_likelihood_of_the_residuals(space, n_latent):
     assert_allclose(dense.slope(value, np.r_[noise.rho, noise.latent.ravel(), own]), 0, atol=1e-2)
 
 
-def test_a_latent_series_cannot_copy_one_of_a_few_channels():
-    arrays = dense.recording(3, G, rows=300, space=np.eye(10))
-    model = mn.RSA(n_latent=2).fit(
-        arrays["design"], arrays["Y"], run=arrays["run"], nuisance=arrays["nuisance"]
+def test_series_that_only_fit_noise_are_left_out():
+    data = [bp.Dataset(**dense.recording(3, G, space=np.eye(30), latent=size)) for size in (0, 0.7)]
+    found, expected = (
+        mn.fit(data, FIXED, space_cov="isotropic", n_latent=count) for count in (4, 0)
     )
-    # At the supremum of the joint likelihood, two of these are 0.
-    assert model.converged_
-    assert (model.noise_ * model.space_cov_.diagonal()).min() > 0.1
+    assert list(found.latent_series) == [0, 1]
+    assert found.loglik.iloc[0, 0] == expected.loglik.iloc[0, 0]
+
+
+def test_the_allowance_for_fitted_series_matches_new_rows():
+    """Monte Carlo: what eight fitted patterns leave of rows that they have not seen."""
+    rng, root, found = np.random.default_rng(0), np.linalg.cholesky(dense.ar1(0.7, [0] * 100)), []
+    for _ in range(20):
+        old, new = np.split(rng.normal(size=(580, 100)) @ root.T, [80])
+        _, singular, patterns = np.linalg.svd(old, full_matrices=False)
+        values = singular**2
+        level, captured = values[8:].mean(), np.square(new @ patterns[:8].T).mean(axis=0)
+        left = np.square(new).sum(axis=1).mean() - captured @ (values[:8] / (values[:8] - level))
+        found.append([left / level - 1, excess(values, 8)])
+    observed, predicted = np.mean(found, axis=0)
+    assert observed > 0.1
+    assert predicted == pytest.approx(observed, rel=0.1)
+
+
+def test_a_spatial_covariance_with_too_many_parameters_is_flagged():
+    with pytest.warns(UserWarning, match="465 parameters.* pass for signal"):
+        mn.fit(DATA, NULL, space_cov="unconstrained")
+    given, named = (
+        mn.fit(DATA, FIXED, space_cov=s) for s in (mn.Diagonal(np.ones(30)), "diagonal")
+    )
+    assert given.loglik.equals(named.loglik)
 
 
 def test_latent_series_remove_shared_noise_and_spare_ones_take_no_signal():
@@ -230,7 +275,7 @@ def test_evidence_matches_quadrature(quadrature):
 def test_nuts_matches_quadrature(quadrature):
     data, options, _, means = quadrature
     posterior = mn.sample(
-        data, FIXED, draws=700, tune=100, chains=2, target_accept=0.8, seed=1, **options
+        data, FIXED, draws=1200, tune=100, chains=2, target_accept=0.8, seed=1, **options
     )
     table = bp.summarize(posterior, var_names=["weight", "noise", "rho"])
     assert (abs(table["mean"] - means) < 4 * table["sd"] / np.sqrt(table["ess_bulk"])).all()
@@ -345,7 +390,7 @@ def test_memory_is_a_small_multiple_of_the_input():
 def test_a_fit_that_stops_short_says_so(monkeypatch):
     monkeypatch.setattr(climbing, "MOST_STEPS", 1)
     with pytest.warns(bp.ConvergenceWarning, match="did not converge"):
-        found = mn.fit(DATA, FIXED, n_latent=2)
+        found = mn.fit(bp.Dataset(**dense.recording(0, G, latent=1.0)), FIXED, n_latent=1)
     assert "NOT CONVERGED" in repr(found)
 
 

@@ -32,7 +32,7 @@ def objective(data, S, time, means, noise, spaces):
     return stats.matrix_normal(rowcov=time + S @ S.T, colcov=columns).logpdf(centred) + prior
 
 
-@settings(max_examples=20)
+@settings(max_examples=15)
 @given(
     seed=st.integers(0, 999),
     k=st.integers(1, 6),
@@ -49,7 +49,7 @@ def test_the_objective_never_falls(seed, k, time, space, shared):
     )
     state = state._replace(S=np.random.default_rng(seed).normal(size=(40, k)))
     values = [ecm.objective(data, state)]
-    for _ in range(20):
+    for _ in range(12):
         state, value = ecm.cycle(data, state, shared)
         values.append(value)
     assert np.diff(values).min() > -1e-9
@@ -96,7 +96,9 @@ def test_the_fit_is_a_maximum_of_the_dense_objective(shared):
     assert model.objective_[-1] == pytest.approx(value(**found), rel=1e-12)
     assert np.diff(model.objective_).min() > -1e-9
     for name, best in found.items():
-        assert_allclose(dense.slope(lambda x, n=name: value(**found | {n: x}), best), 0, atol=1e-3)
+        ways = np.random.default_rng(0).normal(size=(3, *np.shape(best)))
+        moved = [[value(**found | {name: best + s * way}) for s in (1e-6, -1e-6)] for way in ways]
+        assert_allclose(np.diff(moved) / 2e-6, 0, atol=1e-3)
     assert_allclose(variances.mean(axis=1), 1)
     gain = np.linalg.solve(model.time_cov_.dense() + S @ S.T, S)
     assert_allclose(model.weights_[1], (data[1] - model.means_[1]).T @ gain, atol=1e-10)

@@ -14,6 +14,7 @@ from bayespcm.data.labels import as_index
 from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.matnormal.covariances.autoregressive import AR1
 from bayespcm.matnormal.covariances.kronecker import Kronecker
+from bayespcm.matnormal.covariances.low_rank import LowRank
 from bayespcm.matnormal.covariances.plain import Diagonal, as_covariance
 from bayespcm.matnormal.series.fits import fit_one, for_all
 from bayespcm.matnormal.series.likelihood import Reduced, Series
@@ -46,8 +47,10 @@ class RSA(MultiOutputMixin, RegressorMixin, BaseEstimator):
         σ².
     time_cov_, space_cov_ : Covariance
         The second covers `channels_`, and has a mean variance of 1.
-    latent_ : (n_rows, n_latent) array
+    latent_ : (n_rows, at most n_latent) array
         F, which is determined up to a rotation and to what run effects and nuisance explain.
+    noise_cov_ : Covariance
+        All noise across rows, in units of σ²: `time_cov_`, F F', and an allowance for fitting F.
     channels_ : int array
         The columns of y that were kept.
     effective_channels_ : float
@@ -126,15 +129,16 @@ class RSA(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _describe(self, recording: Recording, rho: float) -> np.ndarray:
         """Set the attributes of the noise, and return the patterns of the kept channels."""
-        data, (time, latent, space, _), K = recording.dataset, recording.noise, len(self.G_)
-        relative = np.eye(K + latent.shape[1])
+        data, (time, latent, factor, space, _), K = recording.dataset, recording.noise, len(self.G_)
+        relative = np.eye(K + factor.shape[1])
         relative[:K, :K] = self.G_.to_numpy() / self.noise_
         # The patterns do not depend on the covariance across channels, so nothing is whitened.
         reduced = Reduced(
-            Series(data.Y, recording.fixed, time, None), np.hstack([data.design, latent])
+            Series(data.Y, recording.fixed, time, None), np.hstack([data.design, factor])
         )
         at = evaluated(reduced, relative, rho)
         self.time_cov_ = time._at(rho) if isinstance(time, AR1) else time
+        self.noise_cov_ = LowRank(self.time_cov_, factor) if factor.size else self.time_cov_
         self.space_cov_ = space or Diagonal(at.distances / at.distances.mean())
         self.latent_, self.effective_channels_ = latent, float(recording.statistics.P[0])
         return at.coef[reduced.q : reduced.q + K].T

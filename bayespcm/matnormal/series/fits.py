@@ -11,7 +11,13 @@ from bayespcm.data.study import Data, Study
 from bayespcm.fitting.results import POOLINGS, Tables, labelled_frame
 from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.matnormal.climbing import warn_unsettled
-from bayespcm.matnormal.series.recordings import Options, Recordings, channel_counts, reduce_study
+from bayespcm.matnormal.series.recordings import (
+    Options,
+    Recordings,
+    channel_counts,
+    latent_counts,
+    reduce_study,
+)
 from bayespcm.matnormal.series.results import SeriesFit
 from bayespcm.matnormal.series.target import SeriesTarget
 from bayespcm.messages import check_choice, listed
@@ -56,7 +62,8 @@ def fit(
         The variances of "diagonal" are profiled out for each model. Otherwise as for `time_cov`,
         over the channels that the dataset kept. Σ_space has a mean variance of 1.
     n_latent : int
-        The number of latent nuisance time courses F. They are estimated once, for all models.
+        The most latent nuisance time courses F. They are estimated once, for all models, and those
+        that do not stand out from the noise are left out.
     run_effect : {"fixed", "none"}
         Whether to remove each run's mean.
     temper : bool
@@ -146,6 +153,7 @@ def record(
     return recorded | {
         "params": params,
         "effective_channels": channel_counts(study, sets),
+        "latent_series": latent_counts(study, sets),
         "noise_model": recorded["time_cov"],
         "pooling": pooling,
         "priors": None if priors is None else asdict(priors),

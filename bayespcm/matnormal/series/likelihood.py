@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bayespcm.data.projection import residual
-from bayespcm.matnormal.covariances.autoregressive import AR1, precision_weights
+from bayespcm.matnormal.covariances.autoregressive import AR1, MOST_RHO, precision_weights
 from bayespcm.matnormal.covariances.base import Covariance
 
 # Negative eigenvalues of Γ down to this share of the largest count as rounding.
@@ -36,6 +36,20 @@ class Point(NamedTuple):
     scores: np.ndarray  # X' K⁻¹ Y
     information: np.ndarray  # X' K⁻¹ X
     rho: float
+
+
+class Sums(NamedTuple):
+    """Sums of products under the precision of the noise. Each pairs a value with its slope by ρ."""
+
+    gram: np.ndarray  # of the columns of N and X
+    cross: np.ndarray  # of those with the data
+    squares: np.ndarray  # of the data
+    logdet: np.ndarray
+
+    @classmethod
+    def mixed(cls, mix: np.ndarray, *terms: np.ndarray) -> "Sums":
+        """Combine terms along their first axis, with a row of weights and a row of slopes."""
+        return cls(*[(mix @ t.reshape(len(t), -1)).reshape(2, *t.shape[1:]) for t in terms])
 
 
 class Series:
@@ -127,17 +141,23 @@ class Reduced:
         other._cross = np.ascontiguousarray(few.T).reshape(terms, size, -1)
         return other
 
+    def sums(self, rho: float) -> Sums:
+        """Return the sums of products at one ρ."""
+        mix, *logdet = self.series.time_weights(rho)
+        terms = self._gram, self._cross, self.series.squares, np.zeros(mix.shape[1])
+        return Sums.mixed(mix, *terms)._replace(logdet=np.array(logdet))
+
     def at(self, G: np.ndarray, rho: float, noise: float | None = None) -> Point | None:
         """Evaluate at ``Γ = G``, and at σ² or its best value. None stands for a density of 0."""
-        series, q, (terms, size, width) = self.series, self.q, self._cross.shape
-        if not (abs(rho) < 1 and np.isfinite(G).all() and (noise is None or 0 < noise < inf)):
+        series, q = self.series, self.q
+        if not (
+            abs(rho) <= MOST_RHO and np.isfinite(G).all() and (noise is None or 0 < noise < inf)
+        ):
             return None
-        mix, time_logdet, time_slope = series.time_weights(rho)
-        C, dC = (mix @ self._gram.reshape(terms, -1)).reshape(2, size, size)
+        (C, dC), (b, db), (s, ds), (time_logdet, time_slope) = self.sums(rho)
         if (found := _posterior(C, G)) is None:
             return None
-        b, db = (mix @ self._cross.reshape(terms, -1)).reshape(2, size, width)
-        (s, ds), (spread, logdet) = mix @ series.squares, found
+        spread, logdet = found
         H = spread @ spread.T
         coef = H @ b
         distances = s - np.einsum("ij,ij->j" if series.per_channel else "ij,ij->", b, coef)
@@ -145,7 +165,7 @@ class Reduced:
             return None
         value, weights, by_noise, level = series.of_distances(distances, noise)
         scores, information = b[q:] - C[q:] @ coef, C[q:, q:] - C[q:] @ H @ C[:, q:]
-        by_rho = ds @ weights + np.vdot(coef * weights, dC @ coef - 2 * db) if terms > 1 else 0.0
+        by_rho = ds @ weights + np.vdot(coef * weights, dC @ coef - 2 * db)
         return Point(
             value - series.P * (time_logdet + logdet) / 2,
             ((scores * weights) @ scores.T - series.P * information) / 2,

@@ -5,6 +5,7 @@ a poor hypothesis leaves. And with more rows than channels it grows without boun
 copies a single channel, whose variance falls to 0.
 """
 
+from collections.abc import Hashable
 from math import inf, sqrt
 from typing import Any, NamedTuple
 
@@ -18,9 +19,10 @@ from bayespcm.matnormal.climbing import climb
 from bayespcm.matnormal.covariances.autoregressive import AR1
 from bayespcm.matnormal.covariances.base import Covariance
 from bayespcm.matnormal.covariances.plain import Diagonal, Identity
-from bayespcm.matnormal.gls import fit_covariances, leading_axes
+from bayespcm.matnormal.gls import LeastSquares, fit_covariances, leading_axes
 from bayespcm.matnormal.inputs import space_family
 from bayespcm.matnormal.series.likelihood import Point, Reduced, Series
+from bayespcm.matnormal.series.overfit import above_noise, excess
 
 _MOST_CYCLES, _TOLERANCE = 500, 1e-7
 _NO_NOISE = (
@@ -30,10 +32,11 @@ _NO_NOISE = (
 
 
 class Noise(NamedTuple):
-    """``σ² (time + latent latent')`` across rows, and `space` across channels."""
+    """``σ² (time + factor factor')`` across rows, and `space` across channels."""
 
     time: Covariance
     latent: np.ndarray
+    factor: np.ndarray  # the latent series, then the allowance for having fitted them
     space: Covariance | None  # of mean variance 1; None where each channel has its own
     converged: bool
 
@@ -65,24 +68,39 @@ def estimate(
     """
     both = np.hstack([fixed, design])
     axes, variances = principal_axes(residual(Y, both), n_latent, standardize=space is None)
-    held, settled = Diagonal(variances) if space is None and n_latent else space, True
+    fitted, held, settled = time, Diagonal(variances) if space is None and n_latent else space, True
     own_time = not isinstance(time, AR1) and len(time.parameters) > 0
     if own_time or (space is not None and len(space.parameters) > 1):
         family = Diagonal(variances) if space is None else 1.0 * space
         found, held, _, settled = fit_covariances(
             Y, np.hstack([both, axes]), time, family, _MOST_CYCLES, _TOLERANCE
         )
-        time, held = found.time._unit() if time._has_scale else found.time, held._unit()
-    series = Series(Y, both, time, held)
-    time, latent, flat = _climb(series, *_first_guess(series, axes))
-    noise = Noise(time, latent, None if space is None else held, settled and flat)
+        fitted, held = found.time._unit() if time._has_scale else found.time, held._unit()
+    series = Series(Y, both, fitted, held)
+    fitted, latent, flat = _climb(series, *_first_guess(series, axes))
+    noise = Noise(fitted, latent, latent, None if space is None else held, settled and flat)
     if held is None or not n_latent:
         return noise
-    # The part along the design is the regression of its coefficients on the latent loadings.
-    coef = evaluated(Reduced(series, latent), np.eye(n_latent), noise.rho).coef
-    effects = held._whiten(Y.T @ design) + coef[fixed.shape[1] : both.shape[1]].T
-    leak = np.linalg.lstsq(coef[both.shape[1] :].T, effects)[0]
-    return noise._replace(latent=latent + design @ leak.T)
+    spectrum = _spectrum(series, fitted)
+    if (count := above_noise(spectrum, series.P, n_latent)) < n_latent:
+        return estimate(Y, fixed, design, time, space, count)
+    return _along_design(noise, series, held._whiten(Y.T @ design), excess(spectrum, n_latent))
+
+
+def _along_design(noise: Noise, series: Series, effects: np.ndarray, share: float) -> Noise:
+    """Add what the residuals cannot show, given the (n_channels, r) least-squares effects.
+
+    The latent series' part along the design is the regression of the effects on their loadings.
+    The noise along the design is raised by `share`.
+    """
+    q, count = series.fixed.shape[1], noise.latent.shape[1]
+    own = slice(q - effects.shape[1], q)
+    coef = evaluated(Reduced(series, noise.latent), np.eye(count), noise.rho).coef
+    leak = np.linalg.lstsq(coef[q:].T, effects + coef[own].T)[0]
+    root = np.linalg.inv(np.linalg.qr(noise.time._whiten(series.fixed)).R[own, own])
+    design = series.fixed[:, own]
+    latent = noise.latent + design @ leak.T
+    return noise._replace(latent=latent, factor=np.hstack([latent, sqrt(share) * design @ root]))
 
 
 def evaluated(reduced: Reduced, G: np.ndarray, rho: float) -> Point:
@@ -107,7 +125,7 @@ def principal_axes(
     return axes, after / len(left)
 
 
-def worth(white: np.ndarray, like: Dataset, latent: np.ndarray) -> float:
+def worth(white: np.ndarray, like: Dataset, latent: np.ndarray, name: Hashable) -> float:
     """Return how many independent channels the data are worth after spatial whitening."""
     if like.effective_channels:
         return like.effective_channels
@@ -120,9 +138,16 @@ def worth(white: np.ndarray, like: Dataset, latent: np.ndarray) -> float:
         run=run,
         nuisance=nuisance if nuisance.size else None,
         noise_cov=like.noise_cov,
-        name=like.name,
+        name=name,
     )
     return min(float(effective_channels(Study.of(data))[0]), like.Y.shape[1])
+
+
+def _spectrum(series: Series, time: Covariance) -> np.ndarray:
+    """Return the eigenvalues of the whitened residuals' sums of products, one per contrast."""
+    white = LeastSquares(series.Y, series.fixed, time).white
+    values = np.linalg.eigvalsh(white @ white.T if len(white) < white.shape[1] else white.T @ white)
+    return np.r_[np.maximum(values[::-1], 0), np.zeros(series.n)][: series.n]
 
 
 def _first_guess(series: Series, axes: np.ndarray) -> tuple[Covariance, np.ndarray]:

@@ -181,4 +181,4 @@ def _share(series: Series, data: Dataset, design: Any, G: Any) -> float:
     count = min(count, min(series.Y.shape) // 2)
     axes, variances = principal_axes(series.Y, count, standardize=series.per_channel)
     white = series.Y / np.sqrt(variances) if series.per_channel else series.Y
-    return worth(white, data, axes) / series.P
+    return worth(white, data, axes, "Y") / series.P

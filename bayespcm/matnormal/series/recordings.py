@@ -1,6 +1,6 @@
 """Datasets of time series, reduced for any hypothesis about G."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,10 +17,11 @@ from bayespcm.matnormal import inputs
 from bayespcm.matnormal.climbing import warn_unsettled
 from bayespcm.matnormal.covariances.autoregressive import AR1
 from bayespcm.matnormal.covariances.base import Covariance
-from bayespcm.matnormal.covariances.plain import Identity, Known, Unconstrained
+from bayespcm.matnormal.covariances.plain import Diagonal, Identity, Known, Unconstrained
 from bayespcm.matnormal.series.likelihood import Point, Reduced, Series
 from bayespcm.matnormal.series.noise import estimate, evaluated, space_start, worth
-from bayespcm.messages import check_choice, check_count
+from bayespcm.matnormal.series.projected import Projected
+from bayespcm.messages import check_choice, check_count, warn
 
 RUN_EFFECTS = ("fixed", "none")
 
@@ -58,20 +59,22 @@ class Recording:
         The factor on the log-likelihood.
     """
 
-    def __init__(self, dataset: Dataset, owner: str, options: Options) -> None:
-        self.dataset, Y = dataset, dataset.Y
+    def __init__(self, dataset: Dataset, name: Hashable, options: Options) -> None:
+        self.dataset, Y, owner = dataset, dataset.Y, f"Subject {name!r}"
         self.fixed = column_space(fixed_effects(dataset, options.run_effect))
         lengths = np.linalg.norm(dataset.design, axis=0)
         Q = column_space(residual(dataset.design, self.fixed), np.where(lengths > 0, lengths, 1))
         time, space = _start(dataset, owner, options, np.hstack([self.fixed, Q]))
+        if space is not None:
+            _warn_overfitted(space, len(Y) - self.fixed.shape[1] - Q.shape[1], Q.shape[1], owner)
         self.noise = noise = estimate(Y, self.fixed, Q, time, space, options.n_latent)
         warn_unsettled(
             f"{owner}: the noise model", noise.converged, "Lower n_latent or simplify it."
         )
         self.has_rho, self.rank = isinstance(noise.time, AR1), Q.shape[1]
-        self._prior = np.diag(np.repeat([0.0, 1.0], [self.rank, noise.latent.shape[1]]))
+        self._prior = np.diag(np.repeat([0.0, 1.0], [self.rank, noise.factor.shape[1]]))
         series = Series(Y, self.fixed, noise.time, noise.space)
-        at = evaluated(Reduced(series, np.hstack([Q, noise.latent])), self._prior, noise.rho)
+        at = evaluated(Reduced(series, np.hstack([Q, noise.factor])), self._prior, noise.rho)
         root = np.linalg.cholesky(at.information[: self.rank, : self.rank])
         scores = solve_triangular(root, at.scores[: self.rank], lower=True)
         explained = np.square(scores).sum(axis=0 if series.per_channel else None)
@@ -79,12 +82,16 @@ class Recording:
         variances = rss / (series.n - self.rank)
         self.unit, self.power = float(variances.mean()), 1.0
         if options.temper:
-            self.power = worth(series.Y / np.sqrt(variances), dataset, noise.latent) / series.P
+            self.power = (
+                worth(series.Y / np.sqrt(variances), dataset, noise.latent, name) / series.P
+            )
         sums = np.array([[series.P * (series.n - self.rank)], [series.n], [series.P], [0.0]])
         R, B = root.T @ (Q.T @ dataset.design), (scores / variances) @ scores.T
         self.statistics = Statistics(R[None], B[None], *sums).tempered(np.array([self.power]))
-        columns = np.hstack([solve_triangular(root, Q.T, lower=True).T, noise.latent])
+        columns = np.hstack([solve_triangular(root, Q.T, lower=True).T, noise.factor])
         self._reduced = Reduced(series, columns).compressed()
+        if self.fixed.shape[1] > columns.shape[1]:
+            self._reduced = Projected(self._reduced)
 
     def at(self, signal: np.ndarray, rho: float, noise: float) -> Point | None:
         """Evaluate, untempered, at ``R G R'`` and σ², both in units of `unit`."""
@@ -117,7 +124,7 @@ def reduce_study(data: Data, options: Options, pooled: bool) -> tuple[Study, lis
     for part in [study] if pooled else apart:
         plain = Subjects.of(part, options.run_effect)
         each = [
-            Recording(dataset, f"Subject {name!r}", _for_subject(options, name))
+            Recording(dataset, name, _for_subject(options, name))
             for dataset, name in zip(part.datasets, part.names, strict=True)
         ]
         sets.append(Recordings.of(part, each, plain))
@@ -128,6 +135,12 @@ def channel_counts(study: Study, sets: Sequence[Recordings]) -> pd.Series:
     """Return the number of channels that each subject counts for."""
     counts = np.concatenate([one.subjects.statistics.P for one in sets])
     return pd.Series(counts, index=study.index, name="effective_channels")
+
+
+def latent_counts(study: Study, sets: Sequence[Recordings]) -> pd.Series:
+    """Return the number of latent series that each subject's data support."""
+    counts = [each.noise.latent.shape[1] for one in sets for each in one.each]
+    return pd.Series(counts, index=study.index, name="latent_series")
 
 
 def _for_subject(options: Options, name: Any) -> Options:
@@ -153,12 +166,25 @@ def _start(
             "Give raw time series, fewer regressors or a lower n_latent."
         )
     space = space_start(options.space_cov, Y.shape[1])
+    if isinstance(space, Diagonal):
+        space = None
     if count and isinstance(space, Unconstrained):
         raise ValueError("An unconstrained space_cov covers all shared noise. Choose n_latent=0.")
     if space is None:
         left = np.square(residual(Y, regressors)).sum(axis=0)
         inputs.check_residuals(left, np.einsum("ij,ij->j", Y, Y), owner, dataset.channels)
     return _time(dataset, owner, options.time_cov), space
+
+
+def _warn_overfitted(space: Covariance, spare: int, rank: int, owner: str) -> None:
+    """A covariance suits the residuals of its own fit better than the noise along the design."""
+    excess = 2 * (len(space.parameters) - 1) / (spare * space.size)
+    if excess > 0.5 * np.sqrt(2 / (rank * space.size)):
+        warn(
+            f"{owner}: space_cov has {len(space.parameters)} parameters, too many for {spare} "
+            f"rows of residuals. About {excess:.1%} of the noise or more will pass for signal. "
+            "Choose fewer parameters, 'diagonal', or an array that was estimated from other data."
+        )
 
 
 def _time(dataset: Dataset, owner: str, option: Any) -> Covariance:

@@ -23,6 +23,7 @@ class SeriesScored(Scored):
 
     params: dict[str, pd.DataFrame]
     n_parameters: pd.DataFrame
+    latent_series: pd.Series
     time_cov: str
     space_cov: str
     n_latent: int
@@ -46,6 +47,8 @@ class SeriesFit(SeriesScored):
         As for `bayespcm.fit`.
     n_parameters : DataFrame
         Those of G, with σ² and ρ. What all models share is not counted.
+    latent_series : Series
+        How many latent time courses each subject has.
     time_cov, space_cov, n_latent, pooling, run_effect, temper
         The options.
     priors : dict or None
@@ -84,7 +87,7 @@ class SeriesEvidence(SeriesScored):
     ----------
     log_evidence, error, pareto_k, annealed, params, max_loglik, converged, effective_channels
         As for `bayespcm.evidence`.
-    n_parameters, time_cov, space_cov, n_latent, pooling, run_effect, temper, priors
+    n_parameters, latent_series, time_cov, space_cov, n_latent, pooling, run_effect, temper, priors
         As for `matnormal.fit`.
     method : str
     seed : int or None

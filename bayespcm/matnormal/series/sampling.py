@@ -19,7 +19,12 @@ from bayespcm.fitting.forms.polynomial import PolynomialForm
 from bayespcm.fitting.results import POOLINGS
 from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.matnormal.series.evidence import repeatable
-from bayespcm.matnormal.series.recordings import Options, channel_counts, reduce_study
+from bayespcm.matnormal.series.recordings import (
+    Options,
+    channel_counts,
+    latent_counts,
+    reduce_study,
+)
 from bayespcm.matnormal.series.target import SeriesTarget
 from bayespcm.messages import ConvergenceWarning, check_choice, warn
 from bayespcm.models.base import Model, one_model
@@ -78,10 +83,13 @@ def sample(
     targets = [SeriesTarget(one, model, pooled, priors) for one in sets]
     points, stats = _run(targets, nuts)
     groups = {"posterior": _variables(targets, points, study), "sample_stats": stats}
-    converged = _mixed(from_groups(groups), model) and all(t.converged for t in targets)
+    converged = _mixed(from_groups(groups), model)
+    converged &= all(each.noise.converged for one in sets for each in one.each)
     settings = options.recorded() | {"temper": int(temper), "converged": int(converged)}
     settings |= {"model": model.name, "pooling": pooling, "priors": str(priors)}
-    groups["constant_data"] = xr.Dataset({"effective_channels": channel_counts(study, sets)})
+    groups["constant_data"] = xr.Dataset(
+        {c.name: c for c in (channel_counts(study, sets), latent_counts(study, sets))}
+    )
     return labelled_posterior(groups, settings, nuts.seed)
 
 

@@ -23,6 +23,8 @@ from bayespcm.models.priors import Priors
 
 # Steps for the Hessian, in standard deviations, and nats that make no difference.
 _STEP, _NEGLIGIBLE = 1e-3, 1e-6
+# A free model of 109 conditions has nearly as many, and a Hessian of 290 MB.
+_MOST_PARAMETERS = 6000
 
 
 class Density(NamedTuple):
@@ -46,6 +48,11 @@ class SeriesTarget:
     def __init__(self, data: Recordings, model: Model, pooled: bool, priors: Priors | None) -> None:
         self.recordings, self.priors = data.each, priors
         self.layout = Layout(form_of(model, Setting(data.subjects, pooled, priors)))
+        if self.layout.n_shared > _MOST_PARAMETERS:
+            raise ValueError(
+                f"Model {model.name!r} has {self.layout.n_shared} parameters, and MN-RSA takes at "
+                f"most {_MOST_PARAMETERS}. Choose fewer conditions, or a component model."
+            )
         self._solution = solution = solve(self.layout, "auto")
         self.problem, self._objective = solution.problem, objective_of(self.layout)
         self._plain = next(Target.each(self.layout, solution))

@@ -1,0 +1,63 @@
+"""How often do the 90% intervals of MN-RSA hold the true weights?
+
+Every recording has AR(1) noise and uneven voxels. Some add smoothness across voxels, or a latent
+time course that correlates with the design. The chains are short, which costs a little coverage.
+
+    python case_studies/matnormal_coverage.py [--quick]
+"""
+
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+import bayespcm as bp
+from bayespcm import matnormal
+
+REPEATS, DRAWS = (1, 20) if "--quick" in sys.argv else (100, 300)
+SCANS, VOXELS = 200, 150
+COMPONENTS = {"each": np.eye(4), "pairs": np.kron(np.eye(2), np.ones((2, 2)))}
+TRUTH = {"weight[subject_1, each]": 0.05, "weight[subject_1, pairs]": 0.05, "rho[subject_1]": 0.4}
+# Smoothness across voxels, the size of the latent time course, and the options of the analysis.
+SETTINGS = {
+    "independent voxels": (0.0, 0.0, {}),
+    "smooth, not tempered": (0.8, 0.0, {"temper": False}),
+    "smooth, tempered": (0.8, 0.0, {}),
+    "smooth, tempered, 10 latent series": (0.8, 0.0, {"n_latent": 10}),
+    "latent course, modelled": (0.0, 0.7, {"n_latent": 1}),
+}
+
+
+def autoregressive(white, rho, axis):
+    white = np.moveaxis(white, axis, 0).copy()
+    white[1:] *= np.sqrt(1 - rho**2)
+    return np.moveaxis(lfilter([1], [1, -rho], white, axis=0), 0, axis)
+
+
+def recording(rng, smoothness, latent):
+    X = autoregressive(rng.normal(size=(SCANS, 4)), 0.7, 0)
+    root = np.linalg.cholesky(0.05 * sum(COMPONENTS.values()))
+    course = latent * (rng.normal(size=(SCANS, 1)) + 0.5 * X[:, :1])
+    Y = np.c_[X @ root, course] @ rng.normal(size=(5, VOXELS))
+    Y += autoregressive(rng.normal(size=(SCANS, VOXELS)), 0.4, 0)
+    variances = rng.uniform(0.5, 1.5, VOXELS)
+    Y = autoregressive(Y, smoothness, 1) * np.sqrt(variances / variances.mean())
+    return bp.Dataset(Y, design=X)
+
+
+def covered(data, options, seed):
+    short = {"draws": DRAWS, "tune": DRAWS // 3, "chains": 1, "target_accept": 0.8, "seed": seed}
+    posterior = matnormal.sample(data, bp.Component("both", COMPONENTS), **short, **options)
+    table, truth = bp.summarize(posterior, prob=0.9).loc[list(TRUTH)], pd.Series(TRUTH)
+    return (table["eti90_lower"] < truth) & (truth < table["eti90_upper"])
+
+
+warnings.filterwarnings("ignore", ".*the draws are worth", bp.ConvergenceWarning)
+rng, found = np.random.default_rng(0), {}
+for name, (smoothness, latent, options) in SETTINGS.items():
+    hits = [covered(recording(rng, smoothness, latent), options, seed) for seed in range(REPEATS)]
+    found[name] = pd.DataFrame(hits).mean()
+print(f"Coverage of 90% intervals in {REPEATS} recordings each")
+print(pd.DataFrame(found).T.round(2).to_string())

@@ -1,0 +1,91 @@
+"""Recovering the trial-wise parameters of a cognitive model from behaviour and brain together.
+
+Each trial has a drift rate. A high one makes the response more often correct, and faster. The
+drift also evokes a pattern in the brain, as does a stimulus feature. Two runs are modelled, and the
+drifts of a third are predicted from the brain alone.
+
+    python case_studies/matnormal_joint.py [--quick]
+"""
+
+import sys
+
+import numpy as np
+import nutpie
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from scipy.signal import lfilter
+from scipy.special import expit
+
+import bayespcm as bp
+from bayespcm import matnormal
+
+QUICK = "--quick" in sys.argv
+PER_RUN, VOXELS = (15 if QUICK else 80), 150
+TRUTH = {"mean": 1.0, "spread": 0.8, "rt_sd": 0.3, "gain": 0.25, "rho": 0.3}
+# The known effect of drift on log response time fixes the drift's scale and sign.
+SLOPE = -0.25
+
+rng = np.random.default_rng(0)
+run, old = np.repeat([1, 2, 3], PER_RUN), np.arange(3 * PER_RUN) < 2 * PER_RUN
+drift, stimulus = rng.normal(TRUTH["mean"], TRUTH["spread"], len(run)), rng.normal(size=len(run))
+correct, log_rt = rng.random(len(run)) < expit(drift), rng.normal(SLOPE * drift, TRUTH["rt_sd"])
+white = rng.normal(size=(3, PER_RUN, VOXELS))
+white[:, 1:] *= np.sqrt(1 - TRUTH["rho"] ** 2)
+noise = lfilter([1], [1, -TRUTH["rho"]], white, axis=1).reshape(len(run), VOXELS)
+evoked = np.c_[TRUTH["gain"] * drift, 0.3 * stimulus] @ rng.normal(size=(2, VOXELS))
+brain = (evoked + noise) * rng.uniform(0.7, 1.3, VOXELS) + 100
+
+
+def cognitive_model(with_brain):
+    with pm.Model() as model:
+        mean, spread = pm.Normal("mean", 0, 2), pm.LogNormal("spread", 0, 0.5)
+        # The brain cannot tell a drift from its mirror image, so the chains start at behaviour's.
+        start = log_rt[old] / SLOPE
+        rate = pm.Normal("drift", mean, spread, shape=len(start), initval=start)
+        pm.Bernoulli("correct", logit_p=rate, observed=correct[old])
+        pm.Normal("log_rt", SLOPE * rate, pm.LogNormal("rt_sd", -1, 0.5), observed=log_rt[old])
+        if with_brain:
+            gains = pt.stack([pm.LogNormal("gain", -1, 1), pm.LogNormal("stimulus_gain", -1, 1)])
+            design = pt.stack([rate, stimulus[old]], axis=1)
+            rho = pm.Uniform("rho", -1, 1)
+            term = matnormal.pymc_loglik(
+                brain[old], design, np.eye(2) * gains**2, rho=rho, run=run[old]
+            )
+            pm.Potential("brain", term)
+    return model
+
+
+def posterior_of(model):
+    if not QUICK:
+        compiled = nutpie.compile_pymc_model(model)
+        return nutpie.sample(compiled, draws=1500, chains=2, cores=1, seed=1, progress_bar=False)
+    with model, pytensor.config.change_flags(mode="FAST_COMPILE"):
+        quiet = {"progressbar": False, "compute_convergence_checks": False}
+        return pm.sample(5, tune=5, chains=1, step=pm.NUTS(max_treedepth=2), random_seed=1, **quiet)
+
+
+def recovery(estimate, lower, upper, truth):
+    return {
+        "correlation": np.corrcoef(estimate, truth)[0, 1],
+        "RMS error": np.sqrt(np.mean((estimate - truth) ** 2)),
+        "in the 90% interval": np.mean((lower < truth) & (truth < upper)),
+    }
+
+
+found = {}
+for name, with_brain in [("behaviour alone", False), ("behaviour and brain", True)]:
+    posterior = posterior_of(cognitive_model(with_brain))
+    drifts = bp.summarize(posterior, var_names="drift", prob=0.9)
+    found[name] = recovery(*drifts[["mean", "eti90_lower", "eti90_upper"]].to_numpy().T, drift[old])
+table = bp.summarize(posterior, var_names=list(TRUTH), prob=0.9).assign(truth=TRUTH)
+print(table[["truth", "mean", "eti90_lower", "eti90_upper", "r_hat", "ess_bulk"]].round(2))
+
+decoder = matnormal.JointDecoder().fit(
+    brain[old], drifts["mean"], stimulus=stimulus[old], run=run[old]
+)
+predicted = decoder.predict(brain[~old], stimulus=stimulus[~old])
+interval = decoder.predict_interval(brain[~old], prob=0.9, stimulus=stimulus[~old])
+found["new run, brain alone"] = recovery(predicted, *interval, drift[~old])
+print(f"\nDrift rates of single trials\n{pd.DataFrame(found).T.round(2)}")
