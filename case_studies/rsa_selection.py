@@ -23,11 +23,13 @@ from bayespcm import rsa
 
 # The method, and whether its distances are crossvalidated.
 CRITERIA = {"pearson": False, "whitened_pearson": False, "cosine": True, "whitened_cosine": True}
-# Two categories of two conditions, as upper triangles.
+# Two categories of two conditions, as upper triangles. A to C follow the paper's panels. In D both
+# models have the same distances in other places, so the zero point is of no help at all.
 PAIRS_OF_MODELS = {
     "A: ratio only": ([1, 2, 2, 2, 2, 1], [1, 4, 4, 4, 4, 1]),
     "B: a third level": ([1, 2, 2, 2, 2, 1], [0.6, 2, 2, 2, 2, 1]),
     "C: wide range": ([1, 2, 2, 2, 2, 1], [0.3, 1.6, 2.6, 0.7, 1.4, 0.2]),
+    "D: other categories": ([1, 2, 2, 2, 2, 1], [2, 1, 2, 2, 1, 2]),
 }
 BATCH = 50
 
@@ -109,7 +111,7 @@ def figure_4(count, rng):
     rows = {}
     for (name, pair), runs in product(PAIRS_OF_MODELS.items(), (2, 4, 12)):
         models = normalised([bp.distances_to_G(np.array(rdm)) for rdm in pair])
-        scale = 3.0 if name.startswith("C") else 6.0
+        scale = 3.0 if name[0] in "CD" else 6.0
         options = {"n_channels": 50, "noise": runs, "scale": scale, **design(4, runs)}
         found = [wins(d, models, true, False) for true, d in batches(models, count, rng, **options)]
         rows[name, runs] = pd.concat(found).mean()[["pearson", "cosine"]]

@@ -5,6 +5,7 @@ import pandas as pd
 
 from bayespcm.comparison.bayes_factors import compare
 from bayespcm.fitting.results import Scored
+from bayespcm.messages import check_probability
 
 _RESAMPLES = 20_000
 
@@ -44,7 +45,7 @@ def group_test(
         raise ValueError(
             "A group test needs scores of two or more subjects. Fit them individually."
         )
-    check_prob(prob)
+    check_probability("prob", prob)
     n, mean, error = len(values), values.mean(axis=0), log_bf.sem().to_numpy()
     t = t_ratio(mean, error)
     resampled = rng.multinomial(n, np.full(n, 1 / n), _RESAMPLES) @ values / n
@@ -58,12 +59,6 @@ def group_test(
         "p_sign_flip": sign_flip_p(values, rng),
     }
     return pd.DataFrame(columns, index=log_bf.columns).rename_axis("model")
-
-
-def check_prob(prob: float) -> None:
-    """Refuse a coverage that is not a probability."""
-    if not 0 < prob < 1:
-        raise ValueError(f"prob is {prob!r}. Give a number between 0 and 1, such as 0.95.")
 
 
 def t_ratio(mean: np.ndarray, error: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Spatial prewhitening, which turns Euclidean distances into Mahalanobis distances."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from copy import copy
 from numbers import Real
 from typing import Any
@@ -262,6 +262,7 @@ def _check_noise(noise: np.ndarray, data: Dataset, owner: str) -> None:
 
 def _stacked(residuals: Any, data: Dataset, what: str) -> tuple[np.ndarray, int]:
     """Return a copy of the residuals of the dataset's channels, and how many runs they came in."""
+    residuals = list(residuals) if isinstance(residuals, Iterator) else residuals
     many = isinstance(residuals, Sequence | np.ndarray) and len(residuals) > 0
     runs = list(residuals) if many and np.ndim(residuals[0]) == 2 else [residuals]
     blocks = [as_matrix(run, what) for run in runs]
@@ -270,23 +271,14 @@ def _stacked(residuals: Any, data: Dataset, what: str) -> tuple[np.ndarray, int]
             f"{what} have {listed(sorted(widths))} columns in different runs. Give each run as "
             "scans by channels."
         )
-    (width,), needed = widths, data.channels[-1] + 1
-    if width == len(data.channels):
+    if widths == {len(data.channels)}:
         return np.vstack(blocks), len(blocks)
-    if width < needed or not _is_dead(blocks, needed):
+    if widths != {data._n_given}:
         raise ValueError(
-            f"{what} have {width} columns, but the dataset's last channel is column {needed - 1} "
-            "(counted from 0). Give scans by channels, with the columns of Y or only those in "
-            "`dataset.channels`."
+            f"{what} have {listed(widths)} columns, but Y had {data._n_given}. Give scans by "
+            "channels, with the columns of Y or only those in `dataset.channels`."
         )
     return np.vstack([block[:, data.channels] for block in blocks]), len(blocks)
-
-
-def _is_dead(blocks: list[np.ndarray], start: int) -> bool:
-    """Say whether all columns from `start` on stand still at times, as dropped channels do."""
-    steps = np.abs(np.diff(np.vstack([block[:, start:] for block in blocks]), axis=0))
-    still = steps <= 1e-9 * max(np.abs(block).max() for block in blocks)
-    return bool(still.any(axis=0).all())
 
 
 def _total_dof(dof: Any, n_scans: int, n_runs: int, owner: str) -> float:
@@ -304,11 +296,9 @@ def _total_dof(dof: Any, n_scans: int, n_runs: int, owner: str) -> float:
 def _per_dataset(values: Any, argument: str, count: int) -> list:
     if values is None or isinstance(values, Real):
         return [values] * count
-    if len(values) != count:
-        raise ValueError(
-            f"`{argument}` has {len(values)} entries for {count} datasets. Give one for each."
-        )
-    return list(values)
+    if isinstance(values, Mapping) or len(found := list(values)) != count:
+        raise ValueError(f"`{argument}` needs a list with an entry for each of {count} datasets.")
+    return found
 
 
 def _is_share(value: object) -> bool:

@@ -2,15 +2,14 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from bayespcm.comparison.group import check_prob, sign_flip_p, t_ratio
+from bayespcm.comparison.group import sign_flip_p, t_ratio
 from bayespcm.data.scores import finite_scores
-from bayespcm.messages import listed
+from bayespcm.messages import check_probability, listed, recorded_seed
 from bayespcm.rsa.crossvalidation import NULL, CrossValidation
 from bayespcm.rsa.fitting import warn_unconverged
 
@@ -98,7 +97,7 @@ def compare(
     -------
     Comparison
     """
-    check_prob(prob)
+    check_probability("prob", prob)
     sample = _Sample(result, null)
     names, n = sample.scores.columns, len(sample.scores)
     each = np.eye(len(names) + 1)[:-1]
@@ -131,7 +130,7 @@ def compare(
         method=sample.method,
         prob=prob,
         n_boot=len(sample.counts),
-        seed=int(seed) if isinstance(seed, Integral) else None,
+        seed=recorded_seed(seed),
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.data.labels import as_index
+from bayespcm.messages import recorded_seed
 from bayespcm.models.component import Fixed
 from bayespcm.models.free import Free
 from bayespcm.progress import with_progress
@@ -121,7 +122,7 @@ def crossvalidate(
         boot_lower_ceiling=_scores(judges.average, counts)[2],
         method=method,
         condition_cov=S,
-        seed=int(seed) if isinstance(seed, Integral) else None,
+        seed=recorded_seed(seed),
     )
 
 

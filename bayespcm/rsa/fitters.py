@@ -16,7 +16,7 @@ from bayespcm.models.nonlinear import Nonlinear
 from bayespcm.models.polynomial import Kind, Polynomial
 from bayespcm.rsa.inputs import vector_over
 from bayespcm.rsa.measures import Measure, unit
-from bayespcm.rsa.predictions import Candidate
+from bayespcm.rsa.predictions import Candidate, model_distances
 
 _TOLERANCE = 1e-12
 _MOST_EVALUATIONS = 2000
@@ -92,7 +92,7 @@ def fitter_for(model: Candidate, targets: Targets) -> Fitter:
         terms = np.array([[vector_over(D, targets.study.conditions) for D in model.values()]])
         return Weights(targets, terms, tuple(model), {})
     if isinstance(model, WeightedSum):
-        terms = pair_distances(model._terms(targets.study).matrices)
+        terms = model_distances(model._terms(targets.study).matrices)
         return Weights(targets, terms, model.parameters, model.hold)
     if isinstance(model, Polynomial):
         return Products(targets, model)
@@ -191,7 +191,7 @@ class Products(Terms):
 
     def __init__(self, targets: Targets, model: Polynomial) -> None:
         terms = model._terms(targets.study)
-        super().__init__(targets, pair_distances(terms.matrices))
+        super().__init__(targets, model_distances(terms.matrices))
         self.parameters, self._kinds = model.parameters, model._kinds
         self._twins = list(model._twins or ())
         labels = range(len(self.parameters))

@@ -14,7 +14,7 @@ RANKED = ("spearman", "kendall_tau_a")
 METHODS = (*LINEAR, *RANKED)
 
 # Differences below this share of the largest distance are rounding error.
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 # The most features that are held for data RDMs at once.
 _BATCH = 2**22
 
@@ -92,7 +92,7 @@ def whitening(condition_cov: np.ndarray) -> np.ndarray:
         root = np.linalg.cholesky(differences)
     except np.linalg.LinAlgError:
         root = np.zeros_like(differences)
-    if np.square(root.diagonal()).min() <= _ROUNDING * np.abs(S).max():
+    if np.square(root.diagonal()).min() <= ROUNDING * np.abs(S).max():
         raise ValueError(
             "condition_cov is not positive definite for differences between conditions. If it is "
             "an estimate from few channels or runs, average it over subjects, or derive it from "
@@ -117,7 +117,7 @@ def with_ties(vector: np.ndarray) -> np.ndarray:
     """Make distances equal that only rounding keeps apart, so that their ranks are tied."""
     order = np.argsort(vector)
     ordered = vector[order]
-    new = np.diff(ordered, prepend=-np.inf) > _ROUNDING * np.abs(vector).max()
+    new = np.diff(ordered, prepend=-np.inf) > ROUNDING * np.abs(vector).max()
     tied = np.empty_like(vector)
     tied[order] = ordered[new][np.cumsum(new) - 1]
     return tied
@@ -125,7 +125,7 @@ def with_ties(vector: np.ndarray) -> np.ndarray:
 
 def _centred(vectors: np.ndarray) -> np.ndarray:
     centred = vectors - vectors.mean(axis=1, keepdims=True)
-    varies = np.abs(centred).max(axis=1) > _ROUNDING * np.abs(vectors).max(axis=1)
+    varies = np.abs(centred).max(axis=1) > ROUNDING * np.abs(vectors).max(axis=1)
     return centred * varies[:, None]
 
 

@@ -1,7 +1,6 @@
 """The mean and covariance of distance estimates, for known patterns and noise."""
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,8 @@ from bayespcm.data.checks import as_symmetric
 from bayespcm.data.geometry import pair_distances
 from bayespcm.data.labels import Labels, in_order
 from bayespcm.data.second_moment import Pooling
+from bayespcm.limits import check_values
+from bayespcm.messages import check_count
 from bayespcm.models.matrix import features
 from bayespcm.rsa.estimates import pair_index
 from bayespcm.rsa.inputs import covariance_over, is_many
@@ -45,6 +46,7 @@ class Moments:
 
     def covariance(self) -> pd.DataFrame:
         """Return the covariance, pair by pair. It takes 2 K⁴ bytes, so only this call forms it."""
+        check_values((len(self.mean),) * 2, "The covariance", "Use .variance, or fewer conditions.")
         pooling = _pooling(self.condition_cov)
         if self.crossvalidated:
             signal = pooling.colour.T @ self.signal @ pooling.colour
@@ -129,10 +131,7 @@ def _pooling(runs: np.ndarray) -> Pooling:
 def _runs(given: Any, n_runs: int, conditions: Labels, crossvalidated: bool) -> np.ndarray:
     if len(conditions) < 2:
         raise ValueError("patterns has one row. Give a row for each of two or more conditions.")
-    if not isinstance(n_runs, Integral) or n_runs < 1 + crossvalidated:
-        raise ValueError(
-            f"n_runs is {n_runs!r}. Give a whole number of at least {1 + crossvalidated}."
-        )
+    check_count("n_runs", n_runs, 2 if crossvalidated else 1)
     given = np.eye(len(conditions)) if given is None else given
     matrices = [covariance_over(S, conditions) for S in (given if is_many(given) else [given])]
     if is_many(given) and len(matrices) != n_runs:

@@ -80,6 +80,8 @@ def first_level_cov(
             "design per run, and one covariance for all runs or one for each."
         )
     labels = in_order(map(plain, conditions))
+    if len(labels) < 2:
+        raise ValueError(f"`conditions` holds {len(labels)} labels. Name two or more columns.")
     covariances = covariances * (len(runs) // len(covariances))
     pooling = Pooling(
         [_precision(*run, labels, m) for m, run in enumerate(zip(runs, covariances, strict=True))]

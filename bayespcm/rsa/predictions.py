@@ -12,7 +12,7 @@ from bayespcm.models.base import Model, as_models
 from bayespcm.models.component import WeightedSum
 from bayespcm.models.matrix import Matrix
 from bayespcm.rsa.inputs import read_rdm, vector_over
-from bayespcm.rsa.measures import with_ties
+from bayespcm.rsa.measures import ROUNDING, with_ties
 
 # RDMs by label, whose weighted sum is the prediction. Unlike a model's, they need not be Euclidean.
 Mixture = dict[Hashable, Matrix]
@@ -53,7 +53,16 @@ def fixed_vectors(model: Candidate, study: Study) -> np.ndarray:
     """Return the (1 or n_subjects, n_pairs) distances of a fixed model."""
     if isinstance(model, dict):
         return np.array([vector_over(rdm, study.conditions) for rdm in model.values()])
-    return np.array(list(map(with_ties, pair_distances(model._second_moment(None, study)))))
+    return np.array(list(map(with_ties, model_distances(model._second_moment(None, study)))))
+
+
+def model_distances(G: np.ndarray) -> np.ndarray:
+    """Return the distances of (..., K, K) model matrices, with 0 for what is rounding error.
+
+    A pattern that all conditions share would otherwise be scaled up into a prediction.
+    """
+    found = pair_distances(G)
+    return found * (np.abs(found) > ROUNDING * np.abs(G).max(axis=(-2, -1))[..., None])
 
 
 def _candidate(name: Hashable, given: Any) -> Candidate:

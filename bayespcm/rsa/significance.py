@@ -11,6 +11,7 @@ from bayespcm.data.prewhitening import independent_channels, is_single
 from bayespcm.data.second_moment import Pooling
 from bayespcm.data.study import Data, Study
 from bayespcm.rsa.estimates import DistanceEstimator, pair_index
+from bayespcm.rsa.measures import ROUNDING
 from bayespcm.rsa.noise import run_noise
 from bayespcm.rsa.variance import variance_terms
 
@@ -42,7 +43,11 @@ def distance_test(
         _test(dataset, DistanceEstimator(dataset, name, True, run_effect, noise_model))
         for dataset, name in zip(study.datasets, study.names, strict=True)
     ]
-    return tables[0] if is_single(data) else pd.concat(tables, keys=study.index)
+    if is_single(data):
+        return tables[0]
+    # Positions as keys keep pandas from taking a name that is a tuple for several levels.
+    joined = pd.concat(tables, keys=range(len(tables)), names=["subject"])
+    return joined.set_axis(joined.index.set_levels(study.index, level=0))
 
 
 def _test(dataset: Dataset, estimate: DistanceEstimator) -> pd.DataFrame:
@@ -54,7 +59,8 @@ def _test(dataset: Dataset, estimate: DistanceEstimator) -> pd.DataFrame:
     null = np.sqrt(noise + np.maximum(terms.other_signal, 0))
     # In a balanced design this is the pair's mean square over that of its residuals.
     residual_dof = channels * (_effective_runs(pooling) - 1)
-    F = 1 + t_ratio(distance, null) * np.sqrt(2 / channels + 2 / residual_dof)
+    resolved = np.abs(distance) > ROUNDING * np.abs(distance).max()
+    F = 1 + t_ratio(distance * resolved, null) * np.sqrt(2 / channels + 2 / residual_dof)
     columns = {
         "distance": distance,
         "se": np.maximum(np.sqrt(noise + np.maximum(terms.signal, 0)), null),

@@ -16,11 +16,14 @@ import numpy as np
 
 from bayespcm.data.geometry import pair_distances, pairs
 from bayespcm.data.second_moment import Pooling
+from bayespcm.messages import warn
 from bayespcm.progress import with_progress
 
 # The entries in a stack of matrices X that is solved for at once.
 _BATCH = 2**18
 _TOLERANCE = 1e-7
+# Above this many conditions, solving for every pair takes many minutes.
+_MANY_CONDITIONS = 150
 
 
 class Terms(NamedTuple):
@@ -36,6 +39,12 @@ def variance_terms(pooling: Pooling, noise: np.ndarray, signal: np.ndarray) -> T
     if pooling.proportional:
         found = _proportional(pooling, noise, signal, pair_distances)
         return Terms(*found, np.zeros_like(found[0]))
+    if len(pooling.whiten) > _MANY_CONDITIONS:
+        warn(
+            f"The runs differ in their design, so the variances of {len(pooling.whiten)} "
+            "conditions' distances will take long: the time grows with the fifth power of that "
+            "number. Keep only the conditions of interest to shorten it."
+        )
     first, second = pairs(len(pooling.whiten))
     size, parts = max(_BATCH // signal.size, 1), []
     for start in with_progress(range(0, len(first), size), "Standard errors"):

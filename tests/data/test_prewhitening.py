@@ -42,13 +42,14 @@ def test_without_shrinkage_the_residuals_become_white():
 
 @pytest.mark.parametrize(("scans", "rho"), [(20, 0.7), (200, 0.7), (40, 0.0)])
 def test_estimated_shrinkage_is_near_the_best(scans, rho):
-    truth = dense.smooth(100, rho)
-    noise = np.random.default_rng(0).normal(size=(scans, 100)) @ np.linalg.cholesky(truth).T
-    noise /= np.linalg.norm(noise, axis=0)
-    off = ~np.eye(100, dtype=bool)
-    sample = (noise.T @ noise)[off]
-    best = 1 - sample @ truth[off] / (sample @ sample)
-    assert_allclose(Whitener(noise, scans, "auto", "").shrinkage, best, atol=0.04)
+    """The best h minimises the squared error of the correlations, summed over draws."""
+    truth, off = dense.smooth(100, rho), ~np.eye(100, dtype=bool)
+    draws = np.random.default_rng(0).normal(size=(30, scans, 100)) @ np.linalg.cholesky(truth).T
+    draws /= np.linalg.norm(draws, axis=1, keepdims=True)
+    sample = (draws.mT @ draws)[:, off]
+    best = 1 - (sample * truth[off]).sum() / np.square(sample).sum()
+    found = [Whitener(noise, scans, "auto", "").shrinkage for noise in draws]
+    assert_allclose(np.mean(found), best, atol=0.04)
 
 
 @pytest.mark.parametrize("shrinkage", [1, 0.3, "auto"])
@@ -125,7 +126,7 @@ def test_residuals_follow_the_columns_that_were_given():
     given["Y"] = np.insert(given["Y"], [2, 9], 1.0, axis=1)
     with pytest.warns(UserWarning, match="dropped 2"):
         data = bp.Dataset(**given, name="s")
-    for noise in (np.insert(residuals, [2, 9], 0.0, axis=1), residuals):
+    for noise in (np.insert(residuals, [2, 9], residuals[:, :2], axis=1), residuals):
         (found,) = bp.prewhiten([data], [noise])
         assert_allclose(found.Y, expected.Y)
         assert (found.name, list(found.channels)) == ("s", list(data.channels))

@@ -74,6 +74,14 @@ def test_nonlinear_model_minimises_the_dense_loss():
     assert found.scale["scaled"].item() == 1
 
 
+def test_a_pattern_that_all_conditions_share_predicts_nothing():
+    common = np.ones((4, 4)) + 1e-15 * samples.PAIRS
+    d = dense.vector(samples.TRUTH)
+    assert rsa.similarity(d, bp.Fixed("m", common)).item() == 0
+    found = rsa.fit(d, bp.Component("m", {"line": samples.LINE, "common": common}))
+    assert found.params["m"]["common"].item() == 0
+
+
 def test_held_parameters_stay():
     d, line = dense.vector(samples.TRUTH), dense.vector(samples.LINE)
     found = rsa.fit(d, bp.Component("m", PARTS, hold={"pairs": 0.1})).params["m"].iloc[0]

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -103,6 +105,23 @@ def test_errors_and_tests_are_calibrated(design):
     assert_allclose(null.mean(axis=0)[0], distance.std(axis=0)[0], rtol=0.15)
     assert stats.kstest(p[:, 0], "uniform").pvalue > 0.01
     assert np.median(p[:, 1:]) < 1e-3
+
+
+def test_noise_free_subjects_with_names_of_any_kind():
+    Y = np.tile(np.random.default_rng(0).normal(size=(3, 12))[[0, 0, 1, 2]], (4, 1))
+    names = [("s", 2), ("s", 1)]
+    table = rsa.distance_test([bp.Dataset(Y, name=n, **dense.balanced(4, 4)) for n in names])
+    assert list(table.index.get_level_values("subject")[::6]) == names
+    assert list(table["p"] > 0.05) == [True, *[False] * 5] * 2
+
+
+def test_work_that_would_not_end_is_announced_or_refused():
+    design = dense.gappy(151, 4)
+    data = bp.Dataset(np.random.default_rng(0).normal(size=(len(design["run"]), 2)), **design)
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="fifth power"):
+        rsa.distance_test(data)
+    with pytest.raises(ValueError, match=r"Use \.variance"):
+        rsa.distance_moments(np.zeros((310, 2)), n_runs=2).covariance()
 
 
 def test_condition_cov_of_a_balanced_design_is_the_sample_covariance():
