@@ -146,6 +146,13 @@ class Layout:
         moved[..., self.scale] = scales / typical
         return moved
 
+    def with_scale(self, values: np.ndarray, scale: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """Give single subjects these (n_problems, 1, 1) scales, and leave each one's G as it is."""
+        moved, factor = values.copy(), values[..., self.scale] / scale
+        moved[..., self.signal] = self.form.rescaled(values[..., self.signal], factor, members)
+        moved[..., self.scale] = scale
+        return moved
+
     def pack(self, local: np.ndarray) -> np.ndarray:
         """Join the rows of each problem's members into one vector."""
         shared, private = self._order[: self.n_shared], self._order[self.n_shared :]

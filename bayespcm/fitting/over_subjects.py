@@ -56,10 +56,6 @@ def _test(layout: Layout, trained: Solution, method: str) -> Solution:
         learnt = np.square(trained.values[..., layout.scale.start]).sum(axis=1)
         ratio = np.where(learnt > 0, learnt, 1) / strength[trained.problem.members].sum(axis=1)
         scale = np.sqrt(ratio[:, None] * strength[batch.members])[..., None]
-        factor = values[..., layout.scale] / scale
-        values[..., layout.signal] = layout.form.rescaled(
-            values[..., layout.signal], factor, batch.members
-        )
-        values[..., layout.scale] = scale
+        values = layout.with_scale(values, scale, batch.members)
     batch.held[..., layout.shared] = trained.values[:, :1, layout.shared]
     return maximise(layout, batch, np.where(np.isnan(batch.held), values, batch.held), method)

@@ -7,16 +7,18 @@ favours either one of two similar components.
 """
 
 from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from bayespcm.fitting.forms.nonlinear import NonlinearForm
 from bayespcm.fitting.layout import Batch, Layout
+from bayespcm.fitting.solvers.problem import ERF, IDENTITY, SINE, SINH
 
 _FEW_CHANNELS = 20
 _POOR_FIT = 0.5  # nats per channel below the saturated model, beyond chance
 _WEAK_SIGNAL = 5.0  # standard errors
-_MOST_LEADERS = 8
+_MOST_LEADERS, _SCATTERED = 8, 10
 # Factors on standard deviations.
 _DOWN, _UP = 0.05, 10.0
 
@@ -33,7 +35,7 @@ def restarts(
 
     `found` are the values that `start` led to; their `loglik` is without constants.
     """
-    poor, thorough = _doubts(layout, batch, loglik)
+    poor, rugged, thorough = np.array(_doubts(layout, batch, loglik)) & layout.form.restartable
     thorough |= ~converged
     if len(rows := np.flatnonzero(thorough)):
         for values in _other_starts(layout, batch.take(rows), start[rows]):
@@ -45,22 +47,82 @@ def restarts(
         fitted = signal[..., layout.signal].sum(axis=2) * signal[..., layout.scale].prod(axis=2)
         inflated = fitted > 2 * layout.signal_strength[batch.members[rows]]
         yield rows, np.where(inflated[..., None], noisy, strong)
+    if len(rows := np.flatnonzero(poor | rugged)):
+        yield from _covering(layout, batch, start, rows)
+    if len(rows := np.flatnonzero(rugged)):
+        for values in _scattered(layout, batch.take(rows), start[rows]):
+            yield rows, values
 
 
-def _doubts(layout: Layout, batch: Batch, loglik: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Flag the problems that fit poorly, and those that deserve every other start."""
+def _doubts(layout: Layout, batch: Batch, loglik: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Flag the problems that fit poorly, that may have many maxima, and that may have a rival."""
     subjects, members, form = layout.setting.subjects, batch.members, layout.form
-    if isinstance(form, NonlinearForm):
-        # Only the user knows where else the function makes sense, and each climb is slow.
-        return np.zeros(len(members), dtype=bool), np.zeros(len(members), dtype=bool)
     P = subjects.statistics.P[members]
     poor = (subjects.expected_loglik[members] - loglik > _POOR_FIT * P).any(axis=1)
-    weak = P < _FEW_CHANNELS
-    if batch.balanced:
-        weak |= (layout.signal_strength < _WEAK_SIGNAL * subjects.resolution)[members]
+    weak = batch.balanced & (layout.signal_strength < _WEAK_SIGNAL * subjects.resolution)[members]
     rivals = not form.convex or (layout.setting.priors is not None and form.amplitudes.sum() > 1)
     simple = members.shape[1] == 1 and subjects.has_plain_noise and not form.loadings.shape[2]
-    return poor, weak.any(axis=1) | (poor & (not simple)) | rivals
+    rugged = (P < _FEW_CHANNELS).any(axis=1) | (poor & (rivals or not simple))
+    return poor, rugged, rugged | weak.any(axis=1) | rivals
+
+
+def _covering(
+    layout: Layout, batch: Batch, start: np.ndarray, rows: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield starts so strong that even the model's faintest directions can explain the data."""
+    count = layout.form.terms.shape[1] and int(layout.form.amplitudes.sum())
+    if not count:
+        return
+    members, stats = batch.members[rows], layout.setting.subjects.statistics
+    weights = np.square(
+        start[rows, :, :count] * start[rows, :, layout.scale].prod(2, keepdims=True)
+    )
+    values, vectors = np.linalg.eigh(
+        np.einsum("bmh,bmhij->bmij", weights, layout.form.terms[members, :count])
+    )
+    seen = ((stats.B[members] @ vectors) * vectors).sum(axis=2) / stats.P[members, None]
+    ratios = seen / np.where(values > 1e-11 * values[..., -1:], values, np.inf)
+    factor = np.sqrt(ratios.mean(axis=2).max(axis=1))
+    for power in (1.0, 0.6):
+        if (far := factor**power > 2 * _UP).any():
+            chosen = rows[far]
+            yield (
+                chosen,
+                _scaled(layout, batch.take(chosen), start[chosen], factor[far] ** power, _DOWN),
+            )
+
+
+def _scattered(layout: Layout, batch: Batch, start: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield starts at random, the same for every problem so that none depends on the others."""
+    rng, convex = np.random.default_rng(0), layout.form.convex
+    signed = (layout.links == IDENTITY) | (layout.links == SINH)
+    bounded = (layout.links == SINE) | (layout.links == ERF)
+    signed[layout.noise.start :] = signed[layout.scale] = False
+    length = np.linalg.norm(start * signed, axis=2, keepdims=True) / max(signed.sum(), 1) ** 0.5
+    for k in range(_SCATTERED if convex else 6 * _SCATTERED):
+        values = start * rng.lognormal(0, 1.5, start.shape[1:])
+        if not convex and k % 3:
+            values = np.where(signed, length * rng.normal(size=len(signed)), values)
+        values = np.where(bounded, rng.uniform(-0.9, 0.9, len(bounded)), values)
+        values = np.where(layout.shared, values[:, :1], values)
+        values = _scaled(layout, batch, values, rng.lognormal(0, 3), 1.0)
+        values = np.where(np.isnan(batch.held), values, batch.held)
+        yield layout.with_typical_scale(values, batch.members) if batch.balanced else values
+
+
+def _scaled(
+    layout: Layout, batch: Batch, start: np.ndarray, signal: Any, others: float
+) -> np.ndarray:
+    """Multiply the root of G by one factor, or one per problem, and the optional variances' too."""
+    values, factor = start.copy(), np.broadcast_to(signal, len(start))[:, None, None]
+    if layout.scaled and not batch.balanced:
+        values[..., layout.scale] *= factor
+    else:
+        values[..., layout.signal] = layout.form.rescaled(
+            start[..., layout.signal], factor, batch.members
+        )
+    values[..., [layout.noise.start + k for k in layout.noise_block.optional]] *= others
+    return values
 
 
 def _other_starts(layout: Layout, batch: Batch, start: np.ndarray) -> Iterator[np.ndarray]:
@@ -77,18 +139,7 @@ def _sources(layout: Layout, batch: Batch, start: np.ndarray) -> Iterator[np.nda
     block, stats = layout.noise_block, layout.setting.subjects.statistics
     optional, level = ([layout.noise.start + k for k in ks] for ks in (block.optional, block.level))
     total = np.sqrt((np.einsum("sii->s", stats.B) + stats.rss) / (stats.P * stats.n))
-
-    def scaled(signal: float, others: float) -> np.ndarray:
-        values, factor = start.copy(), np.full((len(start), 1, 1), signal)
-        if layout.scaled and not batch.balanced:
-            values[..., layout.scale] *= signal
-        else:
-            values[..., layout.signal] = layout.form.rescaled(
-                start[..., layout.signal], factor, batch.members
-            )
-        values[..., optional] *= others
-        return values
-
+    scaled = partial(_scaled, layout, batch, start)
     for leaders in [*([k] for k in optional[:_MOST_LEADERS]), level]:
         values = scaled(_DOWN, _DOWN)
         values[..., leaders] = total[batch.members, None]

@@ -77,7 +77,9 @@ def test_crossvalidated_evidence_is_the_predictive_t_density():
         beta, rss = np.linalg.lstsq(T[~out], x[~out])[:2]
         shape = np.eye(6) + T[out] @ np.linalg.inv(T[~out].T @ T[~out]) @ T[out].T
         expected += stats.multivariate_t(T[out] @ beta, shape * rss / 12, 12).logpdf(x[out])
-    assert crossvalidated_evidence(x[:, None], T, folds)[0] == pytest.approx(expected)
+    assert crossvalidated_evidence(x[:, None], T[:, 1:], T[:, 0], folds)[1, 0] == pytest.approx(
+        expected
+    )
     X = rng.normal(size=(18, 30))
     X[:, [7, 21]] += 4 * T
     assert best_channels(X, T, np.ones(18), folds, 2).tolist() == [7, 21]

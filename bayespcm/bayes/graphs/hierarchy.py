@@ -103,10 +103,7 @@ class Hierarchical(Individual):
         values = layout.start(batch)
         if layout.scaled:
             scale = np.sqrt(setting.unit / setting.subjects.unit)[:, None, None]
-            factor = values[..., layout.scale] / scale
-            values[..., layout.signal] = layout.form.rescaled(
-                values[..., layout.signal], factor, batch.members
-            )
+            values = layout.with_scale(values, scale, batch.members)
             batch.held[..., layout.scale] = scale
         mode = maximise(layout, batch, np.where(np.isnan(batch.held), values, batch.held), "auto")
         variances = [

@@ -108,6 +108,8 @@ class Form(Block, ABC):
 
     # The attributes with a leading axis of subjects that `params` reads.
     per_subject_arrays: tuple[str, ...] = ()
+    # Whether other starts can be made up for it.
+    restartable = True
 
     def __init__(self, model: Model, setting: Setting) -> None:
         self.model, self.setting = model, setting

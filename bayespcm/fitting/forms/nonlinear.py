@@ -28,6 +28,9 @@ class NonlinearForm(Form):
     model: Nonlinear
     per_subject_arrays = ("gain", "centre", "width")
 
+    # Only the user knows where else the function makes sense, and each climb is slow.
+    restartable = False
+
     def __init__(self, model: Nonlinear, setting: Setting) -> None:
         super().__init__(model, setting)
         subjects, priors = setting.subjects, setting.priors
