@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayespcm.bayes.compat import Posterior
+from bayespcm.bayes.compiled_graph import sample_graph
 from bayespcm.bayes.graph import Plan
 from bayespcm.bayes.nuts import Nuts, labelled_posterior
 from bayespcm.bayes.reported import loglik_by_run, with_ratios
@@ -78,7 +79,8 @@ def sample(
     """
     nuts = Nuts(draws, tune, chains, target_accept, seed)
     plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model, predictors)
-    groups = nuts.run(
+    groups = sample_graph(
+        nuts,
         plan.structure,
         plan.inputs(),
         lambda inputs: plan.build(inputs, plan.places),

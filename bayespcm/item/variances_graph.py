@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayespcm.bayes.compat import Posterior
+from bayespcm.bayes.compiled_graph import sample_graph
 from bayespcm.bayes.graphs.packing import Inputs, declare
 from bayespcm.bayes.nuts import Nuts, labelled_posterior
 from bayespcm.bayes.op import LogLikelihood
@@ -57,7 +58,8 @@ def sample_variances(
     nuts = Nuts(draws, tune, chains, target_accept, seed)
     priors, components = check_priors(priors, ()), components_of(runs, temper)
     _, ends, best = components.climb(True, priors)
-    groups = nuts.run(
+    groups = sample_graph(
+        nuts,
         "trial variances",
         _inputs(components, priors),
         _graph,

@@ -1,7 +1,7 @@
 """All the numbers of a graph in one ``pm.Data``.
 
 As data and not constants, they let one compiled graph serve every dataset of the same shape. They
-share one vector because nutpie spends about a second, uncached, on each separate variable.
+share one vector, so that a call of the compiled graph has few arguments to unpack.
 """
 
 from collections.abc import Mapping
