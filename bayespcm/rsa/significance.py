@@ -47,7 +47,7 @@ def distance_test(
         return tables[0]
     # Positions as keys keep pandas from taking a name that is a tuple for several levels.
     joined = pd.concat(tables, keys=range(len(tables)), names=["subject"])
-    return joined.set_axis(joined.index.set_levels(study.index, level=0))
+    return joined.set_axis(joined.index.set_levels([study.index], level=[0]))
 
 
 def _test(dataset: Dataset, estimate: DistanceEstimator) -> pd.DataFrame:
