@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint docs benchmark
 
 demo: $(VENV)/installed
 	$(BIN)/bayespcm demo --overwrite
@@ -15,6 +15,9 @@ lint: $(VENV)/installed
 	$(BIN)/ruff format --no-cache --check .
 	$(BIN)/mypy --cache-dir $(VENV)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+docs: $(VENV)/installed
+	$(BIN)/mkdocs build --quiet --strict --config-file .mkdocs.yml
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

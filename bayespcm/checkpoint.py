@@ -58,7 +58,7 @@ def digest(value: Any) -> str:
     """Hash data, models and functions by their content, the same in every process."""
     state = sha256()
     for piece in _pieces(value, ()):
-        state.update(piece if isinstance(piece, np.ndarray) else f"{piece}\0".encode())
+        state.update(piece.data if isinstance(piece, np.ndarray) else f"{piece}\0".encode())
     return state.hexdigest()
 
 

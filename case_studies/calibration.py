@@ -3,7 +3,7 @@
 Each cell simulates 5 conditions in 8 runs on a smoothed cube of 343 voxels, and samples the weight
 of the true model with and without tempering.
 
-    python case_studies/calibration.py [simulations per cell]
+    python case_studies/calibration.py [--quick]
 """
 
 import sys
@@ -17,7 +17,8 @@ import bayespcm as bp
 
 CONDITION, RUN = np.tile(np.arange(5), 8), np.repeat(np.arange(8), 5)
 G = np.exp(-np.abs(np.subtract.outer(np.arange(5), np.arange(5))) / 2)
-MODEL, WEIGHT, BATCH = bp.Fixed("true", G), 0.2, 50
+QUICK = "--quick" in sys.argv
+MODEL, WEIGHT, BATCH = bp.Fixed("true", G), 0.2, 4 if QUICK else 50
 # Noise variances that differ twofold between runs, which the analysis is not told.
 UNEVEN = np.diag(np.linspace(2 / 3, 4 / 3, 8)[RUN])
 
@@ -64,8 +65,8 @@ def coverage(data, temper, rng):
 
 
 if __name__ == "__main__":
-    count, rng, rows = int(sys.argv[1]) if sys.argv[1:] else 400, np.random.default_rng(0), {}
-    for name, (noise, signal, row_cov) in CELLS.items():
+    count, rng, rows = BATCH if QUICK else 400, np.random.default_rng(0), {}
+    for name, (noise, signal, row_cov) in list(CELLS.items())[: 1 if QUICK else None]:
         roots = smoother(noise), smoother(signal)
         data = [simulate(rng, *roots, row_cov) for _ in range(count)]
         rows[name] = {

@@ -10,6 +10,7 @@ pcm_toolbox. The twelve datasets are hemispheres, not independent people.
 """
 
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,8 @@ r = bp.fit(data, model).params["flexible"]["r"]
 print(f"Maximum-likelihood r per hemisphere: {r.round(2).tolist()}")
 
 # Many estimates lie on the boundary, so the profile says more than their mean does.
-profile = bp.profile_correlation(data, model, r=np.linspace(0, 1, 51))
+profile = bp.profile_correlation(
+    data, model, r=np.linspace(0, 1, 6 if "--quick" in sys.argv else 51)
+)
 print(bp.compare(profile.iloc[:, ::5], null=0.0))
 bp.plot.correlation_profile(profile).figure.savefig("correlation.png", dpi=150)

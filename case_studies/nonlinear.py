@@ -7,6 +7,7 @@ pcm_toolbox. Activity against rest matters here, so run effects are random.
 """
 
 import os
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -65,8 +66,10 @@ def models(data):
 if __name__ == "__main__":
     data = read(Path(os.environ["BAYESPCM_DATA"], "pcm", "data_recipe_nonlinear.mat"))
     candidates = models(data)
+    if "--quick" in sys.argv:
+        data, candidates = data[:2], [candidates[k] for k in (0, 3, 4)]
     print(bp.compare(bp.crossvalidate(data, candidates, run_effect="random"), null="null"))
-    params = bp.fit(data, candidates[3], pooling="group", run_effect="random").params["combined"]
+    params = bp.fit(data, candidates[-2], pooling="group", run_effect="random").params["combined"]
     print("\nThe combined model's factors and added patterns, by speed:")
     print(
         np.exp(params.iloc[0].filter(like="log_"))

@@ -9,6 +9,7 @@ Data: Ejaz, Hamada & Diedrichsen (2015), Nature Neuroscience 18, 1034.
 """
 
 import os
+import sys
 from pathlib import Path
 
 import nutpie
@@ -29,5 +30,8 @@ with pm.Model() as model:
     noise = pm.LogNormal("noise", 0, 1, shape=len(subjects))
     pm.Potential("loglik", bp.pymc_loglik(subjects, weight[:, None, None] * usage, noise))
 
-posterior = nutpie.sample(nutpie.compile_pymc_model(model), chains=4, seed=1, progress_bar=False)
-print(bp.summarize(posterior, var_names=["intercept", "slope", "spread"]).round(2).to_string())
+if "--quick" in sys.argv:
+    print(model.compile_logp(mode="FAST_COMPILE")(model.initial_point()))
+else:
+    posterior = nutpie.sample(nutpie.compile_pymc_model(model), seed=1, progress_bar=False)
+    print(bp.summarize(posterior, var_names=["intercept", "slope", "spread"]).round(2).to_string())

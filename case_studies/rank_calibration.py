@@ -3,7 +3,7 @@
 Parameters come from the prior, as written out here, and data from `simulate`. The priors count
 variances relative to the residual variance, so the simulations set that to 1.
 
-    python case_studies/rank_calibration.py [simulations]
+    python case_studies/rank_calibration.py [--quick]
 """
 
 import sys
@@ -23,7 +23,7 @@ DESIGN = {
 OPTIONS = {"temper": False, "chains": 2, "tune": 400, "draws": 500, "log_likelihood": False}
 MATRICES = {"each": np.eye(6), "halves": np.kron(np.eye(2), np.ones((3, 3)))}
 COMPONENT, CORRELATION = bp.Component("m", MATRICES), bp.Correlation("m", 3, common=False)
-BATCH, SUBJECTS = 10, 6
+BATCH, SUBJECTS, QUICK = 10, 6, "--quick" in sys.argv
 
 
 def weights(rng, matrices):
@@ -70,10 +70,11 @@ def hierarchical(rng):
 
 
 if __name__ == "__main__":
-    count, rng = int(sys.argv[1]) if sys.argv[1:] else 200, np.random.default_rng(0)
+    count, rng = BATCH if QUICK else 200, np.random.default_rng(0)
     # The chains are short on purpose. Every simulation counts, and divergences are reported below.
     warnings.simplefilter("ignore", bp.ConvergenceWarning)
-    for study, size in [(component, BATCH), (correlation, BATCH), (hierarchical, 1)]:
+    studies = [(component, BATCH), (correlation, BATCH), (hierarchical, 1)]
+    for study, size in studies[: 1 if QUICK else None]:
         runs = [study(rng) for _ in range(count // size)]
         table = pd.concat([ranked for _, ranked in runs])
         diverged = np.mean([found["sample_stats"]["diverging"].mean() for found, _ in runs])

@@ -128,7 +128,9 @@ def group(count, rng):
         tables = []
         for _ in range(count // 4):
             rdms = truth + 4 * rng.normal(size=(n, len(truth)))
-            tables.append(rsa.compare(rsa.crossvalidate(rdms, models, n_boot=50, seed=rng)).table)
+            tables.append(
+                rsa.compare(rsa.crossvalidate(rdms, models, bootstraps=50, seed=rng)).table
+            )
         for name in models:
             found = pd.DataFrame([table.loc[name] for table in tables])
             mean, gain = found["mean"].mean(), found["gain"].mean()

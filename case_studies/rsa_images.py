@@ -55,8 +55,8 @@ if __name__ == "__main__":
     methods = [METHOD, "pearson", "spearman", "kendall_tau_a"]
     means = {method: rsa.similarity(data, models, method=method).mean() for method in methods}
     print(pd.DataFrame(means).round(3).to_string(), end="\n\n")
-    n_boot = 20 if options.quick else 1000
-    scores = rsa.crossvalidate(data, models | {"all": models}, method=METHOD, n_boot=n_boot)
+    bootstraps = 20 if options.quick else 1000
+    scores = rsa.crossvalidate(data, models | {"all": models}, method=METHOD, bootstraps=bootstraps)
     comparison = rsa.compare(scores)
     fit = rsa.fit(data, {"all": models}, pooling="group", method=METHOD)
     print(comparison, "\n\nWeights of the model with all components:")

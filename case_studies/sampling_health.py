@@ -1,6 +1,6 @@
 """R-hat and divergences at the default settings, for every model of the three real studies.
 
-    BAYESPCM_DATA=... python -m case_studies.sampling_health [finger] [correlation] [nonlinear]
+    BAYESPCM_DATA=... python -m case_studies.sampling_health [--quick | STUDY ...]
 
 Each study is pooled as in its recipe. Each shape of model compiles once.
 """
@@ -41,9 +41,10 @@ def speeds():
 
 STUDIES = {"finger": finger, "correlation": correlation, "nonlinear": speeds}
 
-for study in sys.argv[1:] or STUDIES:
+QUICK = "--quick" in sys.argv
+for study in ["finger"] if QUICK else sys.argv[1:] or STUDIES:
     data, jobs = STUDIES[study]()
-    for model, options in jobs:
+    for model, options in jobs[3:4] if QUICK else jobs:
         start = perf_counter()
         posterior = bp.sample(data, model, seed=1, **options)
         tables = bp.summarize(posterior), bp.summarize(posterior, var_names=["G", "snr"])

@@ -133,4 +133,5 @@ if __name__ == "__main__":
             if outcome != "fine":
                 print(f"seed {seed}: {outcome}: {details}", flush=True)
     print(dict(counts))
-    sys.exit(bool(counts["not finite"] or counts["below the best start"]))
+    if counts["not finite"] or counts["below the best start"]:
+        sys.exit(1)

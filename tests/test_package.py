@@ -29,7 +29,7 @@ def test_a_fit_loads_neither_pymc_nor_matplotlib():
     assert not {"pymc", "pytensor", "arviz", "matplotlib"} & loaded
 
 
-@pytest.mark.parametrize("package", [bp, bp.io, bp.plot])
+@pytest.mark.parametrize("package", [bp, bp.io, bp.item, bp.matnormal, bp.plot, bp.rsa])
 def test_every_public_name_loads_and_is_documented(package):
     for name in package.__all__:
         assert getattr(package, name).__doc__

@@ -91,7 +91,7 @@ class Regions(NamedTuple):
 
 def trials_in(images: Any) -> list[Trials] | None:
     """Return the runs, if these are trial estimates and not images."""
-    found = [images] if isinstance(images, Trials | Dataset) else as_sources(images)
+    found: list = [images] if isinstance(images, Trials | Dataset) else as_sources(images)
     return found if isinstance(found[0], Trials) else None
 
 

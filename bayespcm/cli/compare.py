@@ -38,7 +38,7 @@ def from_files(given: Given) -> Outcome:
     """Read the models and the data, and analyse each region."""
     hypotheses = read_models(given["model"], given["family"])
     posterior = given["posterior"] or ("none" if given["atlas"] else "group")
-    options = Options(**{key: given[key] for key in Options._fields} | {"posterior": posterior})
+    options = Options._make(given[key] for key in Options._fields)._replace(posterior=posterior)
     regions, first_level = _read(given)
     context = Context(described(paths(given["data"])), options._asdict(), first_level)
     if not given["atlas"]:
@@ -85,7 +85,7 @@ def analyse(data: list[Dataset], hypotheses: Hypotheses, options: Options) -> di
     models.append(bp.Free(CEILING))
     fit = bp.fit(data, models, run_effect=run_effect)
     scores = fit if options.score == "ml" else _score(data, models, options)
-    found = {
+    found: dict[str, Any] = {
         "scores": scores,
         "fit": fit,
         "comparison": bp.compare(scores, null=models[0].name, ceiling=CEILING),

@@ -178,7 +178,7 @@ def _labelled(data: list[Path], labels: list[Path]) -> list[Subject]:
 
 def _per_subject(subjects: list[Subject], files: list[Path], option: str) -> Sequence[Path | None]:
     if len(files) <= 1:
-        return (files or [None]) * len(subjects)  # type: ignore[operator]
+        return [next(iter(files), None)] * len(subjects)
     by_name = {_name(file, files): file for file in files}
     names = [str(subject.name) for subject in subjects]
     if len(by_name) == len(files) and all(name in by_name for name in names):

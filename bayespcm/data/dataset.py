@@ -199,7 +199,7 @@ def _design(
         _check_size(n_rows, len(labels), owner)
         return labels, 1.0 * (codes[:, None] == np.arange(len(labels)))
     Z = _regressors(design, n_rows, f"{owner}: design")
-    _check_size(*Z.shape, owner)
+    _check_size(len(Z), Z.shape[1], owner)
     if not isinstance(design, pd.DataFrame):
         return tuple(range(Z.shape[1])), Z
     labels = tuple(plain(column) for column in design.columns)

@@ -24,7 +24,7 @@ def effective_channels(study: Study) -> np.ndarray:
     A value given in the dataset comes first. Where there is none and it cannot be estimated, the
     number of channels stands in, with a warning.
     """
-    found = [d.effective_channels or derived(d, _estimate) for d in study.datasets]
+    found = [d.effective_channels or derived(d, from_disjoint_runs) for d in study.datasets]
     unknown = [name for name, value in zip(study.names, found, strict=True) if value is None]
     if unknown:
         warn(
@@ -39,7 +39,7 @@ def effective_channels(study: Study) -> np.ndarray:
     )
 
 
-def _estimate(dataset: Dataset) -> float | None:
+def from_disjoint_runs(dataset: Dataset) -> float | None:
     """Compare residuals a and b that were fitted to disjoint halves of the runs.
 
     They are independent, so ``E |a b'|² / E |a|² |b|² = tr(Σ²) / tr(Σ)²`` whatever the covariance

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayespcm.data.checks import as_matrix
 from bayespcm.data.dataset import Dataset, derived, run_indicator, runs_are_independent, with_rows
-from bayespcm.data.effective_channels import _estimate
+from bayespcm.data.effective_channels import from_disjoint_runs
 from bayespcm.data.foreign import is_foreign
 from bayespcm.data.projection import column_space, residual
 from bayespcm.data.second_moment import has_plain_labels, within
@@ -28,7 +28,7 @@ _MANY_ROWS = 1000
 
 
 def prewhiten(
-    dataset: Data, residuals: Any = None, *, dof: Any = None, shrinkage: float | str = "auto"
+    data: Data, residuals: Any = None, *, dof: Any = None, shrinkage: float | str = "auto"
 ) -> Any:
     """Multiply the patterns by an inverse root of ``h diag(Σ) + (1 − h) Σ``.
 
@@ -38,7 +38,7 @@ def prewhiten(
 
     Parameters
     ----------
-    dataset : Dataset or sequence of Dataset
+    data : Dataset or sequence of Dataset
     residuals : (n_scans, n_channels) array, or a sequence of them per run, optional
         The residuals of the first-level model, with the columns of the Y that the dataset was
         given. For a sequence of datasets, a sequence with one such entry for each.
@@ -64,14 +64,14 @@ def prewhiten(
         )
     if residuals is None and dof is not None:
         raise ValueError("`dof` belongs to `residuals`. Give both, or leave out both.")
-    study = Study.of(dataset)
-    if is_single(dataset):
+    study = Study.of(data)
+    if is_single(data):
         return _prewhiten(study.datasets[0], study.names[0], residuals, dof, shrinkage)
     count = len(study.names)
     given = _per_dataset(residuals, "residuals", count), _per_dataset(dof, "dof", count)
     return [
-        _prewhiten(data, name, noise, n, shrinkage)
-        for data, name, noise, n in zip(study.datasets, study.names, *given, strict=True)
+        _prewhiten(each, name, noise, n, shrinkage)
+        for each, name, noise, n in zip(study.datasets, study.names, *given, strict=True)
     ]
 
 
@@ -85,7 +85,7 @@ def independent_channels(dataset: Dataset) -> float:
 
     The last takes uneven or correlated rows for spatial structure, so it errs on the low side.
     """
-    from_runs = _estimate if len(dataset.Y) < _MANY_ROWS else _from_one_split
+    from_runs = from_disjoint_runs if len(dataset.Y) < _MANY_ROWS else _from_one_split
     if found := dataset.effective_channels or derived(dataset, from_runs):
         return found
     noise, dof = _repeats(dataset, np.ones(len(dataset.Y), dtype=bool))

@@ -147,6 +147,10 @@ def _sources(layout: Layout, batch: Batch, start: np.ndarray) -> Iterator[np.nda
     yield scaled(_UP, _DOWN)
     if optional:
         yield scaled(_DOWN, _UP)
+        # Signal and run effects may also explain together what neither can alone.
+        values = scaled(_UP, 1.0)
+        values[..., optional] = _UP * total[batch.members, None]
+        yield values
 
 
 def _subjects(layout: Layout, batch: Batch, start: np.ndarray) -> Iterator[np.ndarray]:

@@ -57,9 +57,10 @@ def maximise(layout: Layout, batch: Batch, start: np.ndarray, method: str) -> So
     rivals = [(best.objective.copy(), best.x.copy())]
     others = restarts(layout, batch, start, layout.from_x(best.x), best.loglik, best.converged)
     for rows, values in others if problem.n_shared <= _MOST_FOR_NEWTON else ():
-        again = problem.take(rows)
+        # Newton scouts faster, but a search that failed is repeated by the method that was chosen.
+        again, scout = problem.take(rows), "newton" if best.converged[rows].all() else method
         found = climb(
-            objective, again, np.where(again.held, best.x[rows], layout.to_x(values)), method
+            objective, again, np.where(again.held, best.x[rows], layout.to_x(values)), scout
         )
         if layout.setting.priors is not None:
             rivals.append((best.objective.copy(), best.x.copy()))

@@ -98,13 +98,17 @@ def _named_columns(header: list[str], rows: list[Row]) -> list[int]:
 
 
 def _confound_rows(rows: list[Row], path: Path) -> tuple[list[str], list[Row]]:
-    """Take the last row of text above the numbers as the header, or number the columns."""
+    """Take a row of names above the numbers as the header, or number the columns."""
     start = next((i for i, row in enumerate(rows) if _is_data(row.cells)), None)
     if start is None:
         raise ValueError(f"{path} holds no rows of numbers. Give a row per scan.")
     filled = [sum(map(bool, row.cells)) for row in rows]
-    if start and (filled[start - 1] > 1 or filled[start] <= 2):
-        return header_and_rows(rows[start - 1 :], (), path)
+    # A title has one cell. Anything between the header and the numbers is then an error.
+    headers = [i for i in range(start) if filled[i] > 1] or [start - 1] * (
+        start > 0 and filled[start] == 1
+    )
+    if headers:
+        return header_and_rows(rows[headers[0] :], (), path)
     names = [str(j + 1) * bool(cell) for j, cell in enumerate(rows[-1].cells)]
     header, body = header_and_rows([Row(0, names), *rows[start:]], (), path)
     counted = [row.cells[0] for row in body]

@@ -15,6 +15,7 @@ from bayespcm.files import FileName, existing_file, replacing, unreadable_as
 from bayespcm.io.hdf5 import check_declared_sizes
 from bayespcm.io.saved.kinds import kind_of
 from bayespcm.io.saved.reader import Reader
+from bayespcm.io.saved.store import Store
 from bayespcm.io.saved.writer import Writer
 
 FORMAT_VERSION = 1
@@ -36,16 +37,15 @@ def save(result: Any, path: FileName, *, overwrite: bool = False) -> None:
         Replace the file if it exists.
     """
     with replacing(Path(path), overwrite) as temporary:
-        writer = Writer(by_key=isinstance(result, Mapping))
-        structure = json.dumps(writer.describe(result), separators=(",", ":"), allow_nan=False)
+        store = Store()
+        node = Writer(store).describe(result, () if isinstance(result, Mapping) else ("result",))
+        structure = json.dumps(node, separators=(",", ":"), allow_nan=False)
         record = {"format_version": FORMAT_VERSION, "bayespcm_version": __version__}
         root = xr.Dataset(
             {_STRUCTURE: structure},
             attrs=record | {"kind": kind_of(result) or type(result).__name__},
         )
-        xr.DataTree.from_dict({"/": root, **writer.groups()}).to_netcdf(
-            temporary, engine="h5netcdf"
-        )
+        xr.DataTree.from_dict({"/": root, **store.groups()}).to_netcdf(temporary, engine="h5netcdf")
 
 
 def load(path: FileName) -> Any:

@@ -37,7 +37,7 @@ class Options:
         if self.n_channels is not None:
             check_count("n_channels", self.n_channels)
         alpha = self.alpha
-        if not (0 <= alpha < np.inf if isinstance(alpha, Real) else str(alpha) == "auto"):  # type: ignore[operator]
+        if not (0 <= alpha < np.inf if isinstance(alpha, Real) else str(alpha) == "auto"):
             raise ValueError(f"alpha is {alpha!r}. Give 'auto', or a number from 0 up.")
 
     @property

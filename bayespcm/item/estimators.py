@@ -106,7 +106,7 @@ class _Decoder(BaseEstimator):
 class Classifier(ClassifierMixin, _Decoder):
     __doc__ = "Classify trials whose estimates are correlated." + _DOC
 
-    def fit(self, X: ArrayLike, y: ArrayLike, U: Any = None, run: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, *, U: Any = None, run: Any = None) -> Self:
         """Train on patterns X, trials by channels, and their labels y."""
         patterns, labels = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=4)
         check_classification_targets(labels)
@@ -115,25 +115,27 @@ class Classifier(ClassifierMixin, _Decoder):
             raise ValueError("y holds one class. Classification needs two or more.")
         return self._train(patterns, np.eye(len(self.classes_))[codes], True, U, run)
 
-    def predict(self, X: ArrayLike, U: Any = None) -> np.ndarray:
+    def predict(self, X: ArrayLike, *, U: Any = None) -> np.ndarray:
         """Return the class of each trial."""
         best = self._outputs(X, U).argmax(axis=1)
         return self.classes_[best]
 
     @available_if(lambda self: self.method == "posterior")
-    def predict_proba(self, X: ArrayLike, U: Any = None) -> np.ndarray:
+    def predict_proba(self, X: ArrayLike, *, U: Any = None) -> np.ndarray:
         """Return the posterior of each trial's class."""
         return self._outputs(X, U)
 
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: Any = None, U: Any = None) -> float:
+    def score(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: Any = None, *, U: Any = None
+    ) -> float:
         """Return the accuracy."""
-        return float(accuracy_score(y, self.predict(X, U), sample_weight=sample_weight))
+        return float(accuracy_score(y, self.predict(X, U=U), sample_weight=sample_weight))
 
 
 class Reconstructor(MultiOutputMixin, RegressorMixin, _Decoder):
     __doc__ = "Reconstruct continuous variables from trials whose estimates are correlated." + _DOC
 
-    def fit(self, X: ArrayLike, y: ArrayLike, U: Any = None, run: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: ArrayLike, *, U: Any = None, run: Any = None) -> Self:
         """Train on patterns X, trials by channels, and one or several variables y."""
         patterns, values = validate_data(
             self, X, y, dtype=np.float64, multi_output=True, y_numeric=True, ensure_min_samples=4
@@ -141,14 +143,16 @@ class Reconstructor(MultiOutputMixin, RegressorMixin, _Decoder):
         self.output_shape_ = values.shape[1:]
         return self._train(patterns, values.reshape(len(values), -1).astype(float), False, U, run)
 
-    def predict(self, X: ArrayLike, U: Any = None) -> np.ndarray:
+    def predict(self, X: ArrayLike, *, U: Any = None) -> np.ndarray:
         """Return the variables of each trial."""
         outputs = self._outputs(X, U)
         return outputs.reshape(len(outputs), *self.output_shape_)
 
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: Any = None, U: Any = None) -> float:
+    def score(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: Any = None, *, U: Any = None
+    ) -> float:
         """Return R², as scikit-learn's regressors do."""
-        return float(r2_score(y, self.predict(X, U), sample_weight=sample_weight))
+        return float(r2_score(y, self.predict(X, U=U), sample_weight=sample_weight))
 
 
 def _block(covariance: np.ndarray | None, rows: np.ndarray) -> Block:

@@ -70,7 +70,8 @@ class Folds(NamedTuple):
 
     def run_scores(self, outputs: np.ndarray) -> np.ndarray:
         """Return each run's accuracy, or its correlation for each variable: (n_runs, n_scores)."""
-        truth, scores = self.targets.values, []
+        truth = self.targets.values
+        scores: list = []
         for j in range(len(self.blocks)):
             rows = (self.codes == j) & self.targets.scored
             if self.targets.classes:

@@ -95,7 +95,7 @@ def _classes(labels: list[Hashable], classes: Any, contrast: Any) -> Targets:
         )
     row = dict(zip(levels, C, strict=True))
     values = np.array([row.get(label, 0 * C[0]) for label in labels])
-    return Targets(values, values.any(axis=1), names, classes=True)
+    return Targets(values, values.sum(axis=1) > 0, names, classes=True)
 
 
 def _variables(values: np.ndarray, names: list, contrast: Any) -> Targets:

@@ -52,7 +52,7 @@ class Trials:
     events: pd.DataFrame
     _: KW_ONLY
     condition: Hashable = CONDITION
-    T: pd.DataFrame = None  # type: ignore[assignment]
+    T: pd.DataFrame = None
     method: str = "lsa"
     residuals: np.ndarray | None = None
     name: Hashable | None = None

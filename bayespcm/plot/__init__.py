@@ -5,11 +5,13 @@ from bayespcm.plot.family import inclusion, lattice
 from bayespcm.plot.maps import slices
 from bayespcm.plot.matrices import mds, rdm, second_moment
 from bayespcm.plot.posterior import intervals, pair, predictive, rank, trace
+from bayespcm.plot.rsa import distance_fit, similarities
 from bayespcm.plot.scores import correlation_profile, evidence
 
 __all__ = [
     "confusion",
     "correlation_profile",
+    "distance_fit",
     "evidence",
     "inclusion",
     "intervals",
@@ -22,6 +24,7 @@ __all__ = [
     "rdm",
     "reconstruction",
     "second_moment",
+    "similarities",
     "slices",
     "trace",
 ]

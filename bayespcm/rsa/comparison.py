@@ -10,7 +10,7 @@ from scipy.special import stdtr, stdtrit
 from bayespcm.comparison.group import sign_flip_p, t_ratio
 from bayespcm.data.scores import finite_scores
 from bayespcm.messages import check_probability, listed, recorded_seed
-from bayespcm.rsa.crossvalidation import NULL, CrossValidation
+from bayespcm.rsa.crossvalidation import NULL, Crossvalidation
 from bayespcm.rsa.fitting import warn_unconverged
 
 # Similarities that differ by less are the same but for rounding.
@@ -36,7 +36,7 @@ class Comparison:
     method : str
     prob : float
         The coverage of the intervals, which are t intervals.
-    n_boot : int
+    bootstraps : int
     seed : int or None
     """
 
@@ -47,7 +47,7 @@ class Comparison:
     null: Hashable
     method: str
     prob: float
-    n_boot: int
+    bootstraps: int
     seed: int | None
 
     def __repr__(self) -> str:
@@ -55,7 +55,7 @@ class Comparison:
         formats = {name: "{:.2g}".format for name in shown if name.startswith("p_")}
         lines = [
             f"Mean {self.method} of {len(self.similarity)} subjects and gain over {self.null!r}, "
-            f"with {100 * self.prob:g}% {'bootstrap ' * bool(self.n_boot)}t intervals",
+            f"with {100 * self.prob:g}% {'bootstrap ' * bool(self.bootstraps)}t intervals",
             shown.to_string(
                 float_format="{:.3f}".format, formatters=formats, na_rep="", max_rows=40
             ),
@@ -69,7 +69,7 @@ class Comparison:
 
 
 def compare(
-    result: CrossValidation | pd.DataFrame,
+    result: Crossvalidation | pd.DataFrame,
     *,
     null: Hashable = NULL,
     prob: float = 0.95,
@@ -129,7 +129,7 @@ def compare(
         null=null,
         method=sample.method,
         prob=prob,
-        n_boot=len(sample.counts),
+        bootstraps=len(sample.counts),
         seed=recorded_seed(seed),
     )
 
@@ -137,13 +137,13 @@ def compare(
 class _Sample:
     """The subjects' scores and their bootstrap, with the lower ceiling as a last column."""
 
-    def __init__(self, result: CrossValidation | pd.DataFrame, null: Hashable) -> None:
+    def __init__(self, result: Crossvalidation | pd.DataFrame, null: Hashable) -> None:
         self.scores = _checked(result, null)
         self.lower_ceiling: pd.Series | None = None
         self.upper_ceiling: pd.Series | None = None
         self.method, self.counts = "similarity", np.empty((0, len(self.scores)))
         self._values = np.column_stack([self.scores, np.zeros(len(self.scores))])
-        if isinstance(result, CrossValidation):
+        if isinstance(result, Crossvalidation):
             warn_unconverged(result.converged)
             self.lower_ceiling, self.upper_ceiling = result.lower_ceiling, result.upper_ceiling
             self.method, self.counts = result.method, result.counts
@@ -168,12 +168,12 @@ class _Sample:
 
 
 def _checked(result: object, null: Hashable) -> pd.DataFrame:
-    if not isinstance(result, CrossValidation | pd.DataFrame):
+    if not isinstance(result, Crossvalidation | pd.DataFrame):
         raise TypeError(
             f"Cannot compare a {type(result).__name__}. Pass the result of rsa.crossvalidate, or "
             "that of rsa.similarity for two or more subjects."
         )
-    scores = finite_scores(result.similarity if isinstance(result, CrossValidation) else result)
+    scores = finite_scores(result.similarity if isinstance(result, Crossvalidation) else result)
     if len(scores) < 2:
         raise ValueError("A group test needs the similarities of two or more subjects.")
     if (scores.abs() > 1 + 1e-9).any(axis=None):

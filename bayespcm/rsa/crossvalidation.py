@@ -29,7 +29,7 @@ Judge = Callable[[tuple[int, ...], int], tuple[float, bool]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class CrossValidation:
+class Crossvalidation:
     """Similarities of each subject's RDM to models that were fitted to the other subjects.
 
     Attributes
@@ -38,11 +38,11 @@ class CrossValidation:
         Subject by model.
     lower_ceiling, upper_ceiling : Series
         Per subject, as from `noise_ceiling`.
-    counts : (n_boot, n_subjects) array
+    counts : (bootstraps, n_subjects) array
         How often each subject is in each bootstrap sample.
     boot_similarity : DataFrame
         Bootstrap sample by model: the mean score, with every fit repeated on that sample.
-    boot_lower_ceiling : (n_boot,) array
+    boot_lower_ceiling : (bootstraps,) array
     method : str
     condition_cov : array or None
     seed : int or None
@@ -75,9 +75,9 @@ def crossvalidate(
     *,
     method: str = "whitened_cosine",
     condition_cov: Any = None,
-    n_boot: int = 200,
+    bootstraps: int = 200,
     seed: int | np.random.Generator | None = 0,
-) -> CrossValidation:
+) -> Crossvalidation:
     """Score each subject against the models as fitted to all the others. `compare` tests them.
 
     Unless a model is named "null", the one that predicts equal distances is added under that name.
@@ -88,14 +88,14 @@ def crossvalidate(
         As for `fit`, with two or more subjects.
     method : str
         As for `similarity`. For the rank methods, models are fitted by the whitened Pearson.
-    n_boot : int
+    bootstraps : int
         How often to resample subjects and repeat all fits, so that the intervals of `compare` allow
         for the fitting. All copies of a subject are left out together. 0 skips this.
     seed : int or Generator
 
     Returns
     -------
-    CrossValidation
+    Crossvalidation
         With ``.similarity`` (subject by model), ``.lower_ceiling`` and ``.upper_ceiling``.
     """
     candidates = read_models(models)
@@ -103,7 +103,7 @@ def crossvalidate(
     if NULL not in candidates:
         candidates = {NULL: Fixed(NULL, np.eye(len(rdms.study.conditions)))} | candidates
     judges, count = Judges(rdms, method, S), len(rdms.vectors)
-    counts = resample(count, n_boot, np.random.default_rng(seed))
+    counts = resample(count, bootstraps, np.random.default_rng(seed))
     found = [
         _scores(judges.of(model), counts)
         for model in with_progress(list(candidates.values()), "Crossvalidating")
@@ -112,7 +112,7 @@ def crossvalidate(
     subjects, names = rdms.study.index, as_index(list(candidates), "model")
     warn_unconverged(pd.DataFrame(converged, subjects, names))
     ceiling = judges.ceilings()
-    return CrossValidation(
+    return Crossvalidation(
         similarity=pd.DataFrame(scores, subjects, names),
         converged=pd.DataFrame(converged, subjects, names),
         lower_ceiling=ceiling["lower_ceiling"],
@@ -201,11 +201,11 @@ def held_out(judge: Judge, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return scores, converged
 
 
-def resample(n_subjects: int, n_boot: int, rng: np.random.Generator) -> np.ndarray:
+def resample(n_subjects: int, bootstraps: int, rng: np.random.Generator) -> np.ndarray:
     """Draw how often each subject is in each sample. One subject alone leaves none to fit to."""
-    if not isinstance(n_boot, Integral) or not (n_boot == 0 or n_boot >= 20):
-        raise ValueError(f"n_boot is {n_boot!r}. Give a whole number of at least 20, or 0.")
-    counts = np.full((n_boot, n_subjects), n_subjects)
+    if not isinstance(bootstraps, Integral) or not (bootstraps == 0 or bootstraps >= 20):
+        raise ValueError(f"bootstraps is {bootstraps!r}. Give a whole number of at least 20, or 0.")
+    counts = np.full((bootstraps, n_subjects), n_subjects)
     while (alone := counts.max(axis=1) == n_subjects).any():
         counts[alone] = rng.multinomial(n_subjects, [1 / n_subjects] * n_subjects, alone.sum())
     return counts

@@ -104,3 +104,16 @@ def test_divergences_and_disagreement_are_named(posterior):
 def test_bad_settings_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         bp.sample(samples.datasets(MANY), BOTH, **options)
+
+
+def test_the_route_through_python_gives_the_same_draws(monkeypatch):
+    def changed(*_):
+        raise TypeError("changed")
+
+    def draw():
+        return bp.sample(samples.datasets(MANY), BOTH, seed=1, log_likelihood=False)["posterior"]
+
+    expected = draw()
+    monkeypatch.setattr("bayespcm.bayes.compiled_graph.native_model", changed)
+    with pytest.warns(UserWarning, match="slower route"):
+        assert_array_equal(draw()["weight"], expected["weight"])

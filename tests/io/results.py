@@ -35,6 +35,8 @@ def everything():
         study(repeats=(2, 2), channels=3),
         [search(brain(s), centres=[(0, 0, 0)]) for s in (0, 1)],
     )
+    rdms = bp.rsa.distances(data)
+    similarities = bp.rsa.crossvalidate(rdms, family[2], bootstraps=0)
     return {
         "data": data,
         "fit": bp.fit(data, [family[1], bp.Free("free")], pooling="group"),
@@ -51,6 +53,14 @@ def everything():
         "decoding": bp.item.decode(runs, permutations=2),
         "contrast": bp.item.contrast(runs, {"a": 1}),
         "variances": bp.item.fit_variances(runs),
+        "distances": rdms[0],
+        "moments": bp.rsa.distance_moments(np.eye(3), n_runs=2),
+        "rsa fit": bp.rsa.fit(rdms, family[-1]),
+        "similarities": similarities,
+        "rsa comparison": bp.rsa.compare(similarities),
+        "series fit": bp.matnormal.fit(data, family[1]),
+        "series evidence": bp.matnormal.evidence(data, family[1], method="laplace"),
+        "connectivity": bp.matnormal.isfc([each.Y[:, :2] for each in data]),
         "searchlight": maps[0],
         "group maps": bp.group_maps(maps, null="null"),
     }

@@ -90,6 +90,12 @@ def test_confounds_without_a_header(form, tmp_path):
     assert bp.io.read_confounds(file).to_numpy().tolist() == NUMBERS
 
 
+def test_a_row_of_units_is_not_taken_for_the_header(tmp_path):
+    (tmp_path / "a.csv").write_text(text([["x", "y", "z"], ["mm", "mm", "mm"], *NUMBERS]))
+    with pytest.raises(ValueError, match="line 2, column 'x': 'mm' is not a number"):
+        bp.io.read_confounds(tmp_path / "a.csv")
+
+
 @pytest.mark.parametrize("reader", TABLES)
 def test_empty_and_truncated_tables(reader, tmp_path):
     whole = text(TABLES[reader]).encode()

@@ -212,7 +212,7 @@ def test_the_estimator_under_scikit_learn_equals_decode():
     expected = item.decode(runs)
     np.testing.assert_allclose(scores, expected.run_scores.accuracy)
     fitted = item.Classifier().fit(X[18:], T.argmax(axis=1)[18:], U=U[18:, 18:])
-    np.testing.assert_allclose(fitted.predict_proba(X[:18], runs[0].U), expected.outputs.loc[1])
+    np.testing.assert_allclose(fitted.predict_proba(X[:18], U=runs[0].U), expected.outputs.loc[1])
 
 
 @pytest.mark.parametrize("estimator", [item.Classifier, item.Reconstructor])

@@ -117,7 +117,7 @@ def test_matrices_of_each_subject():
     data = [dense.vector(2 * G + samples.LINE) for G in own]
     model = bp.Component("m", {"own": own, "line": samples.LINE})
     assert_allclose(rsa.fit(data, model).params["m"], [[2, 1]] * 3)
-    assert_allclose(rsa.crossvalidate(data, model, n_boot=0).similarity["m"], 1, atol=0.01)
+    assert_allclose(rsa.crossvalidate(data, model, bootstraps=0).similarity["m"], 1, atol=0.01)
 
 
 def test_every_kind_of_model_takes_distances_that_are_zero_or_negative():

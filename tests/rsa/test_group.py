@@ -25,7 +25,7 @@ def by_hand(training, subject, model, method):
 @pytest.mark.parametrize("method", METHODS)
 def test_each_subject_is_scored_by_a_fit_to_the_others(method):
     models = [*MODELS, bp.Correlation("r", 2, common=False)]
-    found = rsa.crossvalidate(DATA[:4], models, method=method, n_boot=0)
+    found = rsa.crossvalidate(DATA[:4], models, method=method, bootstraps=0)
     for model in models if method in LINEAR else models[:2]:
         expected = [by_hand(np.delete(DATA[:4], s, 0), DATA[s], model, method) for s in range(4)]
         assert_allclose(found.similarity[model.name], expected, atol=1e-6)
@@ -35,7 +35,7 @@ def test_each_subject_is_scored_by_a_fit_to_the_others(method):
 
 
 def test_copies_of_a_subject_stay_in_one_fold():
-    found = rsa.crossvalidate(DATA, MODELS, n_boot=20)
+    found = rsa.crossvalidate(DATA, MODELS, bootstraps=20)
     b = found.counts.max(axis=1).argmax()
     drawn = np.repeat(np.arange(7), found.counts[b])
     assert len(set(drawn)) < len(drawn) == 7
@@ -92,7 +92,7 @@ def test_refitting_widens_the_error_of_flexible_models():
 
 
 def test_shortfall_from_the_ceiling_without_a_bootstrap():
-    found = rsa.crossvalidate(DATA, MODELS, n_boot=0)
+    found = rsa.crossvalidate(DATA, MODELS, bootstraps=0)
     expected = stats.ttest_rel(found.similarity["line"], found.lower_ceiling, alternative="less")
     assert_allclose(rsa.compare(found).table.loc["line", "p_ceiling"], expected.pvalue)
 
@@ -103,17 +103,17 @@ def test_a_copy_of_the_null_model_is_no_better():
 
 
 def test_seeds():
-    a, b, c = (rsa.crossvalidate(DATA, MODELS, n_boot=20, seed=seed) for seed in (1, 1, 2))
+    a, b, c = (rsa.crossvalidate(DATA, MODELS, bootstraps=20, seed=seed) for seed in (1, 1, 2))
     assert a.boot_similarity.equals(b.boot_similarity)
     assert not a.boot_similarity.equals(c.boot_similarity)
     assert (a.seed, c.seed) == (1, 2)
 
 
 def test_refusals():
-    found = rsa.crossvalidate(DATA, MODELS, n_boot=0)
+    found = rsa.crossvalidate(DATA, MODELS, bootstraps=0)
     for call, message in [
         (lambda: rsa.crossvalidate(DATA[0], MODELS), "two or more subjects"),
-        (lambda: rsa.crossvalidate(DATA, MODELS, n_boot=3), "at least 20"),
+        (lambda: rsa.crossvalidate(DATA, MODELS, bootstraps=3), "at least 20"),
         (lambda: rsa.compare(found, null="equal"), "not among the models"),
         (lambda: rsa.compare(found, prob=95), "between 0 and 1"),
         (lambda: rsa.compare(found.similarity * 100), "not similarities"),

@@ -32,7 +32,7 @@ def analyse(subjects, line=samples.LINE, pairs=samples.PAIRS):
         np.sort(rsa.distances(white[0]).vector),
         rsa.similarity(subjects, models[0], condition_cov=covariances),
         rsa.fit(white, models, pooling="group").similarity,
-        rsa.compare(rsa.crossvalidate(subjects, models, n_boot=20)).table.fillna(0),
+        rsa.compare(rsa.crossvalidate(subjects, models, bootstraps=20)).table.fillna(0),
     ]
     return np.concatenate([np.ravel(each) for each in found])
 
@@ -105,7 +105,9 @@ def test_rdms_are_not_changed_and_may_be_of_any_type(dtype):
     whole = np.random.default_rng(0).integers(1, 250, (5, 6))
     given, S = read_only(whole.astype(dtype)), read_only(np.diag([1, 2, 3, 4]).astype(dtype))
     found, expected = (
-        rsa.crossvalidate(d[:3], {"a": d[3], "b": {1: d[3], 2: d[4]}}, condition_cov=S, n_boot=0)
+        rsa.crossvalidate(
+            d[:3], {"a": d[3], "b": {1: d[3], 2: d[4]}}, condition_cov=S, bootstraps=0
+        )
         for d in (given, whole)
     )
     assert_array_equal(found.similarity, expected.similarity)
@@ -132,7 +134,7 @@ def is_plain(value):
 
 def test_results_are_frozen_plain_and_short():
     subjects, models = datasets(), samples.models()
-    scores = rsa.crossvalidate(subjects, models, n_boot=20)
+    scores = rsa.crossvalidate(subjects, models, bootstraps=20)
     moments = rsa.distance_moments(PATTERNS[:4], n_runs=3)
     found = [rsa.distances(subjects[0]), rsa.fit(subjects, models), scores, rsa.compare(scores)]
     for result in [*found, moments]:

@@ -20,7 +20,7 @@ def drawn(plot, *arguments):
 
 
 def test_similarities_show_intervals_null_and_ceiling():
-    found = rsa.compare(rsa.crossvalidate(DATA, samples.models()[1:3], n_boot=0))
+    found = rsa.compare(rsa.crossvalidate(DATA, samples.models()[1:3], bootstraps=0))
     ax = drawn(similarities, found)
     intervals = np.array(ax.collections[-1].get_segments())[:, :, 0]
     assert_allclose(intervals, found.table.loc[["line", "both"], ["lower", "upper"]])

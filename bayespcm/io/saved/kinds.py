@@ -26,7 +26,7 @@ KINDS = {
     "matnormal.Evidence": "matnormal.series.results:SeriesEvidence",
     "matnormal.Fit": "matnormal.series.results:SeriesFit",
     "rsa.Comparison": "rsa.comparison:Comparison",
-    "rsa.Crossvalidation": "rsa.crossvalidation:CrossValidation",
+    "rsa.Crossvalidation": "rsa.crossvalidation:Crossvalidation",
     "rsa.Distances": "rsa.estimates:Distances",
     "rsa.Fit": "rsa.fitting:Fit",
     "rsa.Moments": "rsa.moments:Moments",

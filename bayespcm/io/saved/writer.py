@@ -1,7 +1,6 @@
-"""From a result to groups of variables and a description of its structure."""
+"""From a result to a description of its structure, with its arrays put in a store."""
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from pathlib import PurePath
@@ -12,12 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from bayespcm.data.dataset import Dataset
-from bayespcm.files import safe_name
 from bayespcm.io.saved.kinds import kind_of
+from bayespcm.io.saved.store import Store
 
 # Past this many entries, the arrays of a dict or list share one variable: each has a fixed cost.
 _MOST_NAMED = 32
-POOL = "pooled"
 
 Trail = tuple[Any, ...] | None  # the keys that lead to a value, or None if it is to be pooled
 
@@ -28,22 +26,10 @@ class Writer:
     Labels are exact in the JSON. The variables also carry them as coordinates, for other readers.
     """
 
-    def __init__(self, by_key: bool) -> None:
-        self._by_key, self._groups = by_key, {}  # type: ignore[var-annotated]
-        self._group_names: dict[Any, str] = {}
-        self._taken: dict[str, set[str]] = defaultdict(set)
-        self._taken[""].add(POOL)
-        self._dims: dict[tuple, str] = {}
-        self._pools: dict[str, list[np.ndarray]] = defaultdict(list)
-        self._pooled: dict[str, int] = defaultdict(int)
+    def __init__(self, store: Store) -> None:
+        self._store = store
 
-    def groups(self) -> dict[str, xr.Dataset]:
-        """Return all that the descriptions so far point to."""
-        pools = {name: (f"{name}_entry", np.concatenate(p)) for name, p in self._pools.items()}
-        found = self._groups | ({POOL: pools} if pools else {})
-        return {name: xr.Dataset(variables) for name, variables in found.items()}
-
-    def describe(self, value: Any, trail: Trail = ()) -> Any:
+    def describe(self, value: Any, trail: Trail) -> Any:
         """Return the JSON for any supported value."""
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
             value = value.item()
@@ -89,53 +75,8 @@ class Writer:
         plain = value.astype({"b": "i1", "m": "i8", "M": "i8"}.get(value.dtype.kind, value.dtype))
         plain = plain.astype("f4") if plain.dtype == "f2" else plain
         if trail is None:
-            pool = plain.dtype.name
-            self._pools[pool].append(plain.ravel())
-            start, self._pooled[pool] = self._pooled[pool], self._pooled[pool] + plain.size
-            return node | {"group": POOL, "variable": pool, "start": start}
-        group, rest = self._place(trail)
-        name = self._name("_".join(map(str, rest)) or "values", group)
-        known = axes or [(None, None)] * value.ndim
-        dims = [
-            self._dim(group, *axis, f"{name}_axis_{k}", n, k, known)
-            for k, (axis, n) in enumerate(zip(known, value.shape, strict=True))
-        ]
-        self._groups[group][name] = (dims, plain)
-        return node | {"group": group, "variable": name}
-
-    def _place(self, trail: tuple) -> tuple[str, tuple]:
-        key, rest = (trail[0], trail[1:]) if self._by_key and trail else ("result", trail)
-        if key not in self._group_names:
-            self._group_names[key] = self._name(key, "")
-            self._groups[self._group_names[key]] = {}
-        return self._group_names[key], rest
-
-    def _name(self, label: Any, within: str) -> str:
-        name = safe_name(label, self._taken[within])
-        return name if name[0].isalnum() else safe_name(f"x{name}", self._taken[within])
-
-    def _dim(
-        self,
-        group: str,
-        name: Any,
-        labels: pd.Index | None,
-        fallback: str,
-        size: int,
-        k: int,
-        axes: Sequence,
-    ) -> str:
-        """Return a dim that variables of one group share if its name and labels agree."""
-        if isinstance(labels, pd.RangeIndex):
-            labels = None
-        twin = [other for other, _ in axes[:k]].count(name)
-        key = (group, name or fallback, size, twin, None if labels is None else repr(list(labels)))
-        if key not in self._dims:
-            self._dims[key] = dim = self._name(name or fallback, group)
-            if labels is not None:
-                numeric = isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iuf"
-                text = np.array([str(x).replace("\0", "") for x in labels], dtype=object)
-                self._groups[group][dim] = (dim, labels.to_numpy() if numeric else text)
-        return self._dims[key]
+            return node | self._store.pool(plain)
+        return node | self._store.add(plain, trail or ("result",), axes)
 
     def _index(self, value: pd.Index, trail: Trail = None) -> dict:
         names = self.describe(list(value.names), None)
@@ -214,18 +155,12 @@ class Writer:
         return {"type": "variables", "items": variables} | self._coordinates(value)
 
     def _posterior(self, value: Any, trail: Trail) -> dict:
-        """Give each group the name that ArviZ knows it by, if it is the file's only posterior."""
+        """Give each group the name that ArviZ knows it by, unless it lies deep within the file."""
         from bayespcm.bayes.compat import group
 
         names = value.children if isinstance(value, xr.DataTree) else value.groups()
-        groups, by_key = {}, self._by_key
-        for name in names:
-            own = trail is not None and len(trail) <= by_key and name not in self._group_names
-            self._by_key = by_key or own
-            groups[name] = self._variables(
-                group(value, name), (name,) if own else _then(trail, name)
-            )
-        self._by_key = by_key
+        within = () if trail is not None and len(trail) <= 1 else trail
+        groups = {name: self._variables(group(value, name), _then(within, name)) for name in names}
         return {"type": "posterior", "groups": groups}
 
     def _dataset(self, value: Dataset, trail: Trail) -> dict:

@@ -1,0 +1,25 @@
+site_name: bayespcm
+theme: readthedocs
+use_directory_urls: false
+validation: {anchors: warn}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            filters: ["!^_"]
+nav:
+  - index.md
+  - PCM: [data.md, models.md, inference.md, priors.md]
+  - Other methods: [item.md, rsa.md, choosing-rsa.md, matrix-normal.md]
+  - Your study: [files.md, maps.md, command-line.md, from-matlab.md, citing.md]
+  - Background: [mathematics.md, validation.md, performance.md, development.md]
+  - api.md

@@ -1,0 +1,82 @@
+"""The variables and files that the manual's examples take for the reader's own."""
+
+import json
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+
+import bayespcm as bp
+from bayespcm import matnormal
+from tests.item.runs import events_of, scans_of
+
+NAMES = ["index", "little", "middle", "ring", "thumb"]
+CONDITION, RUN = np.tile(NAMES, 8), np.repeat(np.arange(8), 5)
+MATRICES = {
+    "muscle": np.exp(-np.abs(np.subtract.outer(range(5), range(5))) / 2),
+    "usage": np.diag([2.0, 1, 0.5, 0.5, 3]),
+}
+BOTH = bp.Component("both", MATRICES)
+
+
+def simulated(n_subjects, n_channels):
+    options = {"condition": CONDITION, "run": RUN, "seed": 0, "n_channels": n_channels}
+    return bp.simulate(BOTH, [0.4, 0.3], n_subjects=n_subjects, **options)
+
+
+def raw_runs(labels, repeats):
+    rng = np.random.default_rng(0)
+    patterns = dict(zip(labels, rng.normal(size=(len(labels), 32)), strict=True))
+    for _ in range(4):
+        events = events_of(rng, labels, repeats)
+        amplitudes = np.array([patterns[k] for k in events.trial_type])
+        yield scans_of(rng, events, amplitudes + rng.normal(0, 0.5, amplitudes.shape)), events
+
+
+def write_files():
+    def write(name, values):
+        nib.Nifti1Image(values.T.reshape(4, 4, 2, -1), np.diag([3.0, 3, 3, 1])).to_filename(name)
+
+    tables = [pd.DataFrame(d.Y, [RUN, CONDITION]).add_prefix("v") for d in simulated(7, 100)]
+    pd.concat(tables, keys=list("abcdefg"), names=["subject", "run", "condition"]).to_csv(
+        "study.csv"
+    )
+    for name, G in MATRICES.items():
+        pd.DataFrame(G, NAMES, NAMES).to_csv(f"{name}.csv")
+    pd.DataFrame({"run": RUN, "condition": CONDITION}).to_csv("labels.csv")
+    for s, data in enumerate(simulated(2, 32), start=1):
+        write(f"sub-0{s}_betas.nii.gz", data.Y)
+    write("mask.nii.gz", np.ones(32))
+    write("atlas.nii.gz", 1.0 + (np.arange(32) > 15))
+    Path("func").mkdir()
+    for i, (bold, events) in enumerate(raw_runs(NAMES, 2), start=1):
+        write(f"func/sub-01_run-{i}_bold.nii.gz", bold)
+        Path(f"func/sub-01_run-{i}_bold.json").write_text(json.dumps({"RepetitionTime": 2}))
+        events.to_csv(f"func/sub-01_run-{i}_events.tsv", sep="\t", index=False)
+
+
+def variables(page):
+    rng, subjects = np.random.default_rng(1), simulated(7, 100)
+    fixed = [bp.Fixed(name, G) for name, G in ({"null": np.eye(5)} | MATRICES).items()]
+    found = {"bp": bp, "np": np, "matnormal": matnormal, "matrices": MATRICES, "model": BOTH}
+    found |= {"subjects": subjects, "models": fixed, "Y": subjects[0].Y, "ages": np.arange(7)}
+    found |= {"condition": CONDITION, "run": RUN, "my_runs": list(raw_runs("abc", 6))}
+    found |= {"residuals": list(rng.normal(size=(7, 150, 100))), "dof": 150}
+    for name, G in MATRICES.items():
+        found |= {f"G_{name}": G, f"D_{name}": bp.G_to_distances(G)}
+    if page == "matrix-normal.md":
+        regressors, response = rng.normal(size=(120, 5)), rng.normal(size=(60, 10))
+        series = [
+            response @ rng.normal(size=(10, 40)) + rng.normal(size=(60, 40)) for _ in range(4)
+        ]
+        found |= {
+            "scans": regressors @ rng.normal(0, 0.3, (5, 60)) + rng.normal(size=(120, 60)),
+            "regressors": regressors,
+            "run": np.arange(120) // 30,
+            "drifts_and_motion": rng.normal(size=(120, 2)),
+            "subjects": series[:3],
+            "new_data": series[:3],
+            "another": series[3],
+        }
+    return found

@@ -1,0 +1,46 @@
+"""Runs every ``python`` block and every bayespcm command of the README and the manual.
+
+Blocks marked ``py`` are sketches that need a cluster or the reader's own model.
+"""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+from tests import manual
+from tests.cli.test_commands import invoke
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pyplot.switch_backend("agg")
+    manual.write_files()
+    # The README and the first page must stand on their own.
+    known = {} if page.name in ("README.md", "index.md") else manual.variables(page.name)
+    for language, code in BLOCK.findall(page.read_text()):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), known)
+        for line in re.findall(r"^bayespcm (.*)", code.replace("\\\n", " "), re.MULTILINE):
+            result = invoke(*shlex.split(line, comments=True))
+            assert result.exit_code == 0, result.stderr
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
