@@ -1,13 +1,12 @@
-"""How often do the 90% intervals of MN-RSA hold the true weights?
+"""How often do the 90% Laplace intervals of MN-RSA hold the true weights?
 
 Every recording has AR(1) noise and uneven voxels. Some add smoothness across voxels, or a latent
-time course that correlates with the design. The chains are short, which costs a little coverage.
+time course that correlates with the design.
 
     python case_studies/matnormal_coverage.py [--quick]
 """
 
 import sys
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from scipy.signal import lfilter
 import bayespcm as bp
 from bayespcm import matnormal
 
-REPEATS, DRAWS = (1, 20) if "--quick" in sys.argv else (100, 300)
+REPEATS = 2 if "--quick" in sys.argv else 400
 SCANS, VOXELS = 200, 150
 COMPONENTS = {"each": np.eye(4), "pairs": np.kron(np.eye(2), np.ones((2, 2)))}
 TRUTH = {"weight[subject_1, each]": 0.05, "weight[subject_1, pairs]": 0.05, "rho[subject_1]": 0.4}
@@ -47,17 +46,18 @@ def recording(rng, smoothness, latent):
     return bp.Dataset(Y, design=X)
 
 
-def covered(data, options, seed):
-    short = {"draws": DRAWS, "tune": DRAWS // 3, "chains": 1, "target_accept": 0.8, "seed": seed}
-    posterior = matnormal.sample(data, bp.Component("both", COMPONENTS), **short, **options)
-    table, truth = bp.summarize(posterior, prob=0.9).loc[list(TRUTH)], pd.Series(TRUTH)
-    return (table["eti90_lower"] < truth) & (truth < table["eti90_upper"])
+def covered(data, options):
+    table = matnormal.laplace_intervals(data, bp.Component("both", COMPONENTS), prob=0.9, **options)
+    truth, medians = pd.Series(TRUTH), table["median"]
+    lower, upper = table.loc[truth.index, ["eti90_lower", "eti90_upper"]].to_numpy().T
+    noise = medians["noise[subject_1]"]
+    ratio = medians["weight[subject_1, each]"] / noise
+    return {**((lower < truth) & (truth < upper)), "noise (1)": noise, "each / noise (0.05)": ratio}
 
 
-warnings.filterwarnings("ignore", ".*the draws are worth", bp.ConvergenceWarning)
 rng, found = np.random.default_rng(0), {}
 for name, (smoothness, latent, options) in SETTINGS.items():
-    hits = [covered(recording(rng, smoothness, latent), options, seed) for seed in range(REPEATS)]
+    hits = [covered(recording(rng, smoothness, latent), options) for _ in range(REPEATS)]
     found[name] = pd.DataFrame(hits).mean()
-print(f"Coverage of 90% intervals in {REPEATS} recordings each")
+print(f"Coverage of 90% intervals in {REPEATS} recordings each, then two mean estimates")
 print(pd.DataFrame(found).T.round(2).to_string())

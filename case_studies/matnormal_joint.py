@@ -22,7 +22,7 @@ import bayespcm as bp
 from bayespcm import matnormal
 
 QUICK = "--quick" in sys.argv
-PER_RUN, VOXELS = (15 if QUICK else 80), 150
+(PER_RUN, REPEATS), VOXELS = (15, 1) if QUICK else (80, 50), 150
 TRUTH = {"mean": 1.0, "spread": 0.8, "rt_sd": 0.3, "gain": 0.25, "rho": 0.3}
 # The known effect of drift on log response time fixes the drift's scale and sign.
 SLOPE = -0.25
@@ -31,11 +31,17 @@ rng = np.random.default_rng(0)
 run, old = np.repeat([1, 2, 3], PER_RUN), np.arange(3 * PER_RUN) < 2 * PER_RUN
 drift, stimulus = rng.normal(TRUTH["mean"], TRUTH["spread"], len(run)), rng.normal(size=len(run))
 correct, log_rt = rng.random(len(run)) < expit(drift), rng.normal(SLOPE * drift, TRUTH["rt_sd"])
-white = rng.normal(size=(3, PER_RUN, VOXELS))
-white[:, 1:] *= np.sqrt(1 - TRUTH["rho"] ** 2)
-noise = lfilter([1], [1, -TRUTH["rho"]], white, axis=1).reshape(len(run), VOXELS)
-evoked = np.c_[TRUTH["gain"] * drift, 0.3 * stimulus] @ rng.normal(size=(2, VOXELS))
-brain = (evoked + noise) * rng.uniform(0.7, 1.3, VOXELS) + 100
+
+
+def scanned(drift):
+    white = rng.normal(size=(3, PER_RUN, VOXELS))
+    white[:, 1:] *= np.sqrt(1 - TRUTH["rho"] ** 2)
+    noise = lfilter([1], [1, -TRUTH["rho"]], white, axis=1).reshape(len(run), VOXELS)
+    evoked = np.c_[TRUTH["gain"] * drift, 0.3 * stimulus] @ rng.normal(size=(2, VOXELS))
+    return (evoked + noise) * rng.uniform(0.7, 1.3, VOXELS) + 100
+
+
+brain = scanned(drift)
 
 
 def cognitive_model(with_brain):
@@ -60,7 +66,7 @@ def cognitive_model(with_brain):
 def posterior_of(model):
     if not QUICK:
         compiled = nutpie.compile_pymc_model(model)
-        return nutpie.sample(compiled, draws=1500, chains=2, cores=1, seed=1, progress_bar=False)
+        return nutpie.sample(compiled, draws=3000, chains=2, cores=1, seed=1, progress_bar=False)
     with model, pytensor.config.change_flags(mode="FAST_COMPILE"):
         quiet = {"progressbar": False, "compute_convergence_checks": False}
         return pm.sample(5, tune=5, chains=1, step=pm.NUTS(max_treedepth=2), random_seed=1, **quiet)
@@ -74,6 +80,14 @@ def recovery(estimate, lower, upper, truth):
     }
 
 
+def new_run(brain, old_drifts, truth):
+    decoder = matnormal.JointDecoder()
+    decoder.fit(brain[old], old_drifts, stimulus=stimulus[old], run=run[old])
+    predicted = decoder.predict(brain[~old], stimulus=stimulus[~old])
+    interval = decoder.predict_interval(brain[~old], prob=0.9, stimulus=stimulus[~old])
+    return recovery(predicted, *interval, truth)
+
+
 found = {}
 for name, with_brain in [("behaviour alone", False), ("behaviour and brain", True)]:
     posterior = posterior_of(cognitive_model(with_brain))
@@ -82,10 +96,9 @@ for name, with_brain in [("behaviour alone", False), ("behaviour and brain", Tru
 table = bp.summarize(posterior, var_names=list(TRUTH), prob=0.9).assign(truth=TRUTH)
 print(table[["truth", "mean", "eti90_lower", "eti90_upper", "r_hat", "ess_bulk"]].round(2))
 
-decoder = matnormal.JointDecoder().fit(
-    brain[old], drifts["mean"], stimulus=stimulus[old], run=run[old]
-)
-predicted = decoder.predict(brain[~old], stimulus=stimulus[~old])
-interval = decoder.predict_interval(brain[~old], prob=0.9, stimulus=stimulus[~old])
-found["new run, brain alone"] = recovery(predicted, *interval, drift[~old])
-print(f"\nDrift rates of single trials\n{pd.DataFrame(found).T.round(2)}")
+print(f"The simulated response times have an sd of {np.std((log_rt - SLOPE * drift)[old]):.2f}")
+found["new run, from those estimates"] = new_run(brain, drifts["mean"], drift[~old])
+others = rng.normal(TRUTH["mean"], TRUTH["spread"], (REPEATS, len(run)))
+repeats = pd.DataFrame([new_run(scanned(true), true[old], true[~old]) for true in others])
+found[f"new run, from true drifts ({REPEATS} simulations)"] = repeats.mean()
+print(f"\nDrift rates of single trials\n{pd.DataFrame(found).T.round(2).to_string()}")

@@ -3,8 +3,9 @@
 Names load on first use, so that only `sample` and `pymc_loglik` bring in PyMC's stack.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from bayespcm.lazy import lazy_names
 
 if TYPE_CHECKING:
     from bayespcm.matnormal.connectivity import isfc
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from bayespcm.matnormal.series.estimator import RSA
     from bayespcm.matnormal.series.evidence import evidence
     from bayespcm.matnormal.series.fits import fit
+    from bayespcm.matnormal.series.intervals import laplace_intervals
     from bayespcm.matnormal.series.op import pymc_loglik
     from bayespcm.matnormal.series.sampling import sample
     from bayespcm.matnormal.srm import SRM
@@ -40,40 +42,30 @@ __all__ = [
     "evidence",
     "fit",
     "isfc",
+    "laplace_intervals",
     "logpdf",
     "pymc_loglik",
     "sample",
 ]
 
-_HOMES = {
-    "AR1": "covariances.autoregressive",
-    "Covariance": "covariances.base",
-    "Diagonal": "covariances.plain",
-    "Identity": "covariances.plain",
-    "Isotropic": "covariances.plain",
-    "JointDecoder": "decoder",
-    "Kronecker": "covariances.kronecker",
-    "LowRank": "covariances.low_rank",
-    "MatrixNormal": "density",
-    "RSA": "series.estimator",
-    "Regression": "regression",
-    "SRM": "srm",
-    "Unconstrained": "covariances.plain",
-    "evidence": "series.evidence",
-    "fit": "series.fits",
-    "isfc": "connectivity",
-    "logpdf": "density",
-    "pymc_loglik": "series.op",
-    "sample": "series.sampling",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    return value
-
-
-def __dir__() -> list[str]:
-    return list(__all__)
+__getattr__, __dir__ = lazy_names(
+    __name__,
+    {
+        "connectivity": ["isfc"],
+        "covariances.autoregressive": ["AR1"],
+        "covariances.base": ["Covariance"],
+        "covariances.kronecker": ["Kronecker"],
+        "covariances.low_rank": ["LowRank"],
+        "covariances.plain": ["Diagonal", "Identity", "Isotropic", "Unconstrained"],
+        "decoder": ["JointDecoder"],
+        "density": ["MatrixNormal", "logpdf"],
+        "regression": ["Regression"],
+        "series.estimator": ["RSA"],
+        "series.evidence": ["evidence"],
+        "series.fits": ["fit"],
+        "series.intervals": ["laplace_intervals"],
+        "series.op": ["pymc_loglik"],
+        "series.sampling": ["sample"],
+        "srm": ["SRM"],
+    },
+)

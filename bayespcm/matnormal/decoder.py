@@ -15,6 +15,7 @@ from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.matnormal import inputs
 from bayespcm.matnormal.climbing import climb, warn_unsettled
 from bayespcm.matnormal.covariances.autoregressive import AR1
+from bayespcm.matnormal.covariances.plain import Diagonal
 from bayespcm.matnormal.series.estimator import RSA
 from bayespcm.matnormal.series.likelihood import Reduced, Series
 from bayespcm.matnormal.series.noise import evaluated
@@ -45,6 +46,8 @@ class JointDecoder(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ----------
     rsa_ : RSA
         The fit to the old data. Its conditions are the columns of y, then those of the stimulus.
+    converged_ : bool
+        Whether that fit converged.
     """
 
     def __init__(
@@ -99,7 +102,7 @@ class JointDecoder(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
         options = {key: value for key, value in self.get_params().items() if key != "shrink"}
         self.rsa_ = RSA(**options).fit(design, Y, run=run, nuisance=nuisance)
-        self._Y = np.array(residual(Y, self._fixed))
+        self._Y, self.converged_ = np.array(residual(Y, self._fixed)), self.rsa_.converged_
         return self
 
     @one_blas_thread()
@@ -142,10 +145,8 @@ class JointDecoder(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _posterior(self, X: ArrayLike, stimulus: Any, run: Any, nuisance: Any) -> "_NewParameters":
         check_is_fitted(self)
         Y = validate_data(self, X, dtype=np.float64, reset=False)
-        known, (codes, fixed) = (
-            inputs.regressors(stimulus, len(Y), "stimulus"),
-            self._baseline(Y, run, nuisance),
-        )
+        known = inputs.regressors(stimulus, len(Y), "stimulus")
+        codes, fixed = self._baseline(Y, run, nuisance)
         if known.shape[1] != self._stimulus.shape[1]:
             raise ValueError(
                 f"stimulus has {known.shape[1]} columns. Give {self._stimulus.shape[1]}, as in fit."
@@ -172,11 +173,7 @@ class _NewParameters:
         rsa, count = old.rsa_, old._psi.shape[1]
         self._rho = rsa.time_cov_.rho if isinstance(rsa.time_cov_, AR1) else 0.0
         runs = np.r_[old._codes, old._codes.max() + 1 + codes]
-        space = (
-            None
-            if isinstance(old.space_cov, str) and old.space_cov == "diagonal"
-            else rsa.space_cov_
-        )
+        space = None if isinstance(rsa.space_cov_, Diagonal) else rsa.space_cov_
         time, both = AR1(len(runs), run=runs), block_diag(old._fixed, fixed)
         self._series = Series(np.vstack([old._Y, Y]), both, time, space)
         self._mean, self._new = old._psi.mean(axis=0), np.s_[len(old._Y) :, :count]

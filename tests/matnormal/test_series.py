@@ -1,6 +1,5 @@
 """MN-RSA: its likelihood, fits, evidence and draws."""
 
-import dataclasses
 import tracemalloc
 
 import numpy as np
@@ -20,6 +19,7 @@ from bayespcm.matnormal.series.overfit import excess
 from bayespcm.matnormal.series.projected import Projected
 from bayespcm.matnormal.series.recordings import Options, reduce_study
 from bayespcm.matnormal.series.target import SeriesTarget
+from tests import samples
 from tests.catalogue import BOTH, SETS, tuning
 from tests.matnormal import dense
 from tests.samples import LINE, PAIRS
@@ -114,6 +114,26 @@ def test_with_identity_covariances_it_is_pcm(pooling):
         assert_allclose(ours.log_evidence, theirs.log_evidence, atol=1e-3, rtol=0)
 
 
+@pytest.mark.parametrize("pooling", ["individual", "group"])
+def test_laplace_intervals_are_those_of_pcm(pooling):
+    ours = mn.laplace_intervals(GROUP, MODELS[3], prob=0.8, pooling=pooling, **PLAIN)
+    theirs = bp.laplace_intervals(GROUP, MODELS[3], prob=0.8, pooling=pooling)
+    pd.testing.assert_frame_equal(ours, theirs, check_like=True, rtol=1e-3)
+
+
+def test_it_is_pcm_also_where_subjects_lack_conditions():
+    full, part = samples.arrays(0), samples.arrays(1, runs=6, channels=30)
+    part = {key: value[part["condition"] != 2] for key, value in part.items()}
+    data, models = [bp.Dataset(**full), bp.Dataset(**part)], [MODELS[3], MODELS[9]]
+    for pooling in ("individual", "group"):
+        ours, theirs = (
+            mn.fit(data, models, pooling=pooling, **PLAIN),
+            bp.fit(data, models, pooling=pooling),
+        )
+        assert_allclose(ours.loglik, theirs.loglik, atol=1e-3, rtol=0)
+        assert_allclose(ours.G["free"], theirs.G["free"], atol=1e-4)
+
+
 def test_a_known_covariance_over_time_is_pcm_with_that_noise_cov():
     S = 3 * dense.ar1(0.3, ARRAYS["run"])
     known = bp.Dataset(**ARRAYS, noise_cov=S)
@@ -128,8 +148,8 @@ def test_a_known_covariance_over_time_is_pcm_with_that_noise_cov():
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
 def test_gradient_of_the_posterior_density(model):
-    _, (data,) = reduce_study(GROUP, Options("ar1", "diagonal", 1, "fixed", True), pooled=True)
-    target = SeriesTarget(data, model, True, bp.Priors())
+    _, (data,) = reduce_study(GROUP, Options("ar1", "diagonal", 1, "fixed", True), "group")
+    target = SeriesTarget(data, model, bp.Priors())
     y = 0.2 * np.random.default_rng(0).normal(size=target.size)
     numeric = dense.slope(lambda y: target.at(y).value, y, 1e-5)
     assert_allclose(target.at(y).gradient, numeric, atol=1e-5)
@@ -173,7 +193,7 @@ def test_the_noise_maximises_the_likelihood_of_the_residuals(space, n_latent):
     arrays = dense.recording(3, G, latent=1.0, rows=30)
     Y, full = arrays["Y"], np.c_[arrays["design"], dense.fixed_effects(arrays)]
     options = Options("ar1", space, n_latent, "fixed", False)
-    noise = reduce_study(bp.Dataset(**arrays), options, False)[1][0].each[0].noise
+    noise = reduce_study(bp.Dataset(**arrays), options, "individual")[1][0].each[0].noise
     own = np.empty(0) if noise.space is None else noise.space.parameters
 
     def value(x):
@@ -259,26 +279,30 @@ def quadrature():
     joint -= (W - np.log(0.1)) ** 2 / 8 + V**2 / 8 + Zs**2 / 2 + np.log(4 * (2 * np.pi) ** 1.5)
     mass = special.logsumexp(joint) + sum(np.log(axis[1] - axis[0]) for axis in axes)
     values = np.exp(W) * unit / size, np.exp(V) * unit, rho
-    return data, options, mass, [(special.softmax(joint) * each).sum() for each in values]
+    means, squares = ([(special.softmax(joint) * v**p).sum() for v in values] for p in (1, 2))
+    return data, options, mass, means, np.sqrt(squares - np.square(means))
 
 
 def test_evidence_matches_quadrature(quadrature):
-    data, options, mass, means = quadrature
+    data, options, mass, means, sd = quadrature
     found = mn.evidence(data, FIXED, **options)
     assert found.error.iloc[0, 0] < 0.02
     assert abs(found.log_evidence.iloc[0, 0] - mass) < 3 * found.error.iloc[0, 0]
     assert found.params["line"].iloc[0, 0] == pytest.approx(means[0], rel=0.05)
     laplace = mn.evidence(data, FIXED, method="laplace", **options)
     assert laplace.log_evidence.iloc[0, 0] == pytest.approx(mass, abs=0.1)
+    rho = mn.laplace_intervals(data, FIXED, **options).loc["rho[subject_1]"]
+    assert_allclose(rho[["mean", "sd"]], [means[2], sd[2]], atol=0.2 * sd[2])
 
 
 def test_nuts_matches_quadrature(quadrature):
-    data, options, _, means = quadrature
+    data, options, _, means, sd = quadrature
     posterior = mn.sample(
         data, FIXED, draws=1200, tune=100, chains=2, target_accept=0.8, seed=1, **options
     )
     table = bp.summarize(posterior, var_names=["weight", "noise", "rho"])
     assert (abs(table["mean"] - means) < 4 * table["sd"] / np.sqrt(table["ess_bulk"])).all()
+    assert_allclose(table["sd"][1:], sd[1:], rtol=0.15)
     assert posterior["posterior"].attrs["converged"] == 1
 
 
@@ -302,14 +326,22 @@ def test_short_chains_are_flagged_labelled_and_repeatable(model, pooling, tmp_pa
     first.to_netcdf(tmp_path / "draws.nc")
 
 
-def test_evidence_finds_the_component_that_is_present():
+def test_evidence_finds_the_component_that_is_present(tmp_path):
     data, family = bp.Dataset(**dense.recording(6, 0.1 * PAIRS, channels=80)), bp.Family(BOTH)
     found = mn.evidence(data, [family, bp.Free("ceiling")], method="laplace", n_latent=1)
     comparison = bp.compare(found, null="null")
     assert comparison.table["group_log_bf"].idxmax() == "pairs"
     assert comparison.upper_ceiling.item() > comparison.table["group_log_bf"].max()
     assert list(family.inclusion(found).probability.iloc[0] > 0.5) == [False, True]
-    assert "MN-RSA" in repr(dataclasses.replace(found))
+    assert "MN-RSA" in repr(found)
+    results = [found, mn.fit(data, FIXED, priors=bp.Priors())]
+    bp.io.save(results, tmp_path / "results.nc")
+    for loaded, saved in zip(bp.io.load(tmp_path / "results.nc"), results, strict=True):
+        assert (repr(loaded), loaded.priors, loaded.n_latent) == (
+            repr(saved),
+            saved.priors,
+            saved.n_latent,
+        )
 
 
 def test_a_weight_at_its_boundary_is_exactly_zero():

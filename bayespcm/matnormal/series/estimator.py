@@ -99,8 +99,8 @@ class RSA(MultiOutputMixin, RegressorMixin, BaseEstimator):
         priors = None if self.priors is None else check_priors(self.priors, [model])
         space = self._kept_space(data, Y.shape[1])
         options = Options(self.time_cov, space, self.n_latent, self.run_effect, self.temper)
-        _, sets = reduce_study(data, options, pooled=False)
-        found = for_all([model], sets, lambda one, m: fit_one(one, m, False, priors))[model.name]
+        _, sets = reduce_study(data, options, "individual")
+        found = for_all([model], sets, lambda one, m: fit_one(one, m, priors))[model.name]
         labels, G = as_index(data.conditions, "condition"), found["G"][0]
         self.G_ = pd.DataFrame(G, labels, labels.rename("condition_2"))
         self.correlation_ = G_to_correlations(self.G_)

@@ -1,24 +1,22 @@
 """The evidence for hypotheses about time series."""
 
-from math import log
-from numbers import Integral
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from bayespcm.bayes.evidence import Evidence, warn_imprecise
+from bayespcm.bayes.evidence import CRITERIA, penalty, warn_imprecise
 from bayespcm.bayes.importance import integrate
 from bayespcm.bayes.target import Target
 from bayespcm.data.study import Data
-from bayespcm.fitting.results import POOLINGS, Tables
+from bayespcm.fitting.results import Tables
 from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.matnormal.series.fits import Found, for_all, record
 from bayespcm.matnormal.series.recordings import Options, Recordings, reduce_study
-from bayespcm.matnormal.series.results import METHODS, SeriesEvidence
+from bayespcm.matnormal.series.results import SeriesEvidence
 from bayespcm.matnormal.series.target import SeriesTarget
-from bayespcm.messages import check_choice
+from bayespcm.messages import check_choice, recorded_seed
 from bayespcm.models.base import Model, Models, as_models
 from bayespcm.models.priors import Priors, check_priors
 
@@ -75,9 +73,8 @@ def evidence(
     ConvergenceWarning
         If a fit stops short of a maximum, or an estimate has a large or unreliable error.
     """
-    check_choice("method", method, METHODS)
-    check_choice("pooling", pooling, POOLINGS)
-    chosen, pooled, seed = as_models(models), pooling == "group", repeatable(seed)
+    check_choice("method", method, CRITERIA)
+    chosen = as_models(models)
     if method in ("importance", "laplace"):
         priors = check_priors(priors, chosen)
     elif priors is not None:
@@ -85,35 +82,33 @@ def evidence(
             f"method={method!r} uses no priors. Leave them out, or choose 'importance'."
         )
     options = Options(time_cov, space_cov, n_latent, run_effect, temper)
-    study, sets = reduce_study(data, options, pooled)
-    found = for_all(chosen, sets, lambda one, m: _estimate(one, m, pooled, priors, method, seed))
-    table = Tables(pd.Index(["group"], name="subject") if pooled else study.index, chosen)
+    study, sets = reduce_study(data, options, pooling)
+    root = int(np.random.default_rng(seed).integers(2**63))
+    found = for_all(chosen, sets, lambda one, m: _estimate(one, m, priors, method, root))
+    table = Tables(
+        pd.Index(["group"], name="subject") if pooling == "group" else study.index, chosen
+    )
     result = SeriesEvidence(
         **{name: table([each[name] for each in found.values()]) for name in _COLUMNS},
         **record(study, sets, found, options, pooling, priors),
         free_models=table.free_models,
         method=method,
-        seed=seed if method == "importance" else None,
+        seed=recorded_seed(seed),
     )
-    warn_imprecise(cast(Evidence, result))
+    warn_imprecise(result)
     return result
 
 
-def repeatable(seed: int | np.random.Generator | None) -> int:
-    """Return the seed as a number, which a result can record."""
-    rng = np.random.default_rng(seed)
-    return int(seed) if isinstance(seed, Integral) else int(rng.integers(2**63))
-
-
 def _estimate(
-    data: Recordings, model: Model, pooled: bool, priors: Priors | None, method: str, seed: int
+    data: Recordings, model: Model, priors: Priors | None, method: str, seed: int
 ) -> Found:
-    best = target = SeriesTarget(data, model, pooled, None)
+    best = target = SeriesTarget(data, model, None)
     max_loglik, count = best.at(best.best).value, best.n_parameters
-    penalty = {"aic": 1, "bic": log(best.problem.P @ best.problem.n) / 2}.get(method, 0)
-    score, error, shape, annealed = max_loglik - count * penalty, 0.0, np.nan, False
+    cost = penalty(method, best.problem.P @ best.problem.n)
+
+    score, error, shape, annealed = max_loglik - count * cost, 0.0, np.nan, False
     if priors is not None:
-        target = SeriesTarget(data, model, pooled, priors)
+        target = SeriesTarget(data, model, priors)
     points = target.best[None]
     if method == "laplace":
         score = target.laplace()

@@ -1,14 +1,13 @@
 """Maximum-likelihood and MAP fits of hypotheses to time series."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayespcm.data.study import Data, Study
-from bayespcm.fitting.results import POOLINGS, Tables, labelled_frame
+from bayespcm.fitting.results import Tables, labelled_frame
 from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.matnormal.climbing import warn_unsettled
 from bayespcm.matnormal.series.recordings import (
@@ -20,7 +19,7 @@ from bayespcm.matnormal.series.recordings import (
 )
 from bayespcm.matnormal.series.results import SeriesFit
 from bayespcm.matnormal.series.target import SeriesTarget
-from bayespcm.messages import check_choice, listed
+from bayespcm.messages import listed
 from bayespcm.models.base import Model, Models, as_models
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.progress import with_progress
@@ -78,27 +77,39 @@ def fit(
     ConvergenceWarning
         If a fit stops short of a maximum.
     """
-    check_choice("pooling", pooling, POOLINGS)
-    chosen, pooled = as_models(models), pooling == "group"
+    chosen = as_models(models)
     priors = None if priors is None else check_priors(priors, chosen)
     options = Options(time_cov, space_cov, n_latent, run_effect, temper)
-    study, sets = reduce_study(data, options, pooled)
-    found = for_all(chosen, sets, lambda one, model: fit_one(one, model, pooled, priors))
+    study, sets = reduce_study(data, options, pooling)
+    found = for_all(chosen, sets, lambda one, model: fit_one(one, model, priors))
     table = Tables(study.index, chosen)
-    columns = ("loglik", "max_loglik", "noise", "rho", "scale", "converged", "n_parameters")
+    columns: tuple[str, ...] = (
+        "loglik",
+        "max_loglik",
+        "noise",
+        "rho",
+        "scale",
+        "converged",
+        "n_parameters",
+    )
+    columns += ("run_variance", "iterations")
     return SeriesFit(
         **{name: table([each[name] for each in found.values()]) for name in columns},
+        noise_params={
+            name: labelled_frame(study.index, np.c_[each["rho"], each["noise"]], ("rho", "noise"))
+            for name, each in found.items()
+        },
         G={name: study.label(each["G"]) for name, each in found.items()},
         **record(study, sets, found, options, pooling, priors),
         free_models=table.free_models,
     )
 
 
-def fit_one(data: Recordings, model: Model, pooled: bool, priors: Priors | None) -> Found:
+def fit_one(data: Recordings, model: Model, priors: Priors | None) -> Found:
     """Fit one model to one set of subjects."""
-    best = target = SeriesTarget(data, model, pooled, None)
+    best = target = SeriesTarget(data, model, None)
     if priors is not None:
-        target = SeriesTarget(data, model, pooled, priors)
+        target = SeriesTarget(data, model, priors)
     found, rho = target.estimates(target.best[None])
     labels, params = target.layout.form.params(found.signal)
     return {
@@ -106,6 +117,8 @@ def fit_one(data: Recordings, model: Model, pooled: bool, priors: Priors | None)
         "max_loglik": best.at(best.best).loglik,
         "noise": target.layout.noise_block.variances(found.noise)[0][0],
         "rho": rho[0],
+        "run_variance": np.zeros(len(data.each)),
+        "iterations": np.full(len(data.each), target.evaluations),
         "scale": found.scale[0],
         "converged": np.full(len(data.each), target.converged and best.converged),
         "n_parameters": np.full(len(data.each), best.n_parameters),
@@ -156,5 +169,5 @@ def record(
         "latent_series": latent_counts(study, sets),
         "noise_model": recorded["time_cov"],
         "pooling": pooling,
-        "priors": None if priors is None else asdict(priors),
+        "priors": priors,
     }

@@ -11,6 +11,7 @@ from scipy.linalg import solve_triangular
 from bayespcm.data.dataset import Dataset, fixed_effects
 from bayespcm.data.projection import column_space, residual
 from bayespcm.data.study import Data, Study
+from bayespcm.fitting.results import POOLINGS
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.likelihood.statistics import Statistics, stack
 from bayespcm.matnormal import inputs
@@ -105,21 +106,25 @@ class Recordings(NamedTuple):
 
     each: Sequence[Recording]
     subjects: Subjects
+    pooled: bool
 
     @classmethod
-    def of(cls, study: Study, each: Sequence[Recording], plain: Subjects) -> "Recordings":
+    def of(
+        cls, study: Study, each: Sequence[Recording], plain: Subjects, pooled: bool
+    ) -> "Recordings":
         """Put the recordings' statistics in the place of those of a plain PCM."""
         columns = [study.columns(dataset) for dataset in study.datasets]
         statistics = stack([one.statistics for one in each], columns, len(study.conditions))
         unit, rank = np.array([one.unit for one in each]), np.array([one.rank for one in each])
         changes: dict = {"statistics": statistics, "unit": unit, "rank": rank, "design_rank": rank}
-        return cls(each, replace(plain, **changes))
+        return cls(each, replace(plain, **changes), pooled)
 
 
-def reduce_study(data: Data, options: Options, pooled: bool) -> tuple[Study, list[Recordings]]:
+def reduce_study(data: Data, options: Options, pooling: str) -> tuple[Study, list[Recordings]]:
     """Return the study, and its subjects as one set or as a set each."""
     check_choice("run_effect", options.run_effect, RUN_EFFECTS)
-    study, sets = Study.of(data), []
+    check_choice("pooling", pooling, POOLINGS)
+    study, sets, pooled = Study.of(data), [], pooling == "group"
     apart = [study.parts_of(s, [dataset]) for s, dataset in enumerate(study.datasets)]
     for part in [study] if pooled else apart:
         plain = Subjects.of(part, options.run_effect)
@@ -127,7 +132,7 @@ def reduce_study(data: Data, options: Options, pooled: bool) -> tuple[Study, lis
             Recording(dataset, name, _for_subject(options, name))
             for dataset, name in zip(part.datasets, part.names, strict=True)
         ]
-        sets.append(Recordings.of(part, each, plain))
+        sets.append(Recordings.of(part, each, plain, pooled))
     return study, sets
 
 

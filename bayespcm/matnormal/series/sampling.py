@@ -2,23 +2,18 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-import nutpie
 import xarray as xr
-from nutpie.compiled_pyfunc import from_pyfunc
 
-from bayespcm.bayes.compat import Posterior, from_groups, group
-from bayespcm.bayes.nuts import Nuts, labelled_posterior
+from bayespcm.bayes.compat import Posterior, from_groups
+from bayespcm.bayes.nuts import Nuts, labelled_posterior, python_model
 from bayespcm.bayes.summary import warn_unmixed
 from bayespcm.data.labels import as_index
 from bayespcm.data.study import Data, Study
 from bayespcm.fitting.forms.polynomial import PolynomialForm
-from bayespcm.fitting.results import POOLINGS
 from bayespcm.likelihood.compiling import one_blas_thread
-from bayespcm.matnormal.series.evidence import repeatable
 from bayespcm.matnormal.series.recordings import (
     Options,
     channel_counts,
@@ -26,11 +21,10 @@ from bayespcm.matnormal.series.recordings import (
     reduce_study,
 )
 from bayespcm.matnormal.series.target import SeriesTarget
-from bayespcm.messages import ConvergenceWarning, check_choice, warn
+from bayespcm.messages import ConvergenceWarning, warn
 from bayespcm.models.base import Model, one_model
 from bayespcm.models.free import Free
 from bayespcm.models.priors import Priors, check_priors
-from bayespcm.progress import is_watched
 
 _EACH = ("chain", "draw", "subject")
 
@@ -74,13 +68,12 @@ def sample(
     ConvergenceWarning
         On divergences, a high R-hat or few effective draws.
     """
-    check_choice("pooling", pooling, POOLINGS)
-    nuts = Nuts(draws, tune, chains, target_accept, repeatable(seed))
-    model, pooled = one_model(model), pooling == "group"
+    nuts = Nuts(draws, tune, chains, target_accept, seed)
+    model = one_model(model)
     priors = check_priors(priors, [model])
     options = Options(time_cov, space_cov, n_latent, run_effect, temper)
-    study, sets = reduce_study(data, options, pooled)
-    targets = [SeriesTarget(one, model, pooled, priors) for one in sets]
+    study, sets = reduce_study(data, options, pooling)
+    targets = [SeriesTarget(one, model, priors) for one in sets]
     points, stats = _run(targets, nuts)
     groups = {"posterior": _variables(targets, points, study), "sample_stats": stats}
     converged = _mixed(from_groups(groups), model)
@@ -109,29 +102,13 @@ def _run(targets: Sequence[SeriesTarget], nuts: Nuts) -> tuple[list[np.ndarray],
             value, gradient[place] = value + at.value, at.gradient @ root
         return value, gradient
 
-    def start(seed: int) -> np.ndarray:
+    def start(rng: np.random.Generator) -> np.ndarray:
         """Spread the chains over all modes, so that R-hat shows if they cannot cross."""
-        rng = np.random.default_rng(seed)
         chosen = [found[rng.integers(len(found))].mean - found[0].mean for found in modes]
         return np.concatenate(list(map(np.linalg.solve, roots, chosen))) + rng.normal(size=ends[-1])
 
-    compiled = from_pyfunc(
-        int(ends[-1]),
-        lambda: density,
-        lambda *_: lambda u: {"u": u.copy()},
-        [np.dtype("float64")],
-        [(int(ends[-1]),)],
-        ["u"],
-        make_initial_point_fn=start,
-    )
-    # The density holds the interpreter's lock, so more threads would only wait.
-    trace = nutpie.sample(
-        compiled, cores=1, save_warmup=False, progress_bar=is_watched(), **asdict(nuts)
-    )
-    u, stats = group(trace, "posterior")["u"].values, group(trace, "sample_stats")
-    points = [centre + u[..., place] @ root.T for _, centre, root, place in frames]
-    # Messages cannot go into netCDF beside the missing values of other draws.
-    return points, stats.drop_vars([name for name in stats if stats[name].dtype.kind == "O"])
+    u, stats = nuts.run(python_model(density, start), cores=1)
+    return [centre + u[..., place] @ root.T for _, centre, root, place in frames], stats
 
 
 def _variables(

@@ -45,9 +45,9 @@ class SeriesTarget:
 
     in_python = True
 
-    def __init__(self, data: Recordings, model: Model, pooled: bool, priors: Priors | None) -> None:
-        self.recordings, self.priors = data.each, priors
-        self.layout = Layout(form_of(model, Setting(data.subjects, pooled, priors)))
+    def __init__(self, data: Recordings, model: Model, priors: Priors | None) -> None:
+        self.recordings, self.priors, self.evaluations = data.each, priors, 0
+        self.layout = Layout(form_of(model, Setting(data.subjects, data.pooled, priors)))
         if self.layout.n_shared > _MOST_PARAMETERS:
             raise ValueError(
                 f"Model {model.name!r} has {self.layout.n_shared} parameters, and MN-RSA takes at "
@@ -72,6 +72,7 @@ class SeriesTarget:
 
     def at(self, y: np.ndarray) -> Density:
         """Evaluate at one point. Where that fails, the value is minus infinity."""
+        self.evaluations += 1
         with np.errstate(all="ignore"):
             found = self._evaluate(y)
         if found is None or not (np.isfinite(found.value) and np.abs(found.gradient).max() < 1e100):
