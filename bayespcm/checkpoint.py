@@ -105,7 +105,7 @@ def _parts(value: Any) -> list | None:
 
 def _function_parts(function: FunctionType) -> list:
     """Follow a user's function to its variables, and to the functions of its own module."""
-    if function.__module__.partition(".")[0] == "bayespcm":
+    if str(function.__module__).partition(".")[0] == "bayespcm":
         return [function.__qualname__]
     known, names = function.__globals__, sorted(_names(function.__code__))
     used = [known[name] for name in names if name in known]

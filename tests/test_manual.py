@@ -7,6 +7,7 @@ import re
 import shlex
 from pathlib import Path
 
+import nutpie
 import pytest
 from matplotlib import pyplot
 
@@ -18,11 +19,15 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
+# The chains are cut short here, and say so.
+@pytest.mark.filterwarnings("ignore::bayespcm.ConvergenceWarning")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    sample, short = nutpie.sample, {"draws": 150, "tune": 150, "chains": 2}
+    monkeypatch.setattr(nutpie, "sample", lambda model, **options: sample(model, **options | short))
     pyplot.switch_backend("agg")
     manual.write_files()
     # The README and the first page must stand on their own.

@@ -15,8 +15,11 @@ from bayespcm.brain.results import OnGrid, Searchlight
 from bayespcm.comparison.random_effects import select
 from bayespcm.data.checks import one_or_many
 from bayespcm.messages import check_count, listed, recorded_seed, warn
+from bayespcm.progress import with_progress
 
 _CENTRES_AT_ONCE = 2000
+# Of the quadrature. They give exceedance probabilities to about 0.001.
+_NODES = 64
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -92,16 +95,7 @@ def group_maps(
         for k, name in enumerate(("mean", "t", "p", "p_fwe"))
     }
     if first.baseline is None:
-        columns = first.scores.columns
-        scores = np.stack(
-            [s.scores[columns].iloc[r] for s, r in zip(subjects, rows, strict=True)], 1
-        )
-        parts = [
-            select(scores[i : i + _CENTRES_AT_ONCE], prior, 64)
-            for i in range(0, len(scores), _CENTRES_AT_ONCE)
-        ]
-        for name in ("frequency", "exceedance", "protected_exceedance"):
-            tables[name] = pd.DataFrame(np.vstack([part[name] for part in parts]), columns=columns)
+        tables |= _selection(subjects, rows, prior)
     options = {
         "null": null,
         "prior": prior,
@@ -118,6 +112,19 @@ def group_maps(
         n_subjects=len(subjects),
         criterion=first.criterion,
     )
+
+
+def _selection(
+    subjects: tuple[Searchlight, ...], rows: list, prior: Any
+) -> dict[str, pd.DataFrame]:
+    columns = subjects[0].scores.columns
+    scores = np.stack([s.scores[columns].iloc[r] for s, r in zip(subjects, rows, strict=True)], 1)
+    starts = with_progress(range(0, len(scores), _CENTRES_AT_ONCE), "Random effects")
+    parts = [select(scores[i : i + _CENTRES_AT_ONCE], prior, _NODES) for i in starts]
+    return {
+        name: pd.DataFrame(np.vstack([part[name] for part in parts]), columns=columns)
+        for name in ("frequency", "exceedance", "protected_exceedance")
+    }
 
 
 def _common_centres(subjects: tuple[Searchlight, ...]) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -1,6 +1,8 @@
 """Masks and atlases, and the data at their locations."""
 
 from collections.abc import Hashable, Mapping
+from copy import copy
+from math import prod
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -77,8 +79,20 @@ class Regions(NamedTuple):
             return Dataset(self.values(images), name=name, **design)
         if given := [option for option, value in design.items() if value is not None]:
             raise ValueError(f"The data carry their own design. Leave out {listed(given)}.")
-        self.check_width(images._n_given if runs is None else runs[0].patterns.shape[1])
-        return images if runs is None else to_dataset(runs, name=name)
+        if runs is not None:
+            self.check_width(runs[0].patterns.shape[1])
+            return to_dataset(runs, name=name)
+        if images._n_given != prod(self.image.shape):
+            self.check_width(images._n_given)
+            return images
+        # Its channels count among all locations of the image, as those of `read_regions` do.
+        if not np.isin(images.channels, self.places).all():
+            raise ValueError(
+                f"The data have channels outside {self.image.name}. Use the same mask."
+            )
+        moved = copy(images)
+        vars(moved)["channels"] = np.searchsorted(self.places, images.channels)
+        return moved
 
     def check_width(self, n_channels: int) -> None:
         """Refuse data that were not read with this mask."""

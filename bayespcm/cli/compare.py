@@ -96,25 +96,28 @@ def analyse(data: list[Dataset], hypotheses: Hypotheses, options: Options) -> di
         found["crossvalidated_G"] = bp.crossvalidated_G(data, run_effect=run_effect)
     except ValueError as error:
         warn(f"The report shows no crossvalidated G. {error}")
+    return found | _weights(data, hypotheses, options)
+
+
+def _weights(data: list[Dataset], hypotheses: Hypotheses, options: Options) -> dict[str, Any]:
     matrices = {label: G for label, G in hypotheses.matrices.items() if np.any(G)}
-    if options.posterior != "none" and matrices:
-        found["posterior"] = bp.sample(
-            data,
-            bp.Component("+".join(matrices), matrices),
-            pooling=options.posterior,
-            temper=options.temper,
-            run_effect=run_effect,
-            draws=options.draws,
-            log_likelihood=False,
-            seed=options.seed,
-        )
-        found["summary"] = bp.summarize(found["posterior"])
+    if options.posterior == "none" or not matrices:
+        return {}
+    posterior = bp.sample(
+        data,
+        bp.Component("+".join(matrices), matrices),
+        pooling=options.posterior,
+        temper=options.temper,
+        run_effect=options.run_effect,
+        draws=options.draws,
+        log_likelihood=False,
+        seed=options.seed,
+    )
+    found = {"posterior": posterior, "summary": bp.summarize(posterior)}
     if hypotheses.truth is not None:
         truth = {f"weight[{label}]": value for label, value in hypotheses.truth.items()}
         found["summary"].insert(0, "truth", pd.Series(truth))
-        found["true_G"] = sum(
-            w * hypotheses.matrices[label] for label, w in hypotheses.truth.items()
-        )
+        found["true_G"] = sum(w * matrices[label] for label, w in hypotheses.truth.items())
     return found
 
 

@@ -1,7 +1,7 @@
 """Maximum-likelihood and MAP fits."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -139,7 +139,7 @@ def fit(
             to_frame, {name: each.noise_params for name, each in by_name.items()}
         ),
         G=PerModel(
-            partial(_like, study.template), {name: (each.G,) for name, each in by_name.items()}
+            replace(study, datasets=()).label, {name: (each.G,) for name, each in by_name.items()}
         ),
         effective_channels=subjects.channels,
         free_models=table.free_models,
@@ -192,7 +192,3 @@ def _run(job: Job, setting: Setting, method: str) -> list[_Fitted]:
         noise = (layout.noise_block.estimates(found.noise[m]), None)
         results.append(_Fitted._make([*(array[m] for array in arrays), own, noise]))
     return results
-
-
-def _like(template: xr.DataArray, values: np.ndarray) -> xr.DataArray:
-    return template.copy(deep=False, data=values)

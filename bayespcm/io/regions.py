@@ -1,6 +1,7 @@
 """A dataset for each region of an atlas."""
 
 from collections.abc import Hashable, Mapping
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,9 @@ def split(whole: Dataset, regions: Regions) -> dict[Hashable, Dataset]:
             Y = np.ascontiguousarray(whole.Y[:, column[kept]])
             Y.flags.writeable = False
             found[label] = with_channels(whole, Y)
-            vars(found[label])["channels"] = regions.places[kept]
+            vars(found[label]).update(
+                channels=regions.places[kept], _n_given=prod(regions.image.shape)
+            )
     if empty := [label for label in regions.members if label not in found]:
         subject = "" if whole.name is None else f"Subject {whole.name!r}: "
         warn(f"{subject}Region {listed(empty)} holds no usable voxel, and is left out.")

@@ -83,17 +83,10 @@ def estimate_trials(
     model = _by_condition if method == "condition" else _by_trial
     found = model(design, method, condition, options["modulators"], owner)
     noise = ScanNoise(scan_cov, Y, found.everything, owner)
-    estimator = _estimator(
-        noise.whiten(found.wanted), noise.whiten(found.nuisance), found.others, noise
-    )
-    patterns = noise.before(estimator) @ Y
-    left = noise.before(_complement(noise.whiten(found.everything))) @ Y if residuals else None
-    if drift != "none":
-        # Exact zeros, not rounding error, let later steps recognise channels outside the brain.
-        flat = np.flatnonzero(Y[0] == Y[-1])
-        flat = flat[(Y[:, flat] == Y[0, flat]).all(axis=0)]
-        for array in (patterns, left) if left is not None else (patterns,):
-            array[:, flat] = 0
+    estimator = _estimator(found, noise)
+    patterns = _applied(noise.before(estimator), Y, drift)
+    complement = _complement(noise.whiten(found.everything)) if residuals else None
+    left = None if complement is None else _applied(noise.before(complement), Y, drift)
     return Trials(
         patterns,
         estimator @ estimator.T,
@@ -238,12 +231,17 @@ def _inflation_of_each(X: np.ndarray, nuisance: np.ndarray) -> np.ndarray:
     return 1 / np.sqrt(np.maximum(own - shared.max(axis=1), 1e-13))
 
 
-def _estimator(
-    X: np.ndarray, nuisance: np.ndarray, total: np.ndarray | None, noise: ScanNoise
-) -> np.ndarray:
+def _applied(rows: np.ndarray, Y: np.ndarray, drift: str) -> np.ndarray:
+    """Return ``rows @ Y``, with exact zeros for constant channels so that later steps know them."""
+    result, flat = rows @ Y, np.flatnonzero((Y[0] == Y[-1]) & (drift != "none"))
+    result[:, flat[(Y[:, flat] == Y[0, flat]).all(axis=0)]] = 0
+    return result
+
+
+def _estimator(model: _Model, noise: ScanNoise) -> np.ndarray:
     """Return the (n_wanted, n_scans) matrix that takes whitened scans to estimates."""
-    basis = column_space(nuisance)
-    X = residual(X, basis)
+    basis, total = column_space(noise.whiten(model.nuisance)), model.others
+    X = residual(noise.whiten(model.wanted), basis)
     if total is None:
         Q, R = np.linalg.qr(X)
         return linalg.solve_triangular(R, Q.T)

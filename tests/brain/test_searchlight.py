@@ -120,6 +120,15 @@ def test_voxels_outside_the_mask_do_not_matter():
     assert_array_equal(np.isnan(first), ~inside)
 
 
+def test_a_region_read_from_images_keeps_its_place():
+    mask = image(within((2, 2, 1), 5))
+    data = bp.io.read_regions(image(VALUES), mask=mask, **DESIGN)["mask"]
+    found = bp.searchlight(data, MODELS, mask=mask, radius=4.5)
+    assert_array_equal(found.scores, search(VALUES, mask=mask).scores)
+    with pytest.raises(ValueError, match="channels outside the mask"):
+        bp.searchlight(data, MODELS, mask=image(within((2, 2, 1), 3)), radius=4.5)
+
+
 def test_the_radius_is_in_millimetres():
     assert search(VALUES, MODELS[0], radius=3).size.get_fdata()[2, 2, 1] == 9
     oblique = np.array([[2, 1, 0, 0], [-0.5, 2, 1, 0], [0, 0.3, -3, 0], [0, 0, 0, 1]])

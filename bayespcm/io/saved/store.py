@@ -11,6 +11,8 @@ import xarray as xr
 from bayespcm.files import safe_name
 
 _POOL = "pooled"
+# Each variable takes longer to write than the last, so further ones are pooled.
+_MOST_IN_GROUP = 60
 
 Axis = tuple[Any, pd.Index | None]  # a name and labels, where they are known
 
@@ -45,6 +47,8 @@ class Store:
             self._group_names[path[0]] = self._name(path[0], "")
             self._groups[self._group_names[path[0]]] = {}
         group = self._group_names[path[0]]
+        if len(self._groups[group]) >= _MOST_IN_GROUP:
+            return self.pool(values)
         name = self._name("_".join(map(str, path[1:])) or "values", group)
         dims: list[str] = []
         for k, (label, index) in enumerate(axes or [(None, None)] * values.ndim):
