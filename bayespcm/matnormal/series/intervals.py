@@ -48,9 +48,10 @@ def laplace_intervals(
         As from `bayespcm.laplace_intervals`, with ``rho`` for AR(1) noise.
     """
     check_probability("prob", prob)
-    model, draws = one_model(model), {}
+    model = one_model(model)
     priors = check_priors(priors, [model])
     options = Options(time_cov, space_cov, n_latent, run_effect, temper)
+    draws: dict[str, np.ndarray] = {}
     for one in reduce_study(data, options, pooling)[1]:
         target, names = SeriesTarget(one, model, priors), one.subjects.study.names
         what = f"Model {model.name!r}: the fit of subject {listed(names)}"

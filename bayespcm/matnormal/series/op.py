@@ -56,7 +56,7 @@ class MarginalLikelihood(DifferentiableOp):
         results: tuple = -np.inf, np.zeros(X.shape), np.zeros(G.shape), 0.0, 0.0
         with np.errstate(all="ignore"):
             reduced = Reduced(self.series, X)
-            at = reduced.at(G, float(rho), np.exp(log_noise) if self.has_noise else None)
+            at = reduced.at(G, float(rho), float(np.exp(log_noise)) if self.has_noise else None)
             if at is not None and np.isfinite(at.value):
                 results = at.value, reduced.by_design(at), at.by_G, at.by_rho, at.by_log_noise
         for output, result in zip(outputs, results, strict=True):
