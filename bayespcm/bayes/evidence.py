@@ -1,6 +1,6 @@
 """Model evidence: the probability of the data, averaged over a model's parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from bayespcm.fitting.solve import n_parameters, solve, warn_unconverged
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.messages import ConvergenceWarning, check_choice, listed, recorded_seed, warn
-from bayespcm.models.base import Models, as_models
+from bayespcm.models.base import Model, Models, as_models
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.progress import with_progress
 
@@ -133,12 +133,7 @@ def evidence(
     check_choice("method", method, CRITERIA)
     check_choice("pooling", pooling, POOLINGS)
     chosen = as_models(models)
-    if method in ("importance", "laplace"):
-        priors = check_priors(priors, chosen)
-    elif priors is not None:
-        raise ValueError(
-            f"method={method!r} uses no priors. Leave them out, or choose 'importance'."
-        )
+    priors = priors_for(method, priors, chosen)
     subjects = Subjects.of(data, run_effect, noise_model, temper)
     setting = Setting(subjects, pooling == "group", priors)
     root = int(np.random.default_rng(seed).integers(2**63))
@@ -182,6 +177,15 @@ class Estimate(NamedTuple):
     def is_precise(self) -> np.ndarray:
         """Whether the error is small and can be trusted."""
         return (self.error <= MOST_ERROR) & ~(self.pareto_k > MOST_PARETO_K)
+
+
+def priors_for(method: str, priors: Priors | None, models: Sequence[Model]) -> Priors | None:
+    """Return the checked priors of a method that integrates, and refuse them for any other."""
+    if method in ("importance", "laplace"):
+        return check_priors(priors, models)
+    if priors is not None:
+        raise ValueError(f"{method!r} uses no priors. Leave them out, or choose 'importance'.")
+    return None
 
 
 def penalty(method: str, observations: np.ndarray) -> np.ndarray | int:

@@ -60,20 +60,21 @@ def laplace_intervals(
     warn_unconverged(
         layout, job.models, solution.converged & np.isfinite(laplace(layout, solution))
     )
-    x = np.stack([target.x(_normal_points(target.modes()[0].covariance)) for target in targets], 1)
+    x = np.stack([target.x(normal_points(target.modes()[0].covariance)) for target in targets], 1)
     values = layout.from_x(x.reshape(-1, x.shape[2]))
-    draws = _named(layout, Estimates(layout, values))
+    draws = named_draws(layout, Estimates(layout, values))
     return interval_table(np.column_stack(list(draws.values())), list(draws), prob)
 
 
-def _normal_points(covariance: np.ndarray) -> np.ndarray:
+def normal_points(covariance: np.ndarray) -> np.ndarray:
     """Return a fixed Latin hypercube of normal points, whose quantiles have little noise."""
     quantiles = np.tile(ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS), (len(covariance), 1))
     points = np.random.default_rng(0).permuted(quantiles, axis=1).T
     return points @ np.linalg.cholesky(covariance).T
 
 
-def _named(layout: Layout, found: Estimates) -> dict[str, np.ndarray]:
+def named_draws(layout: Layout, found: Estimates) -> dict[str, np.ndarray]:
+    """Return the draws of each reported entry, under the name that `summarize` gives it."""
     form, names = layout.form, layout.setting.subjects.study.names
     labels, params = form.params(found.signal)
     shared = layout.setting.pooled and not form.private.any()

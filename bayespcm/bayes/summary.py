@@ -83,8 +83,8 @@ def entry_names(draws: xr.Dataset) -> list[str]:
     return names
 
 
-def warn_unmixed(posterior: Posterior, model: str) -> None:
-    """Say in plain words if the draws cannot be trusted."""
+def warn_unmixed(posterior: Posterior, model: str) -> bool:
+    """Say in plain words if the draws cannot be trusted, and return whether they can."""
     draws = group(posterior, "posterior")
     found = _diagnostics(draws[[name for name in draws if str(name).startswith("raw_")]])
     r_hat = np.nan_to_num(found["r_hat"], nan=np.inf).max() if draws.sizes["chain"] > 1 else 1.0
@@ -108,6 +108,7 @@ def warn_unmixed(posterior: Posterior, model: str) -> None:
         )
     if problems:
         warn(f"Model {model!r}: {'; '.join(problems)}.", ConvergenceWarning)
+    return not problems
 
 
 def _diagnostics(draws: xr.Dataset) -> dict[str, np.ndarray]:

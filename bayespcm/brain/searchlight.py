@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespcm.bayes.evidence import CRITERIA
+from bayespcm.bayes.evidence import CRITERIA, priors_for
 from bayespcm.brain.pcm import Scorer
 from bayespcm.brain.reduction import Separate, Summed, probe
 from bayespcm.brain.regions import residuals_in
@@ -20,7 +20,7 @@ from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.messages import ConvergenceWarning, check_choice, recorded_seed, warn
 from bayespcm.models.base import Models, as_models
 from bayespcm.models.family import Family
-from bayespcm.models.priors import Priors, check_priors
+from bayespcm.models.priors import Priors
 
 _SCORES = CRITERIA | {"crossval": "log-likelihood crossvalidated over runs"}
 
@@ -90,13 +90,11 @@ def searchlight(
     check_choice("score", score, _SCORES)
     check_choice("folds", folds, FOLDS)
     chosen, family = as_models(models), models if isinstance(models, Family) else None
-    if priors is not None and score not in ("laplace", "importance"):
-        raise ValueError(f"score={score!r} uses no priors. Leave them out, or choose 'laplace'.")
     if family is not None and score == "ml":
         warn("Maximum likelihood always favours more components, so inclusion applies AIC.")
     settings: dict[str, Any] = {
         "score": score,
-        "priors": check_priors(priors, chosen) if score in ("laplace", "importance") else None,
+        "priors": priors_for(score, priors, chosen),
         "temper": score not in ("ml", "crossval") if temper is None else bool(temper),
         "run_effect": run_effect,
         "noise_model": noise_model,

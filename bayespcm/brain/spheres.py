@@ -9,7 +9,7 @@ from scipy import sparse
 from bayespcm.brain.images import as_sources, check_same_grid, open_image, single_map
 from bayespcm.brain.regions import Regions
 from bayespcm.limits import check_limit
-from bayespcm.messages import check_positive
+from bayespcm.messages import check_positive, warn
 
 _MOST_IN_SPHERE = 20_000
 # Centres are ordered by cubes of this side, so that a chunk needs few voxels beside its own.
@@ -116,7 +116,11 @@ def _offsets(affine: np.ndarray, shape: tuple, radius: float) -> np.ndarray:
     sides, remedy = 2 * reach.astype(int) + 1, "Give a smaller radius, in mm."
     check_limit(int(sides.prod()) // 2, _MOST_IN_SPHERE, "A sphere has about {} voxels", remedy)
     steps = np.indices(sides).reshape(3, -1).T - sides // 2
-    return steps[np.linalg.norm(steps @ axes.T, axis=1) <= limit]
+    steps = steps[np.linalg.norm(steps @ axes.T, axis=1) <= limit]
+    if len(steps) == 1:
+        sizes = " × ".join(f"{size:g}" for size in np.linalg.norm(axes, axis=0))
+        warn(f"A radius of {radius:g} mm holds a single voxel of {sizes} mm. Give it in mm.")
+    return steps
 
 
 def _centres(mask: Regions, centres: Any) -> np.ndarray:

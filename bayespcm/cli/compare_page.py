@@ -48,7 +48,11 @@ def page_of_region(found: Mapping[str, Any], data: Sequence[Dataset], context: C
             "best": best,
             "rival": rival,
             "lead": lead,
-            "wins": int((comparison.log_bf[ranking.index].idxmax(axis=1) == best.name).sum()),
+            "wins": int(
+                (
+                    comparison.log_bf.drop(columns=comparison.ceiling).idxmax(axis=1) == best.name
+                ).sum()
+            ),
             "has_share": bool(np.isfinite(best["pseudo_r2"])),
             "conditions": list(found["fit"].G[comparison.null].indexes["condition"]),
             "evidence_figure": drawn(plot.evidence, brief, size=(7, 3.8)),
@@ -74,7 +78,8 @@ def page_of_regions(
         rows[label] = {
             "subjects": len(regions[label]),
             "voxels": round(np.mean([d.Y.shape[1] for d in regions[label]])),
-            "best model": best.name if best["mean_log_bf"] > 0 else each["comparison"].null,
+            "best model": best.name,
+            "beats null": "yes" if best["mean_log_bf"] > 0 else "no",
             **{_HEADINGS[key]: best[key] for key in ("mean_log_bf", "se_log_bf", "pseudo_r2")},
         }
     overview = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="region"))

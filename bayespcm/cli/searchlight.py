@@ -147,7 +147,8 @@ def _page(
 ) -> dict[str, Any]:
     name, first = next(iter(found.items()))
     is_pcm = first.baseline is None
-    measure = f"log Bayes factor against {first.scores.columns[0]!r}" if is_pcm else first.criterion
+    kind = "log Bayes factor" if first.settings.get("score") == "laplace" else "log-likelihood gain"
+    measure = f"{kind} against {first.scores.columns[0]!r}" if is_pcm else first.criterion
     grid, table = (first, effects[name]) if group is None else (group, group.tables["mean"])
     centre = 0.0 if group is not None else first.baseline or 0.0
     shown, top = table.max().nlargest(_MOST_FIGURES).index, _peaks(grid, table)

@@ -42,6 +42,10 @@ def run_each(
     dict
         By the keys of `inputs`, or by position.
     """
+    if not callable(function):
+        raise TypeError(
+            f"function is a {type(function).__name__}. Call run_each(function, inputs)."
+        )
     named = dict(inputs) if isinstance(inputs, Mapping) else dict(enumerate(inputs))
     if seed is not None:
         check_count("seed", seed, least=0)

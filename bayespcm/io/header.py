@@ -21,7 +21,8 @@ def header_and_rows(
     if first < 0:
         raise ValueError(
             f"{path} has no header with the columns {' and '.join(map(repr, required))}; it starts "
-            f"with {listed(rows[0].cells)}. Add a first row that names the columns."
+            f"with {listed(rows[0].cells)}. Name the columns in a row above the data, "
+            "and transpose the table if its observations run across."
         )
     header = rows[first].cells
     body = [row for row in rows[first + 1 :] if row.cells != header]

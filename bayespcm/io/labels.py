@@ -87,6 +87,9 @@ def spm_labels(files: list[Path], folder: Path) -> pd.DataFrame:
             f"{folder} holds no beta image of a condition (beta_0001.nii, described as "
             "'Sn(1) name*bf(1)'). Give the folder of an SPM first-level model, or a labels table."
         )
+    numbers = {int(file.name.partition(".")[0][5:]) for file in files}
+    if missing := sorted(set(range(1, max(numbers))) - numbers):
+        warn(f"{folder} lacks beta image {listed(missing)}. Restore it, unless it is nuisance.")
     if modulators:
         warn(f"{folder}: left out the parametric modulators {listed(dict.fromkeys(modulators))}.")
     table = pd.DataFrame(rows, columns=["run", "condition", "file"])

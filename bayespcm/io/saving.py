@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from functools import cache
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,8 @@ def save(result: Any, path: FileName, *, overwrite: bool = False) -> None:
     overwrite : bool
         Replace the file if it exists.
     """
+    if not isinstance(path, str | PathLike):
+        raise TypeError(f"path is a {type(path).__name__}. Call save(result, path).")
     with replacing(Path(path), overwrite) as temporary:
         store = Store()
         node = Writer(store).describe(result, () if isinstance(result, Mapping) else ("result",))

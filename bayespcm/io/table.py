@@ -17,7 +17,14 @@ _DESCRIPTIONS = {
     *("time", "response_time", "rt", "block", "repetition", "index", "level_0", "row", "id"),
 }
 # These would split the rows in a way that the reader cannot guess.
-_GROUPINGS = {"participant", "participant_id", "subject_id", "subj", "sub", "sn", "session", "roi"}
+_GROUPINGS = {
+    *("participant", "participantid", "subjectid", "subj", "subjid", "sub", "sn", "pid"),
+    *("patient", "animal", "session", "roi", "region"),
+}
+# These mark a table with a row per channel.
+_LONG_FORMAT = {"voxel", "voxelid", "vertex", "channel", "sensor", "electrode", "neuron", "unit"}
+# A channel whose spread is this many times the typical one's outweighs a hundred others.
+_ODD_SPREAD = 10
 
 
 def read_table(path: Path) -> list[Dataset]:
@@ -26,6 +33,8 @@ def read_table(path: Path) -> list[Dataset]:
     keys = [key(name) for name in header]
     labels = {name: _labels(rows, keys, name, path) for name in _LABELS if name in keys}
     channels = _channel_columns(header, rows, path)
+    if "subject" not in labels:
+        _check_one_subject(header, rows, channels, labels, path)
     names = [repr(header[j]) for j in channels]
     values = to_numbers([Row(r.line, [r.cells[j] for j in channels]) for r in rows], names, path)
     lines = np.array([row.line for row in rows])
@@ -56,7 +65,13 @@ def _labels(rows: list[Row], keys: list[str], column: str, path: Path) -> list[H
 
 def _channel_columns(header: list[str], rows: list[Row], path: Path) -> list[int]:
     keys = [key(name) for name in header]
-    if groupings := [name for name in header if key(name) in _GROUPINGS]:
+    bare = {name: key(name).replace("_", "") for name in header}
+    if long := [name for name in header if bare[name] in _LONG_FORMAT]:
+        raise ValueError(
+            f"{path} has the column {listed(long)}, so seems to have a row per channel. Pivot it "
+            "to a row per observation and a column per channel."
+        )
+    if groupings := [name for name in header if bare[name] in _GROUPINGS]:
         raise ValueError(
             f"{path} has the column {listed(groupings)}, which is no channel. Rename it to "
             "'subject' if it names subjects; otherwise fold it into 'run', or split the file by it."
@@ -71,11 +86,32 @@ def _channel_columns(header: list[str], rows: list[Row], path: Path) -> list[int
     if ignored := sorted({*named, *filled} - {*channels}):
         warn(
             f"{path}: ignored the column {listed(header[j] or j + 1 for j in ignored)}. "
-            "Channels hold numbers, have a heading, and stand after the labels."
+            "Channels hold numbers, have a heading, and stand after the labels; subjects are told "
+            "apart only by a column named 'subject'."
         )
     if not channels:
         raise ValueError(f"{path} has no channels. Add their columns after 'run' and 'condition'.")
     return channels
+
+
+def _check_one_subject(
+    header: list[str], rows: list[Row], channels: list[int], labels: dict, path: Path
+) -> None:
+    """Refuse a column that takes few values, and within each of them repeats the whole design."""
+    cells = list(zip(labels["run"], labels["condition"], strict=True))
+    for j in set(range(len(header))) - set(channels):
+        if key(header[j]) in (_DESCRIPTIONS - {"id"}) | set(_LABELS):
+            continue
+        values = [row.cells[j] for row in rows]
+        levels, pairs = dict.fromkeys(values), set(zip(values, cells, strict=True))
+        if min(len(levels), len(set(cells))) > 1 and len(pairs) >= 0.8 * len(levels) * len(
+            set(cells)
+        ):
+            raise ValueError(
+                f"{path}: the runs and conditions repeat for each value of the column "
+                f"{header[j] or j + 1!r} ({listed(levels)}). Name it 'subject' if these are "
+                "subjects; if all rows are one subject's, remove it."
+            )
 
 
 def _is_text(cells: list[str]) -> bool:
@@ -102,4 +138,23 @@ def _measured(values: np.ndarray, lines: np.ndarray, names: list[str], owner: st
     if not present[: present.sum()].all():
         empty = (names[j].strip("'") for j in np.flatnonzero(~present))
         warn(f"{owner}: dropped {(~present).sum()} empty channels ({listed(empty)}).")
+    _warn_odd(values[:, present], lines, np.array(names)[present], owner)
     return values[:, present]
+
+
+def _warn_odd(values: np.ndarray, lines: np.ndarray, names: np.ndarray, owner: str) -> None:
+    """Warn of a column that seems no channel, and of rows that were pasted twice."""
+    spread = values.std(axis=0)
+    if np.median(spread) > 0 and (odd := spread > _ODD_SPREAD * np.median(spread)).any():
+        warn(
+            f"{owner}: column {', '.join(names[odd][:8])} varies over {_ODD_SPREAD} times as much "
+            "as the typical channel, and will dominate the fit. Remove it if it is no channel, and "
+            "otherwise prewhiten."
+        )
+    first = np.unique(values, axis=0, return_index=True)[1]
+    # Counts, or a few rounded values, may repeat by chance.
+    if len(first) < len(values) and values.shape[1] > 3 and (values % 1).any():
+        warn(
+            f"{owner}: line {listed(np.delete(lines, first))} repeats the values of an earlier "
+            "line. Copies make the evidence look stronger than it is; remove them."
+        )

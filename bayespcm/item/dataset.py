@@ -9,7 +9,7 @@ from bayespcm.data.labels import as_index
 from bayespcm.item.events import CONDITION, UNLABELLED, labels_of
 from bayespcm.item.spectrum import trial_share
 from bayespcm.item.trials import AnyRuns, Runs, Trials
-from bayespcm.messages import check_choice
+from bayespcm.messages import check_choice, listed, warn
 
 
 def to_dataset(
@@ -51,6 +51,11 @@ def to_dataset(
     rows = np.flatnonzero([label != UNLABELLED for label in labels])
     if not len(rows):
         raise ValueError("The condition of every trial is n/a. Name another column as `condition`.")
+    if len({labels[i] for i in rows}) == 1:
+        warn(
+            f"All trials have the condition {labels[rows[0]]!r}. Name another column as "
+            f"`condition`; the events have {listed(joined.each[0].events.columns)}."
+        )
     S = joined.U
     if trial_variance == "reml":
         share = trial_share(joined.patterns, S, joined.T.to_numpy(), joined.codes)

@@ -205,7 +205,8 @@ def _report_dropped(events: pd.DataFrame, reasons: np.ndarray, owner: str) -> pd
     if causes:
         warn(
             f"{owner}: left out {len(dropped)} of {len(events)} trials, counted from 1: "
-            f"{'; '.join(causes)}. Check their onsets, and that tr is right."
+            f"{'; '.join(causes)}. Check their onsets, that tr is right, and that the "
+            "data are scans by channels."
         )
     return dropped if causes else None
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -42,10 +43,12 @@ class Matrix:
         found = positions(conditions, self.labels)
         missing = [label for label, i in zip(conditions, found, strict=True) if i is None]
         if missing:
+            near = get_close_matches(str(missing[0]), list(map(str, self.labels)), n=1)
             raise ValueError(
                 f"{self.owner}: {what} lacks the condition {listed(missing)}; its labels are "
                 f"{listed(self.labels)}. Add or rename them, or pass a bare array, which follows "
                 "the sorted conditions."
+                + "".join(f" Is {missing[0]!r} in the data a slip for {each!r}?" for each in near)
             )
         order = np.array(found)
         return self.values[np.ix_(order, order)] if self.square else self.values[order]

@@ -45,6 +45,7 @@ def test_a_sphere_scores_as_the_same_region(score, options):
         assert_allclose(found.params[model], expected.params[model], atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:A radius of 1 mm")
 @given(st.integers(0, 999), st.floats(-3, 3), st.integers(1, 3), st.sampled_from([1, 4.5]))
 def test_the_diagonal_fit_reaches_the_maximum(seed, log_signal, rank, radius):
     rng = np.random.default_rng(seed)
@@ -131,6 +132,8 @@ def test_a_region_read_from_images_keeps_its_place():
 
 def test_the_radius_is_in_millimetres():
     assert search(VALUES, MODELS[0], radius=3).size.get_fdata()[2, 2, 1] == 9
+    with pytest.warns(UserWarning, match="single voxel of 2 × 2 × 4 mm"):
+        search(VALUES, MODELS[0], radius=1.5)
     oblique = np.array([[2, 1, 0, 0], [-0.5, 2, 1, 0], [0, 0.3, -3, 0], [0, 0, 0, 1]])
     mask = image(np.ones(SHAPE), oblique)
     found = bp.searchlight(image(VALUES, oblique), MODELS[0], mask=mask, radius=5, **DESIGN)

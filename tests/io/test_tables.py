@@ -161,3 +161,32 @@ def test_numbers_can_label_a_matrix(saved):
 def test_bad_matrix(saved, content, message):
     with pytest.raises(ValueError, match=f"file.csv.*{message}"):
         read_matrix(saved(content))
+
+
+@pytest.mark.parametrize(
+    ("change", "message", "refused"),
+    [
+        (
+            lambda t: t.rename(columns={"subject": "ID"}),
+            "repeat for each value of the column 'ID'",
+            True,
+        ),
+        (lambda t: t.rename(columns={"subject": "Who"}), "Name it 'subject'", True),
+        (lambda t: t.rename(columns={"subject": "Subject ID"}), "Rename it to 'subject'", True),
+        (lambda t: t.melt(["subject", "run", "condition"], var_name="voxel"), "Pivot it", True),
+        (lambda t: t.assign(accuracy=np.arange(24) * 9), "'accuracy' varies over 10 times", False),
+        (lambda t: pd.concat([t, t[:2]]), "line 26, 27 repeats the values", False),
+    ],
+)
+def test_tables_that_would_mislead(change, message, refused, tmp_path):
+    index = pd.MultiIndex.from_product(
+        [["a", "b"], range(4), list("xyz")], names=["subject", "run", "condition"]
+    )
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(24, 5)), index).reset_index()
+    change(table).to_csv(tmp_path / "a.csv", index=False)
+    with (
+        pytest.raises(ValueError, match=message)
+        if refused
+        else pytest.warns(UserWarning, match=message)
+    ):
+        read_datasets(tmp_path / "a.csv")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from bayespcm.bayes.evidence import CRITERIA, penalty, warn_imprecise
+from bayespcm.bayes.evidence import CRITERIA, penalty, priors_for, warn_imprecise
 from bayespcm.bayes.importance import integrate
 from bayespcm.bayes.target import Target
 from bayespcm.data.study import Data
@@ -18,7 +18,7 @@ from bayespcm.matnormal.series.results import SeriesEvidence
 from bayespcm.matnormal.series.target import SeriesTarget
 from bayespcm.messages import check_choice, recorded_seed
 from bayespcm.models.base import Model, Models, as_models
-from bayespcm.models.priors import Priors, check_priors
+from bayespcm.models.priors import Priors
 
 _COLUMNS = (
     "log_evidence",
@@ -75,12 +75,7 @@ def evidence(
     """
     check_choice("method", method, CRITERIA)
     chosen = as_models(models)
-    if method in ("importance", "laplace"):
-        priors = check_priors(priors, chosen)
-    elif priors is not None:
-        raise ValueError(
-            f"method={method!r} uses no priors. Leave them out, or choose 'importance'."
-        )
+    priors = priors_for(method, priors, chosen)
     options = Options(time_cov, space_cov, n_latent, run_effect, temper)
     study, sets = reduce_study(data, options, pooling)
     root = int(np.random.default_rng(seed).integers(2**63))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespcm.bayes.laplace import _named, _normal_points
+from bayespcm.bayes.laplace import named_draws, normal_points
 from bayespcm.bayes.tables import interval_table
 from bayespcm.data.study import Data
 from bayespcm.likelihood.compiling import one_blas_thread
@@ -57,7 +57,7 @@ def laplace_intervals(
         what = f"Model {model.name!r}: the fit of subject {listed(names)}"
         warn_unsettled(what, target.converged and np.isfinite(target.laplace()), "Sample instead.")
         mode = target.modes()[0]
-        found, rho = target.estimates(mode.mean + _normal_points(mode.covariance))
-        draws |= _named(target.layout, found)
+        found, rho = target.estimates(mode.mean + normal_points(mode.covariance))
+        draws |= named_draws(target.layout, found)
         draws |= {f"rho[{names[s]}]": rho[:, s] for s, each in enumerate(one.each) if each.has_rho}
     return interval_table(np.column_stack(list(draws.values())), list(draws), prob)

@@ -1,6 +1,5 @@
 """Posterior draws for time series, by NUTS on the NumPy density. Nothing has to compile."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,7 +20,6 @@ from bayespcm.matnormal.series.recordings import (
     reduce_study,
 )
 from bayespcm.matnormal.series.target import SeriesTarget
-from bayespcm.messages import ConvergenceWarning, warn
 from bayespcm.models.base import Model, one_model
 from bayespcm.models.free import Free
 from bayespcm.models.priors import Priors, check_priors
@@ -76,7 +74,7 @@ def sample(
     targets = [SeriesTarget(one, model, priors) for one in sets]
     points, stats = _run(targets, nuts)
     groups = {"posterior": _variables(targets, points, study), "sample_stats": stats}
-    converged = _mixed(from_groups(groups), model)
+    converged = warn_unmixed(from_groups(groups), model.name)
     converged &= all(each.noise.converged for one in sets for each in one.each)
     settings = options.recorded() | {"temper": int(temper), "converged": int(converged)}
     settings |= {"model": model.name, "pooling": pooling, "priors": str(priors)}
@@ -156,13 +154,3 @@ def _of_target(target: SeriesTarget, y: np.ndarray) -> xr.Dataset:
         for name, (values, *dims) in arrays.items()
     }
     return xr.Dataset(variables, coords)
-
-
-def _mixed(posterior: Posterior, model: Model) -> bool:
-    """Pass on any warning about the chains, and say whether there was none."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        warn_unmixed(posterior, model.name)
-    for each in caught:
-        warn(str(each.message), each.category)
-    return not any(issubclass(each.category, ConvergenceWarning) for each in caught)
