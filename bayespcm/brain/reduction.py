@@ -12,6 +12,9 @@ from bayespcm.fitting.subjects import NOTHING, NoNoiseError, Subjects, contrasts
 from bayespcm.likelihood.statistics import Statistics
 from bayespcm.messages import warn
 
+# So many spheres' residuals stay in the processor's cache.
+_IN_CACHE = 16
+
 
 class Summed:
     """A voxel's features are its scores in the space of R, its rss, and its noise if tempered.
@@ -81,8 +84,11 @@ class Summed:
         for half, first, second in self._splits:
             a, b = noise[:, half] @ first, noise[:, ~half] @ second
             apart += chunk.sums(np.column_stack([np.vecdot(a, a), np.vecdot(b, b)])).prod(axis=1)
-            products = a[chunk.members].mT @ b[chunk.members]
-            together += np.einsum("sij,sij->s", products, products)
+            both = np.hstack([a, b])
+            for start in range(0, len(sizes), _IN_CACHE):
+                own = both.take(chunk.members[start : start + _IN_CACHE], axis=0)
+                products = own[..., : a.shape[1]].mT @ own[..., a.shape[1] :]
+                together[start : start + _IN_CACHE] += np.einsum("sij,sij->s", products, products)
         found = np.divide(apart, together, out=sizes.copy(), where=together > 0)
         return np.clip(found, 1, sizes)
 

@@ -1,8 +1,9 @@
 """Searchlights of 123 voxels with 5 conditions in 8 runs, beside a PcmPy fit per sphere."""
 
 import multiprocessing
-import resource
+import re
 import warnings
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -69,7 +70,10 @@ def whole_brain(side, score):
     values, models = brain(side), [*FIXED[:2], BOTH]
     search(values[:2], models, score=score)
     seconds = timed(lambda: search(values, models, score=score))[0]
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # Unlike getrusage, this peak is not inherited from the parent process.
+    return seconds, int(
+        re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    ) / 1e6
 
 
 def main():

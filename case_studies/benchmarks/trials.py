@@ -1,5 +1,6 @@
 """Trial estimates for 100 trials, 300 scans and 20,000 voxels, beside a loop of nilearn GLMs."""
 
+import warnings
 from functools import partial
 
 import nibabel as nib
@@ -35,6 +36,7 @@ def main():
         )
         return model.fit(image, table).compute_contrast("a", output_type="effect_size")
 
+    warnings.filterwarnings("ignore", ".*Given mask will be used")
     bare(tables[0])
     arrays, expected = timed(lambda: np.array([bare(table) for table in tables]))
     images = timed(lambda: [on_images(table) for table in tables])[0]
