@@ -7,8 +7,9 @@ BIN = $(VENV)/bin
 demo: $(VENV)/installed
 	$(BIN)/bayespcm demo --overwrite
 
+# The matrices are small, so further BLAS threads only wait for each other.
 test: lint
-	$(BIN)/pytest
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check --no-cache .

@@ -32,9 +32,7 @@ def read_table(path: Path) -> list[Dataset]:
     header, rows = header_and_rows(read_rows(path), ("run", "condition"), path)
     keys = [key(name) for name in header]
     labels = {name: _labels(rows, keys, name, path) for name in _LABELS if name in keys}
-    channels = _channel_columns(header, rows, path)
-    if "subject" not in labels:
-        _check_one_subject(header, rows, channels, labels, path)
+    channels = _channel_columns(header, rows, labels, path)
     names = [repr(header[j]) for j in channels]
     values = to_numbers([Row(r.line, [r.cells[j] for j in channels]) for r in rows], names, path)
     lines = np.array([row.line for row in rows])
@@ -63,7 +61,7 @@ def _labels(rows: list[Row], keys: list[str], column: str, path: Path) -> list[H
     return to_labels(cells)
 
 
-def _channel_columns(header: list[str], rows: list[Row], path: Path) -> list[int]:
+def _channel_columns(header: list[str], rows: list[Row], found: dict, path: Path) -> list[int]:
     keys = [key(name) for name in header]
     bare = {name: key(name).replace("_", "") for name in header}
     if long := [name for name in header if bare[name] in _LONG_FORMAT]:
@@ -81,6 +79,8 @@ def _channel_columns(header: list[str], rows: list[Row], path: Path) -> list[int
     named = [j for j in others if keys[j] and not keys[j].startswith("unnamed:")]
     channels = [j for j in named if not _is_text([row.cells[j] for row in rows])]
     channels = [j for j in channels if j > min(labels)] or channels
+    if "subject" not in found:
+        _check_one_subject(header, rows, channels, found, path)
     # An unnamed column before the labels is an index, and needs no remark.
     filled = [j for j in others if j > min(labels) and any(row.cells[j] for row in rows)]
     if ignored := sorted({*named, *filled} - {*channels}):

@@ -1,6 +1,5 @@
 import arviz as az
 import numpy as np
-import nutpie
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -51,7 +50,7 @@ def test_summary_states_its_interval(posterior):
 
 
 def test_compiled_graph_serves_other_data_labels_and_units(posterior, monkeypatch):
-    monkeypatch.delattr(nutpie, "compile_pymc_model")
+    monkeypatch.delattr("bayespcm.bayes.compiled_graph.compile_graph")
     again = bp.sample(samples.datasets(MANY), BOTH, **OPTIONS)
     assert_array_equal(again["posterior"]["weight"], posterior["posterior"]["weight"])
     swapped = [

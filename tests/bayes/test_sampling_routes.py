@@ -11,10 +11,10 @@ from tests import samples
 from tests.catalogue import CASES
 
 SELECTION = [
-    ("feature, own and held", "group"),
-    ("correlation", "individual"),
-    ("nonlinear, NumPy", "group"),
-    ("AR(1) noise", "individual"),
+    pytest.param("feature, own and held", "group", marks=pytest.mark.ci_pymc5),
+    pytest.param("correlation", "individual", marks=pytest.mark.ci_pymc5),
+    pytest.param("nonlinear, NumPy", "group", marks=pytest.mark.ci_pymc6),
+    pytest.param("AR(1) noise", "individual", marks=pytest.mark.ci_pymc6),
 ]
 EVERYTHING = [(name, pooling) for name in CASES for pooling in ("individual", "group")]
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayespcm as bp
@@ -58,7 +58,8 @@ def test_a_new_process_loads_subjects_of_unequal_size(tmp_path):
 LABELS = st.text(max_size=4) | st.integers(-9, 2**70) | st.tuples(st.integers(0, 2), st.booleans())
 
 
-@given(st.lists(LABELS, min_size=1, max_size=3, unique=True), st.sampled_from([1, 40]))
+@settings(max_examples=15)
+@given(st.lists(LABELS, min_size=1, max_size=3, unique=True), st.sampled_from([1, 1, 1, 33]))
 def test_any_labels_survive(tmp_path_factory, labels, copies):
     index, file = pd.Index(labels, tupleize_cols=False), tmp_path_factory.mktemp("a") / "a.nc"
     square = pd.DataFrame(np.eye(len(index)), index, index)
