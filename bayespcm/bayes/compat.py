@@ -1,11 +1,24 @@
 """What differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import arviz as az
 import xarray as xr
-from pytensor.graph.op import Op
+
+
+def _concerns_us(record: logging.LogRecord) -> bool:
+    """Drop PyTensor's notice that it has no C compiler, since our graphs run under Numba."""
+    return not record.getMessage().startswith("g++ not detected")
+
+
+_LOG = logging.getLogger("pytensor.configdefaults")
+_LOG.addFilter(_concerns_us)
+try:
+    from pytensor.graph.op import Op
+finally:
+    _LOG.removeFilter(_concerns_us)
 
 # An InferenceData under ArviZ 0, and a DataTree under ArviZ 1.
 Posterior = Any
