@@ -68,6 +68,7 @@ def test_compiled_graph_serves_other_data_labels_and_units(posterior, monkeypatc
     assert_allclose(other[::-1, ::-1] * [1e26, 1e32], expected, rtol=0.06)
 
 
+@pytest.mark.ci_pymc5
 def test_free_group_posterior_surrounds_the_fit():
     data = samples.datasets([samples.arrays(seed, channels=400) for seed in range(3)])
     G = bp.sample(data, bp.Free("free"), pooling="group", seed=1)["posterior"]["G"]

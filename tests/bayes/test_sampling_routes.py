@@ -12,7 +12,7 @@ from tests.catalogue import CASES
 
 SELECTION = [
     pytest.param("feature, own and held", "group", marks=pytest.mark.ci_pymc5),
-    pytest.param("correlation", "individual", marks=pytest.mark.ci_pymc5),
+    pytest.param("correlation", "individual", marks=pytest.mark.ci_pymc6),
     pytest.param("nonlinear, NumPy", "group", marks=pytest.mark.ci_pymc6),
     pytest.param("AR(1) noise", "individual", marks=pytest.mark.ci_pymc6),
 ]
