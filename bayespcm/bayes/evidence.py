@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 
 from bayespcm.bayes.importance import MOST_ERROR, MOST_PARETO_K, Weighted, integrate
 from bayespcm.bayes.target import Target, laplace
@@ -35,7 +34,6 @@ CRITERIA = {
 # Parameters of G. A Hessian of the first size takes 290 MB, which a free model of 110 conditions
 # needs. The second is that of 35 conditions.
 _MOST_FOR_LAPLACE, _MOST_FOR_SAMPLING = 6000, 650
-_DRAWS_FOR_MEANS = 1000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -235,10 +233,7 @@ def estimate(job: Job, setting: Setting, method: str, seed: int) -> list[Estimat
 
 def _mean_params(layout: Layout, target: Target, found: Weighted) -> np.ndarray:
     """Return the posterior means of the parameters, with a row per member."""
-    # Systematic resampling keeps the cost down, and leaves out the wild draws of no weight.
-    places = (np.arange(_DRAWS_FOR_MEANS) + 0.5) / _DRAWS_FOR_MEANS
-    chosen = np.searchsorted(softmax(found.log_weights).cumsum(), places)
-    values = layout.from_x(target.x(found.y[chosen]))[..., layout.signal]
+    values = layout.from_x(target.x(found.resampled()))[..., layout.signal]
     return layout.form.mean_params(values, target.problem.members[target.b])
 
 

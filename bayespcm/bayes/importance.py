@@ -12,6 +12,7 @@ from bayespcm.bayes.target import Target
 MOST_PARETO_K, MOST_ERROR = 0.7, 0.1
 
 _PILOT, _DRAWS = 1000, 4000
+_RESAMPLED = 1000
 _WANTED_ERROR = 0.05
 _PARTICLES, _LEAPS, _LADDERS = 600, 3, (8, 32, 128)
 # Multiplications that one ladder may take, which is about a minute.
@@ -45,6 +46,14 @@ class Weighted(NamedTuple):
     def is_reliable(self) -> bool:
         """Whether the diagnostics leave nothing to improve."""
         return self.pareto_k <= MOST_PARETO_K and self.error <= _WANTED_ERROR
+
+    def resampled(self) -> np.ndarray:
+        """Return draws of equal weight.
+
+        Systematic resampling keeps the cost down, and leaves out the wild draws of no weight.
+        """
+        places = (np.arange(_RESAMPLED) + 0.5) / _RESAMPLED
+        return self.y[np.searchsorted(softmax(self.log_weights).cumsum(), places)]
 
 
 def integrate(target: Target, rng: np.random.Generator) -> Weighted:

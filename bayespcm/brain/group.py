@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any
 
 import nibabel as nib
@@ -10,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayespcm.brain.images import check_same_grid
+from bayespcm.brain.images import Grid, check_same_grid
 from bayespcm.brain.results import OnGrid, Searchlight
+from bayespcm.comparison.group import sign_patterns
 from bayespcm.comparison.random_effects import select
 from bayespcm.data.checks import one_or_many
 from bayespcm.messages import check_count, listed, recorded_seed, warn
@@ -86,7 +86,7 @@ def group_maps(
     first, (centres, rows) = subjects[0], _common_centres(subjects)
     own = [s._against(null).iloc[r] for s, r in zip(subjects, rows, strict=True)]
     effects, models = np.array([table[own[0].columns] for table in own]), own[0].columns
-    signs = _signs(len(subjects), permutations, np.random.default_rng(seed))
+    signs = sign_patterns(len(subjects), permutations, np.random.default_rng(seed))
     tests = [_test(effects[:, :, m], signs) for m in range(len(models))]
     tables = {
         name: pd.DataFrame(
@@ -132,10 +132,7 @@ def _common_centres(subjects: tuple[Searchlight, ...]) -> tuple[np.ndarray, list
     if len(set(map(id, subjects))) < max(len(subjects), 2):
         raise ValueError("Group maps need the searchlights of two or more subjects, each once.")
     first, places = subjects[0], []
-    grids = [
-        SimpleNamespace(shape=s.shape, affine=s.affine, name=f"subject {i}")
-        for i, s in enumerate(subjects, 1)
-    ]
+    grids = [Grid(s.shape, s.affine, f"subject {i}") for i, s in enumerate(subjects, 1)]
     for subject, grid in zip(subjects, grids, strict=True):
         check_same_grid(grid, grids[0])
         if subject.criterion != first.criterion or set(subject.scores) != set(first.scores):
@@ -153,13 +150,6 @@ def _common_centres(subjects: tuple[Searchlight, ...]) -> tuple[np.ndarray, list
         warn(f"{len(union) - len(common)} of {len(union)} centres lack some subject; skipped.")
     centres = np.column_stack(np.unravel_index(common, first.shape))
     return centres, [np.searchsorted(own, common) for own in places]
-
-
-def _signs(count: int, most: int, rng: np.random.Generator) -> np.ndarray:
-    """Return patterns of signs, the first of which changes nothing."""
-    if 2**count <= most:
-        return 1 - 2.0 * (np.arange(2**count)[:, None] >> np.arange(count) & 1)
-    return np.vstack([np.ones(count), rng.choice([-1.0, 1.0], (most, count))])
 
 
 def _test(effects: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, ...]:

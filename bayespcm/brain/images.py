@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from math import prod
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import nibabel as nib
 import numpy as np
@@ -97,7 +97,7 @@ class Grayordinates(Volume):
                 )
         if theirs.volume_mask.any() and mine.volume_mask.any():
             grids = [
-                _Grid(a.volume_shape, a.affine, i.name)
+                Grid(a.volume_shape, a.affine, i.name)
                 for a, i in [(mine, self), (theirs, reference)]
             ]
             check_same_grid(*grids)
@@ -147,9 +147,12 @@ class Surface(Volume):
         out[:] = self._values[:, places]
 
 
-class _Grid:
-    def __init__(self, shape: tuple, affine: np.ndarray, name: str) -> None:
-        self.shape, self.affine, self.name = shape, affine, name
+class Grid(NamedTuple):
+    """Where the voxels of a volume lie, and what messages call it."""
+
+    shape: tuple
+    affine: np.ndarray
+    name: str
 
 
 def check_same_grid(first: Any, second: Any) -> None:

@@ -70,12 +70,12 @@ def t_ratio(mean: np.ndarray, error: np.ndarray) -> np.ndarray:
 
 def sign_flip_p(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return the two-sided p of each column's mean, if each subject's sign were arbitrary."""
-    flipped = np.abs(_signs(len(values), rng) @ values / len(values))
+    flipped = np.abs(sign_patterns(len(values), _RESAMPLES - 1, rng) @ values / len(values))
     return (flipped >= np.abs(values.mean(axis=0)) * (1 - 1e-12)).mean(axis=0)
 
 
-def _signs(n: int, rng: np.random.Generator) -> np.ndarray:
-    """Return every pattern of signs, or a sample of them that includes the observed one."""
-    if 2**n <= _RESAMPLES:
-        return 1 - 2 * (np.arange(2**n)[:, None] >> np.arange(n) & 1)
-    return np.vstack([np.ones(n), rng.choice([-1, 1], (_RESAMPLES - 1, n))])
+def sign_patterns(n: int, most: int, rng: np.random.Generator) -> np.ndarray:
+    """Return the observed pattern of signs, then all others or a sample of `most` patterns."""
+    if 2**n <= most:
+        return 1 - 2.0 * (np.arange(2**n)[:, None] >> np.arange(n) & 1)
+    return np.vstack([np.ones(n), rng.choice([-1.0, 1.0], (most, n))])

@@ -72,15 +72,14 @@ def read_runs(
             f"No events were found for run {listed(lacking)}. Give their files or folder."
         )
     nuisance = _confound_sources(runs, confounds, confound_columns)
-    found = []
+    names, found = _names(runs), []
     for i in with_progress(range(len(runs)), "Runs"):
         timing = _timing(runs[i], tr, slice_time_ref)
         table = read_events(tables[i]) if isinstance(tables[i], Path) else tables[i]
         X = nuisance[i]
         X = read_confounds(X, columns=confound_columns) if isinstance(X, Path) else X
-        name = _names(runs)[i]
         trials = estimate_trials(
-            regions.values(runs[i]), table, confounds=X, name=name, **timing, **options
+            regions.values(runs[i]), table, confounds=X, name=names[i], **timing, **options
         )
         sources = {"bold": runs[i], "events": tables[i], "confounds": nuisance[i]}
         files = {kind: path.name for kind, path in sources.items() if isinstance(path, Path)}

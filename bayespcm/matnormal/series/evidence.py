@@ -4,7 +4,6 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 
 from bayespcm.bayes.evidence import CRITERIA, penalty, priors_for, warn_imprecise
 from bayespcm.bayes.importance import integrate
@@ -29,7 +28,6 @@ _COLUMNS = (
     "converged",
     "n_parameters",
 )
-_DRAWS_FOR_MEANS = 1000
 
 
 @one_blas_thread()
@@ -110,8 +108,7 @@ def _estimate(
     elif method == "importance":
         draws = integrate(cast(Target, target), np.random.default_rng(seed))
         score, error, shape, annealed = draws.log_mass, draws.error, draws.pareto_k, draws.annealed
-        places = (np.arange(_DRAWS_FOR_MEANS) + 0.5) / _DRAWS_FOR_MEANS
-        points = draws.y[np.searchsorted(softmax(draws.log_weights).cumsum(), places)]
+        points = draws.resampled()
     labels, params = target.layout.form.params(target.estimates(points)[0].signal)
     converged = best.converged and target.converged and bool(np.isfinite(score))
     values = score, error, shape, annealed, max_loglik, converged, count
