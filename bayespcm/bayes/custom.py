@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from bayespcm.bayes.graphs.noise import block_diagonal
 from bayespcm.bayes.op import LogLikelihood
 from bayespcm.data.study import Data
-from bayespcm.fitting.subjects import Subjects
+from bayespcm.fitting.subjects import NOISE_MODELS, Subjects, chosen_noise
 from bayespcm.likelihood.compiling import one_blas_thread
 
 
@@ -21,6 +21,7 @@ def pymc_loglik(
     run_variance: Any = None,
     run_effect: str = "fixed",
     temper: bool = True,
+    noise_model: str = "auto",
 ) -> Any:
     """Return each subject's log-likelihood as a PyTensor expression, for ``pm.Potential``.
 
@@ -36,13 +37,22 @@ def pymc_loglik(
         Needed with ``run_effect="random"``.
     run_effect, temper
         As in `sample`.
+    noise_model : {"auto", "coupled", "constant"}
+        As in `fit`. A matrix given as `noise` is a noise model of your own, and takes their place.
     """
     if (run_variance is None) == (run_effect == "random"):
         raise ValueError("Give run_variance if run_effect is 'random', and only then.")
     each = [
         pt.as_tensor_variable(v) for v in (noise if isinstance(noise, list | tuple) else [noise])
     ]
-    subjects = Subjects.of(data, run_effect, temper=temper, complete=each[0].ndim == 2)
+    own = each[0].ndim == 2
+    if own and noise_model == "coupled":
+        raise ValueError(
+            "noise_model='coupled' estimates the covariance that `noise` gives. Give a variance "
+            "as `noise`, or leave noise_model out."
+        )
+    noise_model = chosen_noise(noise_model, temper and not own, NOISE_MODELS[:3])
+    subjects = Subjects.of(data, run_effect, noise_model, temper, complete=own)
     if any(dataset.noise_components for dataset in subjects.study.datasets):
         raise ValueError("The data have noise_components. Leave them out, and add them to `noise`.")
     size, _, K = subjects.design.shape
@@ -51,7 +61,7 @@ def pymc_loglik(
         variance = _per_subject(run_variance, "run_variance", size, ())
         blocks.append(variance[:, None, None] * subjects.run_covariance)
         designs.append(subjects.identity)
-    if each[0].ndim == 2:
+    if own:
         blocks.append(_beyond_plain_noise(subjects, each))
         designs.append(subjects.rows)
         log_noise = np.log(subjects.unit)
@@ -59,6 +69,8 @@ def pymc_loglik(
         log_noise = pt.log(
             _per_subject(each[0] if len(each) == 1 else pt.stack(each), "noise", size, ())
         )
+    if subjects.held_noise is not None:
+        blocks[1] += (subjects.unit - pt.exp(log_noise))[:, None, None] * subjects.held_noise
     stats = subjects.statistics.in_units(1 / subjects.unit)._replace(R=np.dstack(designs))
     whole = block_diagonal(blocks, [design.shape[2] for design in designs], size)
     return LogLikelihood()(whole, log_noise, *stats)[0]

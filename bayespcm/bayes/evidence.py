@@ -99,7 +99,7 @@ def evidence(
     priors: Priors | None = None,
     temper: bool = True,
     run_effect: str = "fixed",
-    noise_model: str = "constant",
+    noise_model: str = "auto",
     seed: int | np.random.Generator | None = 0,
 ) -> Evidence:
     """Estimate ``ln p(Y | model) = ln ∫ p(Y | θ) p(θ) dθ`` for each model.
@@ -148,7 +148,8 @@ def evidence(
         effective_channels=subjects.channels,
         free_models=table.free_models,
         run_effect=run_effect,
-        noise_model=noise_model,
+        noise_model=subjects.noise_model,
+        condition_noise=subjects.condition_noise,
         method=method,
         pooling=pooling,
         priors=priors,

@@ -43,7 +43,7 @@ def pymc_model(
     predictors: Any = None,
     temper: bool = True,
     run_effect: str = "fixed",
-    noise_model: str = "constant",
+    noise_model: str = "auto",
 ) -> pm.Model:
     """Return the PyMC model that `sample` draws from, to inspect or extend.
 
@@ -95,8 +95,10 @@ class Plan:
         else:
             joined = Individual(layout) if pooling == "individual" else Group(layout)
         settings = {"model": job.models[0].name, "pooling": pooling, "priors": str(priors)}
-        options = {"temper": int(temper), "run_effect": run_effect, "noise_model": noise_model}
-        return cls(job.models[0], joined, settings | options)
+        options = {"temper": int(temper), "run_effect": run_effect}
+        return cls(
+            job.models[0], joined, settings | options | {"noise_model": subjects.noise_model}
+        )
 
     @property
     def structure(self) -> Hashable:

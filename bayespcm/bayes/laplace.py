@@ -33,7 +33,7 @@ def laplace_intervals(
     priors: Priors | None = None,
     temper: bool = True,
     run_effect: str = "fixed",
-    noise_model: str = "constant",
+    noise_model: str = "auto",
 ) -> pd.DataFrame:
     """Approximate credible intervals by a normal density at the mode, on the log scale of weights.
 

@@ -35,7 +35,7 @@ def sample_prior(
     predictors: Any = None,
     temper: bool = True,
     run_effect: str = "fixed",
-    noise_model: str = "constant",
+    noise_model: str = "auto",
     draws: int = 1000,
     seed: int | np.random.Generator | None = None,
 ) -> Posterior:
@@ -100,7 +100,8 @@ def predictive_check(
 ) -> PredictiveCheck:
     """Simulate each subject's experiment from the draws, and estimate G as from the real data.
 
-    Simulations have the effective number of channels that the draws were made with.
+    Simulations have the effective number of channels and the noise model that the draws were made
+    with, so coupled noise is simulated too.
 
     Parameters
     ----------
@@ -117,9 +118,7 @@ def predictive_check(
     """
     check_count("draws", draws)
     found, rng = draws_of(posterior), np.random.default_rng(seed)
-    subjects = Subjects.of(
-        data, found.attrs["run_effect"], found.attrs["noise_model"], complete=True
-    )
+    subjects = Subjects.of(data, found.attrs["run_effect"], found.attrs["noise_model"], quiet=True)
     study, sampled = subjects.study, tuple(map(plain, found["subject"].values))
     if sampled != study.names or found.sizes["condition"] != len(study.conditions):
         raise ValueError(
@@ -131,12 +130,10 @@ def predictive_check(
     }
     G, raw = (found[name].isel(chosen).values for name in ("G", "raw_noise"))
     block = NoiseBlock(Setting(subjects, False, Priors()))
-    values, channels = (
-        block.from_draws(raw),
-        group(posterior, "constant_data")["effective_channels"],
-    )
+    block, values = block.whitened(block.from_draws(raw), complete=True)
+    channels = group(posterior, "constant_data")["effective_channels"]
     parts = [
-        _replicate(block, s, G[:, s], values[:, s], round(float(channels[s])), rng)
+        _replicate(subjects, block, s, G[:, s], values[:, s], round(float(channels[s])), rng)
         for s in with_progress(range(len(subjects)), "Simulating")
     ]
     observed, replicated, p_value = map(np.array, zip(*parts, strict=True))
@@ -150,6 +147,7 @@ def predictive_check(
 
 
 def _replicate(
+    given: Subjects,
     block: NoiseBlock,
     s: int,
     G: np.ndarray,
@@ -158,9 +156,11 @@ def _replicate(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     subjects, r = block.subjects, block.subjects.rank[s]
-    estimate = Estimator(subjects.study, s, subjects.run_effect)
+    estimate, dataset = Estimator(given.study, s, given.run_effect), given.study.datasets[s]
     # Any data with these contrasts will do, as the estimator sees nothing else.
     to_rows = np.linalg.pinv(subjects.row_maps[s]) * np.sqrt(subjects.unit[s])
+    if coupled := given.coupled[s]:
+        to_rows = coupled.recoloured(dataset, to_rows, 0.5)
     replicated = []
     for each, own in zip(G, values, strict=True):
         V = covariance_of_draws(block, s, each[None], own[None])[0, :r, :r] + own[-1] ** 2 * np.eye(
@@ -169,7 +169,7 @@ def _replicate(
         spectrum, vectors = np.linalg.eigh(V)
         root = to_rows @ (vectors * np.sqrt(np.maximum(spectrum, 0)))
         replicated.append(estimate(root @ rng.normal(size=(r, channels))))
-    observed, expected = estimate(subjects.study.datasets[s].Y), estimate.identified(G)
+    observed, expected = estimate(dataset.Y), estimate.identified(G)
     real, simulated = (
         np.nansum(np.square(x - expected), axis=(1, 2)) for x in (observed, replicated)
     )

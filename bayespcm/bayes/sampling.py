@@ -28,7 +28,7 @@ def sample(
     predictors: Any = None,
     temper: bool = True,
     run_effect: str = "fixed",
-    noise_model: str = "constant",
+    noise_model: str = "auto",
     draws: int = 2000,
     tune: int = 1000,
     chains: int = 4,

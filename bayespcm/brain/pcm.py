@@ -39,7 +39,8 @@ class Scorer:
     ) -> None:
         self._source, self._models, self._settings = source, models, settings
         self._family, self._diagonal = family, {}
-        plain = one.has_plain_noise and one.has_residuals[0] and settings["priors"] is None
+        white = one.has_plain_noise and one.noise_model == "constant"
+        plain = white and one.has_residuals[0] and settings["priors"] is None
         for model in models if family is None else models[-1:]:
             # This also raises any error of the model, before work starts.
             form = form_of(model, Setting(one, False, settings["priors"]))
@@ -63,7 +64,7 @@ class Scorer:
             subjects = self._source.subjects(chunk, totals) if rest else None
         else:
             options = [self._settings[key] for key in ("run_effect", "noise_model", "temper")]
-            subjects = Subjects.of(self._source.study(chunk), *options)
+            subjects = Subjects.of(self._source.study(chunk), *options, quiet=True)
         if subjects is not None:
             found |= zip((m.name for m in rest), self._general(subjects, rest), strict=True)
         scores, converged, params = zip(*[found[model.name] for model in self._models], strict=True)

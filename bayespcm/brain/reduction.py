@@ -1,23 +1,24 @@
 """From voxels to the `Subjects` of many spheres at once, by sums of per-voxel statistics."""
 
+from dataclasses import replace
+
 import numpy as np
-from scipy.linalg import null_space
 
 from bayespcm.brain.spheres import Chunk
 from bayespcm.data.dataset import Dataset, with_channels
-from bayespcm.data.effective_channels import noise_and_splits
+from bayespcm.data.effective_channels import TOO_FEW_RUNS, Splits
 from bayespcm.data.prewhitening import prewhiten
 from bayespcm.data.study import Study
+from bayespcm.fitting.coupled import counted_channels, coupled_statistics, coupling_of
 from bayespcm.fitting.subjects import NOTHING, NoNoiseError, Subjects, contrasts_of
 from bayespcm.likelihood.statistics import Statistics
 from bayespcm.messages import warn
 
-# So many spheres' residuals stay in the processor's cache.
-_IN_CACHE = 16
-
 
 class Summed:
-    """A voxel's features are its scores in the space of R, its rss, and its noise if tempered.
+    """A voxel's features are its scores in the space of R, its rss, and what the noise model needs.
+
+    That is its residuals, to count effective voxels from, and under coupled noise its scores by run.
 
     Attributes
     ----------
@@ -25,25 +26,33 @@ class Summed:
         The design, as one subject with a single channel.
     """
 
-    def __init__(self, data: Dataset, run_effect: str, noise_model: str, temper: bool) -> None:
-        self.one = Subjects.of(probe(data), run_effect, noise_model)
-        self.r, self._splits = int(self.one.rank[0]), []
-        complete = self.one.rank[0] > self.one.design_rank[0]
-        found = contrasts_of(data, run_effect, bool(complete))
+    def __init__(self, data: Dataset, one: Subjects, temper: bool) -> None:
+        self.one, self.r, self._temper = one, int(one.rank[0]), temper
+        found = contrasts_of(data, one.run_effect, bool(one.rank[0] > one.design_rank[0]))
         scores = found.Q.T @ found.Y
         rss = np.einsum("ij,ij->j", found.Y, found.Y) - np.einsum("ij,ij->j", scores, scores)
-        blocks = [scores, np.maximum(rss, 0) * (found.n > self.r)]
-        self.constant = -(found.n * np.log(2 * np.pi) + found.log_det) / 2
-        if temper:
-            noise, splits = noise_and_splits(data)
-            self._splits = [(half, null_space(a.T), null_space(b.T)) for half, a, b in splits]
-            blocks += [noise / (np.abs(noise).max() or 1)] if self._splits else []
-            if not self._splits:
-                warn(
-                    "The effective number of voxels cannot be estimated: it takes at least four "
-                    "runs, or two in which conditions repeat. Voxels are taken as independent, so "
-                    "Bayes factors may be too large. Pass temper=False to accept this."
-                )
+        blocks = [scores, np.maximum(rss, 0)[None] * (found.n > self.r)]
+        self.constant, self._R = -(found.n * np.log(2 * np.pi) + found.log_det) / 2, found.R
+        self._coupling = None
+        if one.noise_model == "coupled":
+            self._coupling = coupling_of(data, one.run_effect, found)
+            blocks.append(self._coupling.scores(found.Y).T)
+        self._by_run = slice(self.r + 1, sum(map(len, blocks)))
+        counters = [Splits.of(data)] if temper or self._coupling else []
+        if temper and not counters[0][0]:
+            warn(
+                f"The effective number of voxels cannot be estimated. {TOO_FEW_RUNS} Voxels are "
+                "taken as independent, so Bayes factors may be too large. Pass temper=False to "
+                "accept this."
+            )
+        if self._coupling and self._coupling.has_repeats:
+            counters.append(self._coupling.splits(blocks[2].T))
+        self._counters = []
+        for splits, noise in counters:
+            if splits:
+                first = sum(map(len, blocks))
+                self._counters.append((splits, slice(first, first + len(noise))))
+                blocks.append(noise / (np.abs(noise).max() or 1))
         self.values = np.ascontiguousarray(np.vstack(blocks).T)
 
     def __getstate__(self) -> dict:
@@ -57,17 +66,29 @@ class Summed:
         spare = self.one.statistics.n[0] > self.r
         if (rss * spare + explained * (not spare) <= NOTHING * explained).any():
             raise NoNoiseError("its voxels hold no noise")
-        return rss, sizes, self._effective(chunk, sizes) / sizes
+        counts = [
+            splits.count_in(chunk.values[:, place], chunk.members, sizes)
+            for splits, place in self._counters
+        ]
+        return rss, sizes, np.min([sizes, *counts], axis=0) / sizes
 
     def subjects(self, chunk: Chunk, totals: tuple[np.ndarray, ...]) -> Subjects:
         """Return the spheres as subjects."""
         (rss, P, power), one, count = totals, self.one, len(chunk.members)
         scores = np.ascontiguousarray(chunk.values[:, : self.r])[chunk.members]
-        R, n = (np.repeat(each, count, axis=0) for each in (one.statistics.R, one.statistics.n))
+        R, n = (np.repeat(each, count, axis=0) for each in (self._R[None], one.statistics.n))
         stats = Statistics(
             R, scores.mT @ scores, np.ascontiguousarray(rss), n, P, self.constant * P
         )
-        return Subjects.from_statistics(
+        coupled = {}
+        if self._coupling:
+            by_run = np.ascontiguousarray(chunk.values[:, self._by_run])[chunk.members]
+            unit = rss / (P * (n - self.r))
+            noise = self._coupling.estimate(by_run, P, power * P, unit)
+            stats = coupled_statistics(stats, self._coupling, noise, unit)
+            power = counted_channels(power * P, P, noise) / P if self._temper else P / P
+            coupled = {"n_coupled": np.repeat(one.n_coupled, count), "spectrum": noise.spectrum}
+        subjects = Subjects.from_statistics(
             one.study.parts_of(0, one.study.datasets * count),
             (one.run_effect, one.noise_model),
             stats,
@@ -75,22 +96,7 @@ class Summed:
             one.row_maps * count,
             power,
         )
-
-    def _effective(self, chunk: Chunk, sizes: np.ndarray) -> np.ndarray:
-        """Apply the estimator of `effective_channels` to every sphere."""
-        if not self._splits:
-            return sizes
-        noise, (apart, together) = chunk.values[:, self.r + 1 :], np.zeros((2, len(sizes)))
-        for half, first, second in self._splits:
-            a, b = noise[:, half] @ first, noise[:, ~half] @ second
-            apart += chunk.sums(np.column_stack([np.vecdot(a, a), np.vecdot(b, b)])).prod(axis=1)
-            both = np.hstack([a, b])
-            for start in range(0, len(sizes), _IN_CACHE):
-                own = both.take(chunk.members[start : start + _IN_CACHE], axis=0)
-                products = own[..., : a.shape[1]].mT @ own[..., a.shape[1] :]
-                together[start : start + _IN_CACHE] += np.einsum("sij,sij->s", products, products)
-        found = np.divide(apart, together, out=sizes.copy(), where=together > 0)
-        return np.clip(found, 1, sizes)
+        return replace(subjects, **coupled)  # type: ignore[arg-type]
 
 
 class Separate:

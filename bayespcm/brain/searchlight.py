@@ -15,7 +15,7 @@ from bayespcm.brain.sweep import Analysis, Sweep
 from bayespcm.data.labels import as_index
 from bayespcm.files import FileName
 from bayespcm.fitting.over_runs import FOLDS
-from bayespcm.fitting.subjects import Subjects
+from bayespcm.fitting.subjects import Subjects, chosen_noise
 from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.messages import ConvergenceWarning, check_choice, recorded_seed, warn
 from bayespcm.models.base import Models, as_models
@@ -39,7 +39,7 @@ def searchlight(
     priors: Priors | None = None,
     temper: bool | None = None,
     run_effect: str = "fixed",
-    noise_model: str = "constant",
+    noise_model: str = "auto",
     shrinkage: float | str | None = None,
     folds: str = "leave_one_out",
     inclusion_prior: Any = 0.5,
@@ -97,7 +97,6 @@ def searchlight(
         "priors": priors_for(score, priors, chosen),
         "temper": score not in ("ml", "crossval") if temper is None else bool(temper),
         "run_effect": run_effect,
-        "noise_model": noise_model,
         "shrinkage": shrinkage,
         "folds": folds,
         "inclusion_prior": inclusion_prior,
@@ -105,9 +104,11 @@ def searchlight(
     }
     sweep = Sweep(volume_mask(mask), radius, centres, n_jobs, checkpoint)
     data = sweep.mask.dataset(images, condition=condition, run=run)
+    one = Subjects.of(probe(data), run_effect, chosen_noise(noise_model, settings["temper"]))
+    settings["noise_model"] = one.noise_model
     residuals = None if shrinkage is None else residuals_in(images)
     root = int(np.random.default_rng(seed).integers(2**63)) * (score == "importance")
-    analysis, extras = _analysis(data, residuals, chosen, family, settings | {"root": root})
+    analysis, extras = _analysis(data, one, residuals, chosen, family, settings | {"root": root})
     identity = {"data": (data, residuals), "models": chosen, "seed": root}
     values, shared = sweep.run(data.channels, analysis, identity, settings)
     return Searchlight(
@@ -118,18 +119,24 @@ def searchlight(
 
 
 def _analysis(
-    data: Any, residuals: Any, models: tuple, family: Family | None, settings: dict[str, Any]
+    data: Any,
+    one: Subjects,
+    residuals: Any,
+    models: tuple,
+    family: Family | None,
+    settings: dict[str, Any],
 ) -> tuple[Analysis, list]:
-    options = settings["run_effect"], settings["noise_model"]
-    one, slow = Subjects.of(probe(data), *options), settings["score"] in ("crossval", "importance")
-    if settings["score"] == "crossval" or settings["shrinkage"] is not None:
+    slow, coupled = settings["score"] in ("crossval", "importance"), one.noise_model == "coupled"
+    apart = settings["shrinkage"] is not None or (coupled and data.noise_components)
+    if settings["score"] == "crossval" or apart:
         source: Summed | Separate = Separate(data, settings["shrinkage"], residuals)
     else:
-        source = Summed(data, *options, settings["temper"])
+        source = Summed(data, one, settings["temper"])
     scorer = Scorer(source, one, models, family, settings)
     outputs, r = 2 * len(models) + len(scorer.extras), int(one.rank[0])
     terms = max(len(model.parameters) for model in models) + 8
     rows = 0 if one.has_plain_noise else len(data.Y) ** 2 + r * r * len(data.runs) * 3
+    rows += 20 * r * r * coupled
     memory = 100 + (0 if scorer.is_quick else 3 * terms * r * r + rows + 60 * terms * len(models))
     most = 4096 if scorer.is_quick else 32 if slow or isinstance(source, Separate) else 1024
     return Analysis(source.values, scorer, outputs, most, memory), scorer.extras

@@ -70,6 +70,7 @@ class Dataset:
     _from_labels: bool
     _n_given: int
     _derived: dict
+    _counted: bool = False  # whether `effective_channels` is our estimate, and not the user's word
 
     def __init__(
         self,

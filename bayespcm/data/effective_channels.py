@@ -1,10 +1,12 @@
 """How many independent channels a set of correlated channels is worth."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import combinations
 from math import comb
 
 import numpy as np
+from scipy.linalg import null_space
 
 from bayespcm.data.dataset import Dataset, derived, fixed_effects, run_indicator
 from bayespcm.data.projection import column_space, inverse_root, residual
@@ -16,6 +18,12 @@ from bayespcm.messages import listed, warn
 _MOST_SPLITS = 35
 # With this many rows a few splits give as precise an estimate, at a fraction of the cost.
 _MANY_ROWS, _FEW_SPLITS = 200, 4
+# With fewer contrasts than this, an antisymmetric matrix has too few entries to count from.
+_LEAST_PAIRED = 4
+# So many spheres' residuals stay in the processor's cache.
+_IN_CACHE = 16
+
+TOO_FEW_RUNS = "It takes three runs with conditions in common, or two in which conditions repeat."
 
 
 def effective_channels(study: Study) -> np.ndarray:
@@ -24,57 +32,164 @@ def effective_channels(study: Study) -> np.ndarray:
     A value given in the dataset comes first. Where there is none and it cannot be estimated, the
     number of channels stands in, with a warning.
     """
-    found = [d.effective_channels or derived(d, from_disjoint_runs) for d in study.datasets]
+    found = [given_or_counted(dataset) for dataset in study.datasets]
     unknown = [name for name, value in zip(study.names, found, strict=True) if value is None]
     if unknown:
         warn(
             f"Subject {listed(unknown)}: the effective number of channels cannot be estimated. "
-            "Each half of the runs must leave residuals, which takes at least four runs, or two in "
-            "which conditions repeat. Channels are taken as independent, so intervals may be too "
-            "narrow and Bayes factors too large. Give "
-            "Dataset(effective_channels=...), or pass temper=False to accept this."
+            f"{TOO_FEW_RUNS} Channels are taken as independent, so intervals may be too narrow and "
+            "Bayes factors too large. Give Dataset(effective_channels=...), or pass temper=False "
+            "to accept this."
         )
     return np.array(
         [value or d.Y.shape[1] for value, d in zip(found, study.datasets, strict=True)], dtype=float
     )
 
 
-def from_disjoint_runs(dataset: Dataset) -> float | None:
-    """Compare residuals a and b that were fitted to disjoint halves of the runs.
+def given_or_counted(dataset: Dataset) -> float | None:
+    """Return one dataset's P_eff, or None if it is not given and cannot be estimated."""
+    return dataset.effective_channels or derived(dataset, from_disjoint_runs, True)
 
-    They are independent, so ``E |a b'|² / E |a|² |b|² = tr(Σ²) / tr(Σ)²`` whatever the covariance
-    of the rows within each half.
-    """
+
+def from_disjoint_runs(dataset: Dataset, three_runs: bool = False) -> float | None:
+    """Estimate P_eff from halves of the runs or, if `three_runs` allows it, from three runs."""
     if dataset.Y.shape[1] == 1:
         return 1.0
     remedy = "Give Dataset(effective_channels=...), or pass temper=False."
     check_limit(len(dataset.Y), MOST_PAIRED_ROWS, "Tempering would pair {} rows", remedy)
-    noise, splits = noise_and_splits(dataset)
-    products = noise @ noise.T
-    products /= products.trace() or 1.0
-    apart = together = 0.0
-    for half, a, b in splits:
-        apart += (
-            residual(products[half][:, half], a).trace()
-            * residual(products[~half][:, ~half], b).trace()
-        )
-        together += np.square(residual(residual(products[half][:, ~half], a).T, b)).sum()
-    return float(np.clip(apart / together, 1, noise.shape[1])) if together > 0 else None
+    splits, noise = Splits.of(dataset)
+    return splits.count(noise) if splits.halves or three_runs else None
 
 
-def noise_and_splits(dataset: Dataset) -> tuple[np.ndarray, list[tuple[np.ndarray, ...]]]:
-    """Return white residuals, and each usable split: its rows, and both halves' regressors."""
-    Y, regressors = dataset.Y, np.hstack([dataset.design, fixed_effects(dataset, "fixed")])
-    if dataset.noise_cov is not None:
-        root, _ = inverse_root(dataset.noise_cov)
-        Y, regressors = root @ Y, root @ regressors
-    # Each half's own residuals are unchanged by this step, which keeps the products accurate.
-    noise = residual(Y, column_space(regressors))
-    splits = [
-        (half, column_space(regressors[half]), column_space(regressors[~half]))
-        for half in _halves(run_indicator(dataset), np.vecdot(noise, noise))
-    ]
-    return noise, [split for split in splits if all(len(X) > X.shape[1] for X in split[1:])]
+class Splits:
+    """Ways to divide the residuals of a design into two independent sets, a and b.
+
+    Independence gives ``E |a b'|² / E |a|² |b|² = tr(Σ²) / tr(Σ)²``, whatever the covariance of the
+    rows within each set. The sets are the residuals of two halves of the runs.
+
+    Three runs without repeats have no such halves. There a is the difference of two runs, and b
+    that of their mean and the third. If runs differ in their noise, a and b correlate; but the mean
+    of ``a b'`` is symmetric, so its antisymmetric part still serves.
+
+    Parameters
+    ----------
+    regressors : (n_rows, n) array
+        All that is fitted, for rows with white noise.
+    runs : (n_rows, n_runs) bool array
+    row_noise : (n_rows,) array
+        The size of each row's residuals.
+
+    Attributes
+    ----------
+    halves : list of tuple
+        For each split the mask of one half's rows, and a basis of each half's regressors.
+    """
+
+    def __init__(self, regressors: np.ndarray, runs: np.ndarray, row_noise: np.ndarray) -> None:
+        splits = [
+            (half, column_space(regressors[half]), column_space(regressors[~half]))
+            for half in _halves(runs, row_noise)
+        ]
+        self.halves = [split for split in splits if all(len(X) > X.shape[1] for X in split[1:])]
+        self._of_three, self._paired = [], False
+        if not self.halves and runs.shape[1] == 3:
+            self._of_three = _three_runs(column_space(regressors), runs)
+            self._paired = len(self._of_three) == 1
+
+    def __bool__(self) -> bool:
+        return bool(self.halves or self._of_three)
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> tuple["Splits", np.ndarray]:
+        """Return the splits of a dataset's rows, and its (n_rows, n_channels) white residuals."""
+        Y, regressors = dataset.Y, np.hstack([dataset.design, fixed_effects(dataset, "fixed")])
+        if dataset.noise_cov is not None:
+            root, _ = inverse_root(dataset.noise_cov)
+            Y, regressors = root @ Y, root @ regressors
+        return cls.of_rows(Y, regressors, run_indicator(dataset))
+
+    @classmethod
+    def of_rows(
+        cls, Y: np.ndarray, regressors: np.ndarray, runs: np.ndarray
+    ) -> tuple["Splits", np.ndarray]:
+        """Do the same for rows whose noise is white already."""
+        # Each half's own residuals are unchanged by this step, which keeps the products accurate.
+        noise = residual(Y, column_space(regressors))
+        return cls(regressors, runs, np.vecdot(noise, noise)), noise
+
+    def count(self, noise: np.ndarray) -> float | None:
+        """Return P_eff of all channels together, or None if the residuals cannot show it."""
+        width = noise.shape[1]
+        if not self.halves:
+            every = np.arange(width)[None]
+            scaled = noise.T / (np.abs(noise).max() or 1.0)
+            return self.count_in(scaled, every, np.array([width]))[0] if self else None
+        products = noise @ noise.T
+        products /= products.trace() or 1.0
+        apart = together = 0.0
+        for half, a, b in self.halves:
+            apart += (
+                residual(products[half][:, half], a).trace()
+                * residual(products[~half][:, ~half], b).trace()
+            )
+            together += np.square(residual(residual(products[half][:, ~half], a).T, b)).sum()
+        return float(np.clip(apart / together, 1, width)) if together > 0 else None
+
+    def count_in(self, noise: np.ndarray, members: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Return P_eff of many sets of channels, such as spheres.
+
+        `noise` is (n_channels, n_rows), and each row of `members` lists the channels of one set.
+        """
+        apart, together = np.zeros((2, len(members)))
+        for first, second in self._maps:
+            both, k = noise @ np.hstack([first, second]), first.shape[1]
+            squares = np.add.reduceat(np.square(both), [0, k], axis=1)
+            apart += squares[:, 0].take(members).sum(1) * squares[:, 1].take(members).sum(1)
+            for start in range(0, len(members), _IN_CACHE):
+                sets = slice(start, start + _IN_CACHE)
+                own = both.take(members[sets], axis=0)
+                a, b = own[..., :k], own[..., k:]
+                products = a.mT @ b
+                together[sets] += _inner(products, products)
+                if self._paired:
+                    mirrored = _inner(products, products.mT)
+                    together[sets] -= mirrored
+                    apart[sets] += mirrored - _inner(a, b) ** 2 - _inner(a.mT @ a, b.mT @ b)
+        found = np.divide(apart, together, out=1.0 * sizes, where=together > 0)
+        return np.clip(found, 1, sizes)
+
+    @cached_property
+    def _maps(self) -> list[tuple[np.ndarray, ...]]:
+        """For each split, the two matrices that take rows of residuals to a and to b."""
+        found = list(self._of_three)
+        for half, *bases in self.halves:
+            maps = [np.zeros((len(half), len(X) - X.shape[1])) for X in bases]
+            maps[0][half], maps[1][~half] = (null_space(X.T) for X in bases)
+            found.append(tuple(maps))
+        return found
+
+
+def _inner(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    return np.einsum("sij,sij->s", A, B)
+
+
+def _three_runs(basis: np.ndarray, runs: np.ndarray) -> list[tuple[np.ndarray, ...]]:
+    """Return the maps to a and b, for the contrasts that all three runs measure.
+
+    One split is enough if its rows can be paired. Otherwise each run takes the third place in turn.
+    """
+    parts = [basis * rows[:, None] for rows in runs.T]
+    inverses = [np.linalg.pinv(part, rtol=1e-9) for part in parts]
+    seen, axes = np.linalg.eigh(sum(map(np.matmul, inverses, parts)))
+    estimates = [inverse.T @ axes[:, seen > 3 - 1e-9] for inverse in inverses]
+    count, found = estimates[0].shape[1], []
+    for k in range(3 * (count > 0)):
+        first, second, third = estimates[k:] + estimates[:k]
+        a, b = first - second, first + second - 2 * third
+        if count >= _LEAST_PAIRED:
+            return [(a, b)]
+        found.append((a, residual(b, column_space(a))))
+    return found
 
 
 def _halves(runs: np.ndarray, row_noise: np.ndarray) -> Iterator[np.ndarray]:

@@ -230,7 +230,7 @@ def _replaced(
 ) -> Dataset:
     Y.flags.writeable = False
     white = copy(data)
-    vars(white).update(Y=Y, effective_channels=channels, _derived={})
+    vars(white).update(Y=Y, effective_channels=channels, _counted=True, _derived={})
     if nuisance is not None:
         vars(white)["nuisance"] = nuisance
     return white

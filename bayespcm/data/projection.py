@@ -21,6 +21,7 @@ class Contrasts(NamedTuple):
     rows: np.ndarray  # (r, n_rows): takes the data as given to Q'Y
     n: int  # rows minus the rank of X
     log_det: float  # of the noise covariance, in the space of the contrasts
+    removed: np.ndarray  # (n_rows, rank of X): an orthonormal basis of the whitened X
 
 
 def contrasts(
@@ -43,7 +44,8 @@ def contrasts(
     if complete:
         rest = linalg.null_space(np.hstack([X, Q]).T)
         Q, R = np.hstack([Q, rest]), np.pad(R, [(0, rest.shape[1]), (0, 0)])
-    return Contrasts(Y, Q, R, Q.T if root is None else Q.T @ root, len(Y) - X.shape[1], log_det)
+    rows = Q.T if root is None else Q.T @ root
+    return Contrasts(Y, Q, R, rows, len(Y) - X.shape[1], log_det, X)
 
 
 def column_space(X: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:

@@ -61,7 +61,7 @@ def crossvalidate(
     folds: str = "leave_one_out",
     method: str = "auto",
     run_effect: str = "fixed",
-    noise_model: str = "constant",
+    noise_model: str = "auto",
     temper: bool = False,
 ) -> Crossvalidation:
     """Score models on data that their parameters were not fitted to.
@@ -99,7 +99,8 @@ def crossvalidate(
         effective_channels=subjects.channels,
         free_models=table.free_models,
         run_effect=run_effect,
-        noise_model=noise_model,
+        noise_model=subjects.noise_model,
+        condition_noise=subjects.condition_noise,
         over=over,
         folds=folds,
         temper=temper,

@@ -91,7 +91,7 @@ def fit(
     method: str = "auto",
     priors: Priors | None = None,
     run_effect: str = "fixed",
-    noise_model: str = "constant",
+    noise_model: str = "auto",
     temper: bool = False,
 ) -> Fit:
     """Maximise the restricted likelihood of ``V = Z G(θ) Z' + σ² S``, or the posterior.
@@ -108,8 +108,11 @@ def fit(
         If given, find the mode of the density that `sample` draws from under the same `temper`.
     run_effect : {"fixed", "random", "none"}
         Remove each run's mean pattern, model it with a variance, or assume that there is none.
-    noise_model : {"constant", "per_run", "ar1"}
-        One noise variance, one per run, or one with AR(1) correlation over each run's rows.
+    noise_model : {"auto", "coupled", "constant", "per_run", "ar1"}
+        "coupled" estimates from the variation between runs how the noise covaries across
+        conditions, so that such noise does not pass for signal. "constant" is white noise of one
+        variance, as in the published toolboxes; "per_run" gives each run its own, and "ar1"
+        correlates neighbouring rows of a run. "auto" is "coupled" with `temper`, else "constant".
     temper : bool
         Count each subject's effective number of channels instead of all of them.
 
@@ -144,7 +147,8 @@ def fit(
         effective_channels=subjects.channels,
         free_models=table.free_models,
         run_effect=run_effect,
-        noise_model=noise_model,
+        noise_model=subjects.noise_model,
+        condition_noise=subjects.condition_noise,
         pooling=pooling,
         priors=priors,
         temper=temper,

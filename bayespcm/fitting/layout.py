@@ -82,7 +82,7 @@ class Layout:
         """A model-free estimate of each subject's signal-to-noise ratio."""
         subjects = self.setting.subjects
         moment = self.noise_block.start[1]
-        return np.einsum("sii->s", moment) / subjects.statistics.n
+        return np.einsum("sii,si->s", moment, subjects.spectrum) / subjects.statistics.n
 
     def batch(self, members: np.ndarray | None = None) -> Batch:
         """Pose each variant for each row of `members`, by default those of the layout."""

@@ -37,13 +37,14 @@ class _Split(NamedTuple):
 
 def score_over_runs(subjects: Subjects, models: Sequence[Model], folds: str, method: str) -> dict:
     """Return each of `_FIELDS` as one array per model."""
-    rows = []
+    rows, channels = [], subjects.statistics.P
+    subjects = subjects.whitened()
     for s in with_progress(range(len(subjects)), "Cross-validating"):
         dataset = subjects.study.datasets[s]
         split = _split(
             subjects, s, held_out_rows(dataset, folds, f"Subject {subjects.study.names[s]!r}")
         )
-        power = subjects.statistics.P[s] / dataset.Y.shape[1]
+        power = channels[s] / dataset.Y.shape[1]
         found = per_model(models, False, lambda job, split=split: _score(job, split, method))  # type: ignore[misc]
         rows.append(np.array(found) * [power, power, 1, 1, 1])
     columns = dict(zip(_FIELDS, np.array(rows).T, strict=True))

@@ -82,18 +82,14 @@ def estimate_patterns(
     """
     check_choice("pooling", pooling, POOLINGS)
     job, subjects = Job([one_model(model)]), Subjects.of(data, run_effect, noise_model)
-    layout, study = job.layout(Setting(subjects, pooling == "group", None)), subjects.study
+    layout = job.layout(Setting(subjects, pooling == "group", None))
     solution = solve(layout, "auto")
     warn_unconverged(layout, job.models, solution.converged)
     found = Estimates(layout, solution.values)
-    G, gain = (
-        found.G[0],
-        np.vstack(
-            [
-                precision_design(layout.noise_block, s, found.G[:, s], found.noise[:, s])
-                for s in range(len(subjects))
-            ]
-        ),
+    G, (block, noise) = found.G[0], layout.noise_block.whitened(found.noise)
+    subjects, study = block.subjects, block.subjects.study
+    gain = np.vstack(
+        [precision_design(block, s, found.G[:, s], noise[:, s]) for s in range(len(G))]
     )
     precision = gain @ subjects.design
     duals = [

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayespcm.data.labels import Labels, as_index
 from bayespcm.messages import listed
@@ -31,6 +32,10 @@ class Scored(ABC):
     effective_channels : Series
         The number of channels that each subject counted for.
     run_effect, noise_model : str
+        The noise model is the one that was used, so never "auto".
+    condition_noise : DataArray or None
+        Under coupled noise, its covariance in each subject's mean patterns, in the units of G: dims
+        (subject, condition, condition_2). It is NaN for a subject whose design cannot show it.
     temper : bool
     """
 
@@ -41,6 +46,7 @@ class Scored(ABC):
     run_effect: str
     noise_model: str
     temper: bool
+    condition_noise: xr.DataArray | None = None
 
     @property
     @abstractmethod
@@ -59,7 +65,8 @@ class Scored(ABC):
     def __repr__(self) -> str:
         relative = self.scores.sub(self.scores.iloc[:, 0], axis=0)
         lines = [
-            f"{type(self).__name__}: {self.criterion}, run effect {self.run_effect}",
+            f"{type(self).__name__}: {self.criterion}, run effect {self.run_effect}, "
+            f"{self.noise_model} noise",
             f"Scores relative to {self.scores.columns[0]!r}:",
             relative.to_string(float_format="{:.2f}".format, max_rows=20, max_cols=10),
         ]

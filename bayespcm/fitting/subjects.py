@@ -1,13 +1,15 @@
 """A study reduced to sufficient statistics, ready for any model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import digamma
 
+from bayespcm.data.coupling import Coupling
 from bayespcm.data.dataset import (
     Dataset,
     derived,
@@ -15,9 +17,10 @@ from bayespcm.data.dataset import (
     run_indicator,
     runs_are_independent,
 )
-from bayespcm.data.effective_channels import effective_channels
+from bayespcm.data.effective_channels import effective_channels, given_or_counted
 from bayespcm.data.projection import Contrasts, contrasts
 from bayespcm.data.study import RUN_EFFECTS, Data, Study
+from bayespcm.fitting.coupled import CoupledData, coupling_of, warn_uncoupled
 from bayespcm.likelihood.statistics import Statistics, reduce, stack
 from bayespcm.limits import MOST_PAIRED_ROWS, check_limit
 from bayespcm.messages import check_choice
@@ -25,7 +28,13 @@ from bayespcm.messages import check_choice
 # A sum of squares this small beside a larger one is rounding error.
 NOTHING = 1e-13
 
-NOISE_MODELS = ("constant", "per_run", "ar1")
+NOISE_MODELS = ("auto", "coupled", "constant", "per_run", "ar1")
+
+
+def chosen_noise(noise_model: str, temper: bool, choices: Sequence[str] = NOISE_MODELS) -> str:
+    """Check the option, and return what it stands for: "auto" is coupled noise if tempering."""
+    check_choice("noise_model", noise_model, choices)
+    return noise_model if noise_model != "auto" else "coupled" if temper else "constant"
 
 
 class NoNoiseError(ValueError):
@@ -46,7 +55,11 @@ class Subjects:
     unit: np.ndarray  # the residual variance, or the total variance if there are no residuals
     rank: np.ndarray  # the rows of R that are not padding
     design_rank: np.ndarray  # those that are not 0
-    row_maps: tuple[np.ndarray, ...]  # take each Y to the space of R
+    row_maps: tuple[np.ndarray, ...]  # take each Y to the space of R, unless the noise is coupled
+    # Under coupled noise, the first `n_coupled` rows of R are in units of their own noise.
+    n_coupled: np.ndarray
+    spectrum: np.ndarray  # (n_subjects, r): that noise, relative to σ²; otherwise 1
+    coupled: tuple[CoupledData | None, ...] = ()
 
     @classmethod
     def of(
@@ -58,28 +71,46 @@ class Subjects:
         *,
         complete: bool = False,
         check: bool = True,
+        quiet: bool = False,
     ) -> "Subjects":
         """Reduce the data, and with `temper` count only the effective number of channels.
 
-        `complete` keeps every contrast, and without `check` the data need not allow a fit.
+        `complete` keeps every contrast, and without `check` the data need not allow a fit. `quiet`
+        leaves out the warning that a design cannot show coupled noise.
         """
         check_choice("run_effect", run_effect, RUN_EFFECTS)
-        check_choice("noise_model", noise_model, NOISE_MODELS)
-        study = Study.of(data)
+        study, noise_model = Study.of(data), chosen_noise(noise_model, temper)
         parts, maps = _reduce_all(study, run_effect, complete=False)
         if check:
             for part, dataset, name in zip(parts, study.datasets, study.names, strict=True):
                 _check_estimable(part, dataset, f"Subject {name!r}", run_effect)
                 _check_noise_model(dataset, f"Subject {name!r}", noise_model)
         design_rank = np.array([len(each) for each in maps])
-        if complete or noise_model != "constant" or any(d.noise_components for d in study.datasets):
+        components = any(dataset.noise_components for dataset in study.datasets)
+        if complete := complete or components or noise_model in ("per_run", "ar1"):
             # Noise with parameters of its own shows in every contrast, so none can be summed away.
             parts, maps = _reduce_all(study, run_effect, complete=True)
-        stats = _stack(study, parts, run_effect)
-        power = effective_channels(study) / stats.P if temper else np.ones(len(parts))
-        return cls.from_statistics(
+        channels = effective_channels(study) if temper else None
+        coupled: Sequence[CoupledData | None] = [None] * len(parts)
+        if noise_model == "coupled":
+            found = [derived(d, _couple, run_effect, complete) for d in study.datasets]
+            couplings, coupled = zip(*found, strict=True)
+            if not quiet:
+                warn_uncoupled(study.names, couplings)
+            noise_model = "coupled" if any(coupled) else "constant"
+        own = [each.statistics if each else part for each, part in zip(coupled, parts, strict=True)]
+        stats = _stack(study, own, run_effect)
+        sizes, spectrum = np.zeros(len(own), dtype=int), np.ones(stats.B.shape[:2])
+        for s, each in enumerate(coupled):
+            if each:
+                sizes[s], spectrum[s, : len(maps[s])] = each.coupling.size, each.noise.spectrum[0]
+                if channels is not None:
+                    channels[s] = each.channels
+        power = np.ones(len(own)) if channels is None else channels / stats.P
+        plain = cls.from_statistics(
             study, (run_effect, noise_model), stats, design_rank, maps, power
         )
+        return replace(plain, n_coupled=sizes, spectrum=spectrum, coupled=tuple(coupled))
 
     @classmethod
     def from_statistics(
@@ -98,9 +129,8 @@ class Subjects:
         unit = np.where(spare > 0, rss / np.maximum(spare, 1), total) / stats.P
         unit[unit == 0] = 1.0
         rank = np.array([len(each) for each in maps])
-        return cls(
-            study, *options, stats.tempered(power).in_units(unit), unit, rank, design_rank, maps
-        )
+        stats, white = stats.tempered(power).in_units(unit), np.ones(squares.shape)
+        return cls(study, *options, stats, unit, rank, design_rank, maps, 0 * rank, white)
 
     def __len__(self) -> int:
         return len(self.unit)
@@ -109,7 +139,52 @@ class Subjects:
     def has_plain_noise(self) -> bool:
         """Whether V is the signal plus σ² I and nothing else."""
         components = any(dataset.noise_components for dataset in self.study.datasets)
-        return self.run_effect != "random" and self.noise_model == "constant" and not components
+        simple = self.noise_model in ("constant", "coupled")
+        return self.run_effect != "random" and simple and not components
+
+    @cached_property
+    def held_noise(self) -> np.ndarray | None:
+        """The part of `identity` whose noise stays at its estimate, if there is any.
+
+        Coupled noise is measured in units of σ². Where other variances are fitted beside σ², they
+        may take over some of it, and the coupled contrasts must not follow.
+        """
+        if self.noise_model != "coupled" or self.has_plain_noise:
+            return None
+        r = self.spectrum.shape[1]
+        return np.eye(r) * (np.arange(r) < self.n_coupled[:, None, None])
+
+    @property
+    def condition_noise(self) -> xr.DataArray | None:
+        """The covariance of coupled noise in the mean patterns; NaN where it was not estimated."""
+        if self.noise_model != "coupled":
+            return None
+        found = np.full(self.study.template.shape, np.nan)
+        for target, dataset, each in zip(found, self.study.datasets, self.coupled, strict=True):
+            if each:
+                K, place = len(dataset.conditions), np.ix_(*[self.study.columns(dataset)] * 2)
+                target[place] = each.across_conditions[:K, :K]
+        return self.study.label(found)
+
+    def whitened(self, complete: bool = False) -> "Subjects":
+        """Return untempered subjects whose likelihood is a density of their rows.
+
+        Coupled noise is held at its estimate, and taken out of the rows and the design.
+        """
+        pairs = zip(self.study.datasets, self.coupled, strict=True)
+        study = replace(self.study, datasets=tuple(c.whitened(d) if c else d for d, c in pairs))
+        noise_model = "constant" if self.noise_model == "coupled" else self.noise_model
+        return Subjects.of(study, self.run_effect, noise_model, complete=complete)
+
+    def noise_term(self, covariances: np.ndarray) -> np.ndarray:
+        """Return what (n_subjects, most rows, most rows) covariances of the noise add to V."""
+        terms = self.rows @ covariances @ self.rows.mT
+        for s, each in enumerate(self.coupled):
+            if each:
+                found = contrasts_of(self.study.datasets[s], self.run_effect, complete=True)
+                r, n = found.rows.shape
+                terms[s, :r, :r] = each.term(found, covariances[s, :n, :n])
+        return terms
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -128,6 +203,11 @@ class Subjects:
     def design(self) -> np.ndarray:
         """The (n_subjects, r, n_conditions) part of R that G acts on."""
         return np.ascontiguousarray(self.statistics.R[:, :, : len(self.study.conditions)])
+
+    @cached_property
+    def plain_design(self) -> np.ndarray:
+        """The same as under white noise. Priors and shares of variance are measured by it."""
+        return self.design * np.sqrt(self.spectrum)[..., None]
 
     @cached_property
     def run_covariance(self) -> np.ndarray:
@@ -171,8 +251,9 @@ class Subjects:
         spare = stats.P[:, None] - np.arange(r)
         real = np.arange(r) < self.rank[:, None]
         bias = real * (digamma(np.maximum(spare, 1) / 2) - np.log(stats.P / 2)[:, None])
-        log_det = np.linalg.slogdet(padded)[1] - bias.sum(axis=1)
-        return np.where(self.rank < stats.P, -stats.P * (log_det + stats.n) / 2, np.inf)
+        sign, log_det = np.linalg.slogdet(padded)
+        expected = -stats.P * (log_det - bias.sum(axis=1) + stats.n) / 2
+        return np.where((self.rank < stats.P) & (sign > 0), expected, np.inf)
 
 
 def _reduce_all(study: Study, run_effect: str, complete: bool) -> tuple[tuple, ...]:
@@ -185,7 +266,7 @@ def _reduce_all(study: Study, run_effect: str, complete: bool) -> tuple[tuple, .
 def contrasts_of(dataset: Dataset, run_effect: str, complete: bool) -> Contrasts:
     """Remove the fixed effects. Random run effects join the design."""
     if complete:
-        remedy = "Choose noise_model='constant', without noise components."
+        remedy = "Choose noise_model='coupled' or 'constant', without noise components."
         check_limit(len(dataset.Y), MOST_PAIRED_ROWS, "This noise model would pair {} rows", remedy)
     Z = dataset.design
     if run_effect == "random":
@@ -196,6 +277,16 @@ def contrasts_of(dataset: Dataset, run_effect: str, complete: bool) -> Contrasts
 def _reduce(dataset: Dataset, run_effect: str, complete: bool) -> tuple[Statistics, np.ndarray]:
     found = contrasts_of(dataset, run_effect, complete)
     return reduce(found), found.rows
+
+
+def _couple(
+    dataset: Dataset, run_effect: str, complete: bool
+) -> tuple[Coupling, CoupledData | None]:
+    effective = given_or_counted(dataset) or dataset.Y.shape[1]
+    found = contrasts_of(dataset, run_effect, complete)
+    coupling = coupling_of(dataset, run_effect, found)
+    given = dataset.effective_channels is not None and not dataset._counted
+    return coupling, CoupledData.of(found, coupling, effective, given) if coupling.size else None
 
 
 def _stack(study: Study, parts: Sequence[Statistics], run_effect: str) -> Statistics:

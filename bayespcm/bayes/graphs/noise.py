@@ -31,7 +31,8 @@ class NoiseGraph:
     @property
     def structure(self) -> Hashable:
         """Whatever shapes the graph, apart from the shapes of its inputs."""
-        return tuple((group, where.stop) for group, where in self.groups.items())
+        sizes = tuple((group, where.stop) for group, where in self.groups.items())
+        return sizes, self.subjects.held_noise is None
 
     @property
     def coords(self) -> dict[str, tuple]:
@@ -51,6 +52,8 @@ class NoiseGraph:
         if self._count:
             terms = block.terms[:, : self._count + (RUN_NOISE in self.groups)]
             inputs["noise_terms"] = terms * subjects.unit[:, None, None, None]
+        if subjects.held_noise is not None:
+            inputs["held_noise"] = subjects.held_noise * subjects.unit[:, None, None]
         if RHO in self.groups:
             inputs["lags"] = block.lags
         stats = subjects.statistics.in_units(1 / subjects.unit)._replace(R=np.dstack(self._designs))
@@ -79,6 +82,8 @@ class NoiseGraph:
             extra = (pt.exp(raw[:, : self._count, None, None]) * terms[:, : self._count]).sum(
                 axis=1
             )
+            if self.subjects.held_noise is not None:
+                extra += (1 - pt.exp(raw[:, -1, None, None])) * data["held_noise"]
             blocks.append(extra + terms[:, -1] if RUN_NOISE in self.groups else extra)
         if RHO in self.groups:
             rho, lags = pt.erf(raw[:, -2, None, None] / sqrt(2)), data["lags"]

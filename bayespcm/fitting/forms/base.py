@@ -34,7 +34,8 @@ class Setting(NamedTuple):
 
     def size(self, terms: np.ndarray) -> np.ndarray:
         """Return the variance that (n_subjects, n_terms, r, r) terms add to an average contrast."""
-        return self.common(np.einsum("shii->sh", terms) / self.subjects.statistics.n[:, None])
+        traces = np.einsum("shii,si->sh", terms, self.subjects.spectrum)
+        return self.common(traces / self.subjects.statistics.n[:, None])
 
 
 class Guess(NamedTuple):

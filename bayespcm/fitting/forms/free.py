@@ -41,7 +41,7 @@ class FreeForm(Form):
         moment, self._noise = self._maximum() if self._exact else (subjects.moment, subjects.unit)
         basis, self._spectrum, self.rank = self._principal_axes(moment)
         loadings = subjects.design @ basis
-        self._size = setting.common(np.square(loadings).sum(axis=(1, 2)) / subjects.statistics.n)
+        self._size = setting.size((loadings @ loadings.mT)[:, None])[:, 0]
         self._axes = basis
         self.loadings = loadings / np.sqrt(self._size)[:, None, None]
         self.basis = basis * np.sqrt(setting.unit / self._size)[:, None, None]

@@ -148,6 +148,19 @@ class NoiseBlock(Block):
             found[:, -2] = values[:, -2]
         return np.where(np.isnan(self.held[t]), found, self.held[t])
 
+    def whitened(
+        self, values: np.ndarray, complete: bool = False
+    ) -> tuple["NoiseBlock", np.ndarray]:
+        """Return the block of `Subjects.whitened`, and its version of (n, n_subjects, n_params) values."""
+        block = NoiseBlock(Setting(self.subjects.whitened(complete), False, None))
+        values = values.copy()
+        if WEIGHT in self.groups:
+            # The estimate of coupled noise holds the noise components too.
+            parts = np.square(values[..., self.groups[WEIGHT]]).sum(axis=-1)
+            values[..., -1] = np.sqrt(values[..., -1] ** 2 + parts * (self.subjects.n_coupled > 0))
+        each = [block.adopt(s, self, s, values[:, s]) for s in range(len(self.subjects))]
+        return block, np.stack(each, axis=1)
+
     @property
     def column_names(self) -> list[str]:
         """The names of the parameters, whichever subjects have them."""
@@ -179,6 +192,9 @@ class NoiseBlock(Block):
             self.held[:, last] = 1.0
             terms.append(-subjects.identity)
             self.products.append(())
+        if subjects.held_noise is not None:
+            terms += [subjects.held_noise, -subjects.held_noise]
+            self.products += [(), (last, last)]
         if RHO in self.groups:
             self.links[last - 1] = LINEARISED
             terms += [0 * subjects.identity] * 2
@@ -197,9 +213,9 @@ class NoiseBlock(Block):
                 target[: len(dataset.Y), : len(dataset.Y)] = (
                     dataset.noise_components.get(label, 0) if S is None else S
                 )
-            term = subjects.rows @ given @ subjects.rows.mT
+            term = subjects.noise_term(given)
             reach = np.einsum("srn,snn->s", np.square(subjects.rows), given)
-        size = np.einsum("sii->s", term)
+        size = np.einsum("sii,si->s", term, subjects.spectrum)
         # Fixed effects may have removed all that the term describes.
         visible = size > 1e-12 * reach
         gain = (

@@ -120,5 +120,5 @@ class Reader:
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
         vars(data).update({name: parts[name] for name in DATASET_FIELDS}, _derived={})
-        vars(data).update({f"_{name}": parts[name] for name in HIDDEN_DATASET_FIELDS})
+        vars(data).update({f"_{k}": parts[k] for k in HIDDEN_DATASET_FIELDS if k in parts})
         return data

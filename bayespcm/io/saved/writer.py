@@ -173,7 +173,7 @@ DATASET_FIELDS = (
     *("Y", "design", "conditions", "runs", "nuisance", "noise_cov", "noise_components"),
     *("name", "effective_channels", "channels"),
 )
-HIDDEN_DATASET_FIELDS = ("run_codes", "from_labels", "n_given")
+HIDDEN_DATASET_FIELDS = ("run_codes", "from_labels", "n_given", "counted")
 
 _METHODS: list[tuple[Any, Any]] = [
     (np.ndarray, Writer._array),

@@ -117,6 +117,7 @@ class Recordings(NamedTuple):
         statistics = stack([one.statistics for one in each], columns, len(study.conditions))
         unit, rank = np.array([one.unit for one in each]), np.array([one.rank for one in each])
         changes: dict = {"statistics": statistics, "unit": unit, "rank": rank, "design_rank": rank}
+        changes["spectrum"] = np.ones(statistics.B.shape[:2])
         return cls(each, replace(plain, **changes), pooled)
 
 

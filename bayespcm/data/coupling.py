@@ -1,0 +1,324 @@
+"""Noise that couples conditions, estimated from the variation between runs, on bare arrays.
+
+Let s be a channel's mean pattern, in coordinates where white noise would have the covariance σ² I.
+Over the channels its second moment is ``S = G + Σ``, and Σ, the noise across conditions, may be any
+matrix. Products of different runs give the unbiased estimate Ĝ, and so ``Σ̂ = S − Ĝ``. The usual
+likelihood is then applied to
+
+    B / P = Ĝ + N,    V = G + N
+
+where N is a denoised estimate of Σ, raised to allow for the error of Σ̂. Its score is linear in Ĝ,
+so N only has to get the variance right. The manual's page on the mathematics gives the reasons.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, null_space
+
+from bayespcm.data.effective_channels import Splits
+from bayespcm.data.projection import Contrasts, column_space, residual
+from bayespcm.data.second_moment import Pooling
+
+# A run that holds more than this share of a contrast is the only one to measure it.
+_WHOLE = 1 - 1e-6
+# No contrast is taken to have less noise than this share of a typical one.
+_QUIETEST = 0.02
+# Signal above this multiple of the noise is scaled down where it would leak into Σ̂.
+_STRONG = 10.0
+# The weight of a contrast without signal in the kurtosis, where strong signal has the weight 1.
+_LEAST_WEIGHT = 0.02
+
+
+class CoupledNoise(NamedTuple):
+    """The noise of some sets of channels, which are the first axis of every field.
+
+    Of the r contrasts, the first q are replicated over runs.
+    """
+
+    covariance: np.ndarray  # (q, q): the estimate of Σ
+    whiten: np.ndarray  # (r, r): takes N to σ² I, and leaves the other contrasts as they are
+    spectrum: np.ndarray  # (r,): the eigenvalues of N / σ², then ones
+    within_runs: np.ndarray  # (r, r): the part of B that products within runs have added
+    kurtosis: np.ndarray  # how unevenly the channels share the signal; 0 if evenly
+
+
+class Coupling:
+    """How a design's runs measure its contrasts. One serves any number of sets of channels.
+
+    Parameters
+    ----------
+    found : Contrasts
+        Of the whole model, with any random run effects in its design.
+    conditions : Contrasts
+        Of the conditions alone, with such run effects removed.
+    runs : (n_rows, n_runs) bool array
+
+    Attributes
+    ----------
+    size : int
+        q, the number of contrasts that two or more runs measure. If it is 0, nothing can be done.
+    unreplicated : bool
+        Whether the design has other contrasts between conditions, or no such ones.
+    rotation : (r, r) array
+        Takes the coordinates of `found` to those in which the q contrasts come first.
+    n_deviations : int
+        The number of residuals per channel that vary between runs.
+    has_repeats : bool
+        Whether there are others, which vary within runs.
+    """
+
+    def __init__(self, found: Contrasts, conditions: Contrasts, runs: np.ndarray) -> None:
+        Q = _replicated(conditions.Q, runs)
+        self.size = Q.shape[1] * (conditions.n > conditions.Q.shape[1])
+        self.unreplicated = self.size < max(conditions.Q.shape[1], 1)
+        if not self.size:
+            return
+        self._pooling = Pooling([Q[rows].T @ Q[rows] for rows in runs.T])
+        Q, shares = Q @ self._pooling.whiten, self._pooling.shares
+        # Contrasts that lie outside the design stay last, where the residuals are expected.
+        inside = found.Q[:, : np.count_nonzero(found.R.any(axis=1))]
+        own = Q.T @ inside
+        outside = np.eye(found.Q.shape[1] - inside.shape[1])
+        self.rotation = block_diag(np.vstack([own, null_space(own).T]), outside)
+        self._removed = conditions.removed
+        self._own = _RunScores(Q, runs)
+        self._rest = _RunScores(found.Q @ self.rotation[self.size :].T, runs)
+        self.n_deviations = self._own.loadings.shape[1] - self.size
+        self.has_repeats = conditions.n - conditions.Q.shape[1] > self.n_deviations
+        # Regressors that span several runs pass some noise from one run to another.
+        passed = np.hstack([Q[rows].T @ self._removed[rows] for rows in runs.T])
+        self._passed = passed @ passed.T
+        overlap, axes = np.linalg.eigh((shares @ shares).sum(axis=0))
+        self._share = overlap.mean()  # 1 / M in a balanced design of M runs
+        self._unbias, self._allow = (axes * (1 - overlap) ** -p @ axes.T for p in (0.5, 0.25))
+
+    def scores(self, Y: np.ndarray) -> np.ndarray:
+        """Return each channel's scores in each run, as (n_channels, n_scores), from white rows."""
+        own = self._own(residual(Y, self._removed))
+        return np.hstack([own, self._rest(Y)]) if self._rest.places[-1].stop else own
+
+    def splits(self, scores: np.ndarray) -> tuple[Splits, np.ndarray]:
+        """Return the splits and residuals that count channels from the variation between runs."""
+        loadings, sizes = (
+            self._own.loadings,
+            [place.stop - place.start for place in self._own.places],
+        )
+        runs = np.repeat(np.eye(len(sizes), dtype=bool), sizes, axis=0)
+        return Splits.of_rows(scores.T[: len(runs)], loadings.T, runs[:, runs.any(axis=0)])
+
+    def estimate(
+        self, scores: np.ndarray, P: np.ndarray, effective: np.ndarray, unit: np.ndarray
+    ) -> CoupledNoise:
+        """Estimate the noise in each set of channels.
+
+        Parameters
+        ----------
+        scores : (n_sets, n_channels, n_scores) array
+            Smaller sets are padded with zeros.
+        P, effective, unit : (n_sets,) arrays
+            The number of channels, their effective number, and the residual variance σ².
+        """
+        size = (P * unit)[:, None, None]
+        sums, q = _Sums(self._own, scores, size), self.size
+        power, even = sums.by_run / sums.by_run.sum(axis=1, keepdims=True), self._pooling.fractions
+        uneven = np.vecdot(power, power)
+        dof = (1 / self._share - 1) * (even @ even) / uneven
+        total = sums.total + self._passed
+        scatter = self._unbias @ (sums.scatter + self._passed) @ self._unbias
+        # Without signal `total` is best: reversing a run's sign leaves it as it is, so its errors
+        # cannot correlate with those of Ĝ. It holds G / M too, which is taken out as far as G shows.
+        noise = total
+        for share in (self._share, 0.0):
+            signal = _Signal(sums.S, *_denoised(noise, q / (dof * effective)), q / effective, share)
+            keep = signal.scaled((self._share + (1 - self._share) * (1 + signal.g) ** 2) ** -0.5)
+            noise = scatter + keep @ (total - scatter) @ keep.mT
+        values, axes = _denoised(noise, q / (dof * effective))
+        covariance = axes * values[:, None] @ axes.mT
+        # Ĝ varies as much as the mean pattern would under this much noise.
+        factor = np.sqrt(np.maximum((1 - uneven) / (1 - even @ even), 1 - self._share))
+        raised = factor[:, None, None] * self._allow @ covariance @ self._allow
+        spectrum, axes = np.linalg.eigh(raised)
+        whiten = np.tile(np.eye(len(self.rotation)), (len(P), 1, 1))
+        whiten[:, :q, :q] = axes.mT / np.sqrt(spectrum)[..., None]
+        damp = signal.scaled(np.sqrt(np.minimum(_STRONG / (1 + signal.g), 1)))
+        # Channels that differ in their noise have a kurtosis too, which P_eff has allowed for.
+        spread = 2 * np.vecdot(values, values) / (dof * values.sum(axis=1) ** 2)
+        of_noise = _mean_square(np.vecdot(sums.left, sums.left), P) / (1 + spread)
+        return CoupledNoise(
+            covariance * unit[:, None, None],
+            whiten,
+            np.pad(spectrum, [(0, 0), (0, whiten.shape[1] - q)], constant_values=1),
+            size * self._within_runs(sums, scores, damp, self._passed),
+            np.maximum(signal.kurtosis(sums.mean, P) - np.maximum(of_noise, 1), 0),
+        )
+
+    def within_runs(self, Y: np.ndarray) -> np.ndarray:
+        """Return the part of B that noise with the covariance ``Y Y'`` would add within runs."""
+        scores = self.scores(Y)[None]
+        return self._within_runs(_Sums(self._own, scores, 1.0), scores, np.eye(self.size), 0.0)[0]
+
+    def recoloured(
+        self, Y: np.ndarray, noise: np.ndarray, within: float, power: float
+    ) -> np.ndarray:
+        """Multiply white rows by a power of a covariance under which s has the given `noise`.
+
+        In it each run's scores have that noise too, and repeats within a run the variance `within`.
+        """
+        own, left = self._own, residual(Y, self._removed)
+        found = Y + (within**power - 1) * left
+        for rows, basis, F in zip(own.rows, own.bases, own.each, strict=True):
+            axes = F / np.linalg.norm(F, axis=0)
+            values, turn = np.linalg.eigh(axes.T @ noise @ axes)
+            change = turn * (values**power - within**power) @ turn.T
+            found[rows] += basis @ (change @ (basis.T @ left[rows]))
+        return found
+
+    def _within_runs(
+        self, sums: "_Sums", scores: np.ndarray, damp: np.ndarray, passed: np.ndarray | float
+    ) -> np.ndarray:
+        """Return S less its crossvalidated version: Σ̂, and its like for the other contrasts."""
+        own, rest, q, r = self._own, self._rest, self.size, len(self.rotation)
+        found, target = np.zeros((len(scores), r, r)), sums.scatter + passed
+        if not self._pooling.proportional:
+            products = damp @ (sums.mean.mT @ sums.left)
+            for F, place in zip(own.each, own.places, strict=True):
+                part = F @ (F.T @ products[..., place]) @ F.T
+                target += part + part.mT
+        found[:, :q, :q] = self._pooling.solve(target)
+        if r > q:
+            others = scores[..., own.loadings.shape[1] :] / np.sqrt(sums.size)
+            for F, place, H, where in zip(
+                own.each, own.places, rest.each, rest.places, strict=True
+            ):
+                products = sums.left[..., place].mT @ others[..., where]
+                found[:, :q, q:] += F / (1 - np.vecdot(F.T, F.T)) @ products @ H.T
+            found[:, q:, :q] = found[:, :q, q:].mT
+        return found
+
+
+class _RunScores:
+    """The scores of orthonormal contrasts Q, run by run.
+
+    Run m has the scores ``t = basis' Y[rows]``, and adds ``F t`` to Q'Y. Its share of the contrasts
+    is ``F F'``, and the columns of F are orthogonal.
+    """
+
+    def __init__(self, Q: np.ndarray, runs: np.ndarray) -> None:
+        self.rows, self.bases, self.each = list(map(np.flatnonzero, runs.T)), [], []
+        for rows in self.rows:
+            basis, roots, axes = np.linalg.svd(Q[rows], full_matrices=False)
+            self.bases.append(basis[:, roots > 1e-7])
+            self.each.append((axes.T * roots)[:, roots > 1e-7])
+        self.loadings = np.hstack(self.each)
+        stops = np.cumsum([F.shape[1] for F in self.each])
+        self.places = list(map(slice, [0, *stops[:-1]], stops))
+
+    def __call__(self, Y: np.ndarray) -> np.ndarray:
+        scores = np.empty((self.loadings.shape[1], Y.shape[1]))
+        for rows, basis, place in zip(self.rows, self.bases, self.places, strict=True):
+            np.matmul(basis.T, Y[rows], out=scores[place])
+        return scores.T
+
+
+class _Sums:
+    """Sums over channels, divided by `size`.
+
+    Attributes
+    ----------
+    mean, left : arrays
+        Each channel's mean pattern s, and what that leaves of its scores.
+    S, total, scatter : (n_sets, q, q) arrays
+        Products of mean patterns; of each run with itself; and of its deviations from the mean.
+    by_run : (n_sets, n_runs) array
+        Each run's part of the trace of `total`.
+    """
+
+    def __init__(self, runs: _RunScores, scores: np.ndarray, size: np.ndarray | float) -> None:
+        scores, self.size = scores[..., : runs.loadings.shape[1]], size
+        self.mean = scores @ runs.loadings.T
+        self.left = self.mean @ runs.loadings
+        np.subtract(scores, self.left, out=self.left)
+        self.mean /= np.sqrt(size)
+        self.left /= np.sqrt(size)
+        self.S = self.mean.mT @ self.mean
+        self.total, self.scatter = np.zeros((2, *self.S.shape))
+        self.by_run = np.empty((len(scores), len(runs.each)))
+        for m, (F, place) in enumerate(zip(runs.each, runs.places, strict=True)):
+            own, left = scores[..., place], self.left[..., place]
+            part = F @ (own.mT @ own / size) @ F.T
+            self.total += part
+            self.by_run[:, m] = np.einsum("sii->s", part)
+            self.scatter += F @ (left.mT @ left) @ F.T
+
+
+class _Signal:
+    """The directions in which S exceeds the noise, and the signal-to-noise ratio g of each.
+
+    The noise is given by its eigenvalues and axes, and holds `share` times the signal.
+    """
+
+    def __init__(
+        self, S: np.ndarray, values: np.ndarray, axes: np.ndarray, ratio: np.ndarray, share: float
+    ) -> None:
+        roots = np.sqrt(values)[:, None]
+        self._seen, turn = np.linalg.eigh((axes / roots).mT @ S @ (axes / roots))
+        self._whiten, self._colour = axes / roots @ turn, axes * roots @ turn
+        true = denoise_spectrum(self._seen, ratio)
+        self.g = np.maximum(true - 1, 0) / np.maximum(1 - share * true, 1e-2)
+
+    def scaled(self, factors: np.ndarray) -> np.ndarray:
+        """Return the matrix that multiplies each direction of a pattern by its factor."""
+        return self._colour * factors[:, None] @ self._whiten.mT
+
+    def kurtosis(self, mean: np.ndarray, P: np.ndarray) -> np.ndarray:
+        """Return the multivariate kurtosis of the patterns, as a ratio to the normal value.
+
+        Each direction counts by its share of signal, so one sparse contrast is not lost among many.
+        """
+        real = self._seen > 1e-12 * self._seen[:, -1:]
+        weights = real * (self.g / (1 + self.g) + _LEAST_WEIGHT)
+        gains = np.divide(weights, self._seen, out=np.zeros_like(weights), where=real)
+        lengths = np.square(mean @ self._whiten) @ gains[..., None]
+        spread = 2 * np.vecdot(weights, weights) / np.maximum(weights.sum(axis=1), 1e-9) ** 2
+        return _mean_square(lengths[..., 0], P) * (1 + 2 / P) / (1 + spread)
+
+
+def denoise_spectrum(values: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """Return the true variance along each eigenvector of a sample covariance.
+
+    `values` is (n_sets, q), and `ratio` is q over the degrees of freedom. Eigenvalues in the range
+    that white noise would fill (Marchenko and Pastur) are set to their common level. The others
+    keep all but the part that chance adds to a spike, so one noisy contrast is not flattened.
+    """
+    values, ratio = np.maximum(values, 0), ratio[:, None]
+    low, high = np.maximum(1 - np.sqrt(ratio), 0) ** 2, (1 + np.sqrt(ratio)) ** 2
+    level = values.mean(axis=1, keepdims=True) + 1e-12
+    for _ in range(20):
+        level = np.clip(values, low * level, high * level).mean(axis=1, keepdims=True) + 1e-12
+    x = values / level
+    centre = x + 1 - ratio
+    root = np.sqrt(np.maximum(centre**2 - 4 * x, 0))
+    above = root * (centre + root) / (2 * np.maximum(x, 1))
+    below = np.divide(2 * root, centre + root, out=np.zeros_like(x), where=x < low)
+    return level * np.maximum(1 + above * (x > high) - below, _QUIETEST)
+
+
+def _denoised(covariance: np.ndarray, ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    values, axes = np.linalg.eigh(covariance)
+    return denoise_spectrum(values, ratio), axes
+
+
+def _mean_square(values: np.ndarray, P: np.ndarray) -> np.ndarray:
+    """Return the mean square over channels, relative to the squared mean."""
+    return P * np.vecdot(values, values) / np.maximum(values.sum(axis=1) ** 2, 1e-300)
+
+
+def _replicated(Q: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    """Return the part of an orthonormal basis that is left without what single runs measure."""
+    alone = []
+    for rows in runs.T:
+        _, roots, axes = np.linalg.svd(Q[rows], full_matrices=False)
+        alone.append(axes[roots**2 > _WHOLE])
+    single = column_space(np.vstack(alone).T)
+    return Q @ null_space(single.T) if single.size else Q

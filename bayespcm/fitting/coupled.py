@@ -1,0 +1,135 @@
+"""A dataset under coupled noise: its statistics, and its rows as if their noise were white."""
+
+from collections.abc import Hashable, Sequence
+from copy import copy
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespcm.data.coupling import CoupledNoise, Coupling
+from bayespcm.data.dataset import Dataset, fixed_effects, run_indicator
+from bayespcm.data.projection import Contrasts, contrasts, inverse_root
+from bayespcm.likelihood.statistics import Statistics, reduce
+from bayespcm.messages import listed, warn
+
+
+def coupling_of(dataset: Dataset, run_effect: str, found: Contrasts) -> Coupling:
+    """Return how the runs of a dataset measure the contrasts that `found` holds."""
+    conditions = found
+    if run_effect == "random" or not found.R.any(axis=1).all():
+        X = fixed_effects(dataset, "none" if run_effect == "none" else "fixed")
+        conditions = contrasts(dataset.Y[:, :1], dataset.design, X, dataset.noise_cov)
+    return Coupling(found, conditions, run_indicator(dataset))
+
+
+def coupled_statistics(
+    plain: Statistics, coupling: Coupling, noise: CoupledNoise, unit: np.ndarray
+) -> Statistics:
+    """Turn the statistics of white noise into those of ``B / P = Ĝ + N`` and ``V = G + N``.
+
+    Their coordinates are chosen so that N is σ² I, which is what the kernel expects.
+    """
+    turn, replicated = coupling.rotation, np.arange(len(coupling.rotation)) < coupling.size
+    B = noise.whiten @ (turn @ plain.B @ turn.T - noise.within_runs) @ noise.whiten.mT
+    B = (B + B.mT) / 2 + (plain.P * unit)[:, None, None] * np.diag(replicated)
+    constant = plain.constant - plain.P * np.log(noise.spectrum).sum(axis=1) / 2
+    return plain._replace(R=noise.whiten @ turn @ plain.R, B=B, constant=constant)
+
+
+def counted_channels(effective: np.ndarray, P: np.ndarray, noise: CoupledNoise) -> np.ndarray:
+    """Lower the effective number of channels where few of them carry the signal."""
+    return np.maximum(1 / (1 / effective + noise.kurtosis / P), 1)
+
+
+class CoupledData(NamedTuple):
+    """One dataset's coupled noise.
+
+    Attributes
+    ----------
+    statistics : Statistics
+        Untempered, and in the units of the data.
+    channels : float
+        The number of channels that they count for when tempered.
+    unit, within : float
+        The residual variance as a whole, and that of repeats within a run.
+    across_conditions : (n_conditions, n_conditions) array
+        The covariance of the noise in the conditions' mean patterns.
+    """
+
+    coupling: Coupling
+    noise: CoupledNoise
+    statistics: Statistics
+    channels: float
+    unit: float
+    within: float
+    across_conditions: np.ndarray
+
+    @classmethod
+    def of(
+        cls, found: Contrasts, coupling: Coupling, effective: float, given: bool
+    ) -> "CoupledData":
+        """Estimate the noise, with the P_eff of all residuals. A `given` one is taken as it is."""
+        plain, scores, q = reduce(found), coupling.scores(found.Y), coupling.size
+        rank = np.count_nonzero(found.R.any(axis=1))
+        rss, spare = plain.rss[0] + plain.B[0].diagonal()[rank:].sum(), found.n - rank
+        unit = within = rss / (spare * plain.P[0])
+        if coupling.has_repeats:
+            splits, left = coupling.splits(scores)
+            repeats = (rss - np.vdot(left, left)) / ((spare - coupling.n_deviations) * plain.P[0])
+            within = max(repeats, 1e-3 * unit)
+            # What varies between runs may be smoother than what varies within them.
+            effective = effective if given else min(effective, splits.count(left) or effective)
+        counts, units = np.array([effective]), np.array([unit])
+        noise = coupling.estimate(scores[None], plain.P, counts, units)
+        back = np.linalg.pinv(coupling.rotation[:q] @ found.R, rtol=1e-9)
+        return cls(
+            coupling,
+            noise,
+            coupled_statistics(plain, coupling, noise, units),
+            effective if given else counted_channels(counts, plain.P, noise)[0],
+            unit,
+            within,
+            back @ noise.covariance[0] @ back.T,
+        )
+
+    def term(self, found: Contrasts, covariance: np.ndarray) -> np.ndarray:
+        """Return what a further covariance across rows adds to V, beyond the part that N holds."""
+        values, vectors = np.linalg.eigh(found.rows @ covariance @ found.rows.T)
+        root, turn = vectors * np.sqrt(np.maximum(values, 0)), self.coupling.rotation
+        term = turn @ root @ root.T @ turn.T - self.coupling.within_runs(found.Q @ root)
+        return self.noise.whiten[0] @ term @ self.noise.whiten[0].T
+
+    def recoloured(self, dataset: Dataset, Y: np.ndarray, power: float) -> np.ndarray:
+        """Multiply rows by a power of their estimated noise covariance, relative to ``σ² S``."""
+        relative = self.noise.covariance[0] / self.unit, self.within / self.unit
+        if dataset.noise_cov is None:
+            return self.coupling.recoloured(Y, *relative, power)
+        root, _ = inverse_root(dataset.noise_cov)
+        return dataset.noise_cov @ (root @ self.coupling.recoloured(root @ Y, *relative, power))
+
+    def whitened(self, dataset: Dataset) -> Dataset:
+        """Return the dataset with rows whose noise is ``σ² S``, as the plain likelihood takes it.
+
+        The statistics are no density of the rows, so whatever predicts rows works on these.
+        """
+        white, K = copy(dataset), len(dataset.conditions)
+        both = self.recoloured(dataset, np.hstack([dataset.design, dataset.Y]), -0.5)
+        vars(white).update(
+            design=both[:, :K], Y=both[:, K:], noise_components={}, _from_labels=False, _derived={}
+        )
+        return white
+
+
+def warn_uncoupled(names: Sequence[Hashable], couplings: Sequence[Coupling]) -> None:
+    """Say in one warning which subjects keep white noise, wholly or in some of their contrasts."""
+    lacking = {
+        name: each.size for name, each in zip(names, couplings, strict=True) if each.unreplicated
+    }
+    if lacking:
+        warn(
+            f"Subject {listed(lacking)}: the design cannot show how the noise couples "
+            f"{'some of the ' * any(lacking.values())}conditions, because they are not measured in "
+            "two or more runs. Their noise is taken as white, so noise that they share may pass "
+            "for signal. Give `run` labels if there are several runs, or pass "
+            "noise_model='constant' to accept this."
+        )

@@ -1,0 +1,90 @@
+"""Real data with nothing to find: how often does one subject's Bayes factor claim a component?
+
+Half of a subject's runs are subtracted from the other half, in random pairs. The patterns cancel,
+and the noise stays as it is in real data. In Haxby's raw runs the labels are shuffled instead.
+
+Data: the three example studies of the MATLAB PCM toolbox, and Haxby et al. (2001); see
+docs/citing.md.
+
+    BAYESPCM_DATA=... python -m case_studies.noise_only [--quick]
+"""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.io import loadmat
+
+import bayespcm as bp
+
+QUICK, FOLDER = "--quick" in sys.argv, Path(os.environ["BAYESPCM_DATA"])
+SAME_FINGER = np.kron(np.ones((2, 2)), np.eye(5))
+
+
+def studies():
+    """Yield each study's name, its subjects, and the components that one might look for."""
+    file = FOLDER / "pcm/data_recipe_finger7T.mat"
+    muscle, usage = (bp.io.read_matrix(file, variable=f"Model({i}).G_cent") for i in (1, 2))
+    yield "fingers", bp.io.read_datasets(file), {"muscle": muscle, "usage": usage}
+    yield (
+        "correlation",
+        bp.io.read_datasets(FOLDER / "pcm/data_recipe_correlation.mat"),
+        {"hand": np.kron(np.eye(2), np.ones((5, 5))), "finger": SAME_FINGER},
+    )
+    people = loadmat(FOLDER / "pcm/data_recipe_nonlinear.mat", simplify_cells=True)["I"]
+    yield (
+        "pressing speed",
+        [bp.Dataset(s["betaW"][:160], condition=s["tt"], run=s["run"]) for s in people],
+        {
+            "speed": np.kron(np.eye(4), np.ones((5, 5))),
+            "finger": np.kron(np.ones((4, 4)), np.eye(5)),
+        },
+    )
+
+
+def differences(data, rng, count=4, planted=0.0):
+    """Return at most `count` differences of runs, with a planted share of finger signal."""
+    K = len(data.conditions)
+    runs = data.Y.reshape(-1, K, data.Y.shape[1])[rng.permutation(len(data.runs))]
+    count = min(count, len(runs) // 2)
+    noise = (runs[:count] - runs[count : 2 * count]) / np.sqrt(2)
+    if planted:
+        variance = (noise - noise.mean(axis=1, keepdims=True)).var() * K / (K - 1)
+        fingers = rng.normal(size=(5, noise.shape[2])) * np.sqrt(planted * variance)
+        noise = noise + np.tile(fingers, (2, 1))
+    design = {"condition": np.tile(range(K), count), "run": np.repeat(range(count), K)}
+    return bp.Dataset(noise.reshape(count * K, -1), **design)
+
+
+def log_bayes_factors(data, components, noise_model):
+    """Return each subject's log Bayes factor for each component, and for any signal at all."""
+    family = bp.Family(components | {"each": np.eye(len(data[0].conditions))})
+    method = "laplace" if QUICK else "importance"
+    return family.inclusion(bp.evidence(data, family, method=method, noise_model=noise_model)).log_bf
+
+
+def found(data, components):
+    """Return the share of subjects with a log Bayes factor above 3, under each noise model."""
+    shares = {}
+    for noise_model in ("coupled", "constant"):
+        above = log_bayes_factors(data, components, noise_model) > 3
+        shares[noise_model] = above.mean().to_dict() | {"any": above.any(axis=1).mean()}
+    return pd.DataFrame(shares)
+
+
+def on_differences(repeats, rng):
+    tables = {}
+    for name, subjects, components in studies():
+        cases = {"4 runs or 3": (4, 0.0), "3 runs": (3, 0.0)}
+        cases |= {"planted finger": (4, 0.05)} if name == "correlation" else {}
+        for case, options in cases.items():
+            data = [differences(s, rng, *options) for s in subjects for _ in range(repeats)]
+            tables[name, case, len(data)] = found(data, components)
+    return pd.concat(tables, names=["study", "case", "n", "component"])
+
+
+if __name__ == "__main__":
+    print("Share of subjects with a log Bayes factor above 3, by noise model")
+    print(on_differences(1 if QUICK else 30, np.random.default_rng(0)).round(3).to_string())
