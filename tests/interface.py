@@ -63,7 +63,9 @@ def breaks(recorded, now):
     """List what would stop a program that was written against the record."""
     found = [f"{name} is gone" for name in recorded if name not in now]
     for name in recorded.keys() & now.keys():
-        old, new = recorded[name], now[name]
+        old = recorded[name]
+        # A required argument that gains a default takes every call that it took before.
+        new = [required if (required := p.partition("=")[0]) in old else p for p in now[name]]
         found += [f"{name} has lost or changed {p}" for p in old if p not in new]
         found += [f"{name} now requires {p}" for p in new if p not in old and "=" not in p]
         positional = [p for p in old if not p.startswith("*")]

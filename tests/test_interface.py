@@ -15,6 +15,8 @@ def test_programs_written_against_the_record_keep_working():
     ("now", "broken"),
     [
         ({"f": ["a", "b=1", "c=0", "*d=2", "*e=3"]}, False),
+        ({"f": ["a=None", "b=1", "*d=2"]}, False),
+        ({"f": ["a", "b", "*d=2"]}, True),
         ({}, True),
         ({"f": ["a", "b=2", "*d=2"]}, True),
         ({"f": ["a", "c=0", "b=1", "*d=2"]}, True),
