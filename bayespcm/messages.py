@@ -2,12 +2,15 @@
 
 import inspect
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
 _MOST_LISTED = 8
+_SAID: ContextVar[set[str]] = ContextVar("said")
 
 
 class ConvergenceWarning(UserWarning):
@@ -16,6 +19,8 @@ class ConvergenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning that points at the first caller outside this package."""
+    if message in _SAID.get(set()):
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and (
         frame.f_code.co_filename.startswith(_PACKAGE)
@@ -23,6 +28,22 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_once(message: str) -> None:
+    """Issue a warning that the rest of `one_call` does not repeat, not even from a worker."""
+    warn(message)
+    _SAID.get(set()).add(message)
+
+
+@contextmanager
+def one_call() -> Iterator[None]:
+    """Mark a call by the user, with all its folds, subjects and inner calls, for `warn_once`."""
+    token = _SAID.set(_SAID.get(set()))
+    try:
+        yield
+    finally:
+        _SAID.reset(token)
 
 
 def listed(items: Iterable[object]) -> str:

@@ -3,13 +3,16 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 
 from bayespcm.bayes.graphs.noise import block_diagonal
 from bayespcm.bayes.op import LogLikelihood
-from bayespcm.data.study import Data
+from bayespcm.data.labels import plain, positions, warn_of_order
+from bayespcm.data.study import Data, Study
 from bayespcm.fitting.subjects import NOISE_MODELS, Subjects, chosen_noise
 from bayespcm.likelihood.compiling import one_blas_thread
+from bayespcm.models.matrix import NUMBER_CONDITIONS, Part, is_exchangeable
 
 
 @one_blas_thread()
@@ -29,7 +32,8 @@ def pymc_loglik(
     ----------
     data : Dataset or sequence of Dataset
     G : (K, K) or (n_subjects, K, K) tensor
-        In the units of the data, over the sorted conditions.
+        In the units of the data, over the sorted conditions, with a warning if text labels come in
+        another order. A DataFrame labelled by condition is matched by label.
     noise : tensor, or list of tensors
         The noise variance: one, or one per subject. Or the whole covariance across rows: one
         (n_rows, n_rows) matrix, or a list with one per subject. A matrix replaces ``noise_cov``.
@@ -55,8 +59,8 @@ def pymc_loglik(
     subjects = Subjects.of(data, run_effect, noise_model, temper, complete=own)
     if any(dataset.noise_components for dataset in subjects.study.datasets):
         raise ValueError("The data have noise_components. Leave them out, and add them to `noise`.")
-    size, _, K = subjects.design.shape
-    blocks, designs = [_per_subject(G, "G", size, (K, K))], [subjects.design]
+    size = len(subjects)
+    blocks, designs = [_over_conditions(G, subjects.study)], [subjects.design]
     if run_variance is not None:
         variance = _per_subject(run_variance, "run_variance", size, ())
         blocks.append(variance[:, None, None] * subjects.run_covariance)
@@ -74,6 +78,22 @@ def pymc_loglik(
     stats = subjects.statistics.in_units(1 / subjects.unit)._replace(R=np.dstack(designs))
     whole = block_diagonal(blocks, [design.shape[2] for design in designs], size)
     return LogLikelihood()(whole, log_noise, *stats)[0]
+
+
+def _over_conditions(G: Any, study: Study) -> Any:
+    """Return G as an (n_subjects, K, K) tensor."""
+    shape = len(study.names), (len(study.conditions),) * 2
+    if isinstance(G, pd.DataFrame) and None not in positions(
+        study.conditions, list(map(plain, G.index))
+    ):
+        return _per_subject(Part.of(G, "pymc_loglik").over(study)[0], "G", *shape)
+    given = pt.as_tensor_variable(G)
+    tensor = _per_subject(given, "G", *shape)
+    if study.reordered and not (
+        isinstance(given, pt.TensorConstant) and is_exchangeable(given.data)
+    ):
+        warn_of_order("pymc_loglik", study.conditions, NUMBER_CONDITIONS)
+    return tensor
 
 
 def _per_subject(value: Any, name: str, size: int, shape: tuple[int, ...]) -> Any:
@@ -98,6 +118,6 @@ def _beyond_plain_noise(subjects: Subjects, matrices: list) -> Any:
         given = _per_subject(
             matrices[s % len(matrices)], f"The noise of subject {name!r}", 1, (n, n)
         )
-        plain = np.eye(n) if dataset.noise_cov is None else dataset.noise_cov
-        whole = pt.set_subtensor(whole[s, :n, :n], given[0] - subjects.unit[s] * plain)
+        known = np.eye(n) if dataset.noise_cov is None else dataset.noise_cov
+        whole = pt.set_subtensor(whole[s, :n, :n], given[0] - subjects.unit[s] * known)
     return whole

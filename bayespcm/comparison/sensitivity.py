@@ -7,10 +7,12 @@ import pandas as pd
 from bayespcm.bayes.evidence import evidence
 from bayespcm.comparison.bayes_factors import compare
 from bayespcm.data.study import Data, Study
+from bayespcm.messages import one_call
 from bayespcm.models.base import Models, as_models
 from bayespcm.models.priors import Priors, check_priors
 
 
+@one_call()
 def prior_sensitivity(
     data: Data,
     models: Models,

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from bayespcm.data.channels import usable_channels
 from bayespcm.data.checks import as_matrix, as_symmetric, check_unique
-from bayespcm.data.labels import Labels, encode, plain
+from bayespcm.data.labels import Labels, encode, is_reordered, plain
 from bayespcm.limits import MOST_CONDITIONS, MOST_ROWS, check_limit, check_values
+from bayespcm.messages import listed, warn_once
 
 Derived = TypeVar("Derived")
 
@@ -167,6 +168,13 @@ def with_channels(dataset: Dataset, Y: np.ndarray) -> Dataset:
     return part
 
 
+def was_reordered(dataset: Dataset) -> bool:
+    """Say whether the rows bring text labels in another order than that of `conditions`."""
+    if not dataset._from_labels:
+        return False
+    return is_reordered(dataset.conditions[k] for k in dataset.design.argmax(axis=1).tolist())
+
+
 def run_indicator(dataset: Dataset) -> np.ndarray:
     """Return the (n_rows, n_runs) boolean matrix that assigns rows to runs."""
     return dataset._run_codes[:, None] == np.arange(len(dataset.runs))
@@ -198,6 +206,7 @@ def _design(
     if design is None:
         labels, codes = encode(condition, n_rows, f"{owner}: condition")
         _check_size(n_rows, len(labels), owner)
+        _check_categories(condition, labels)
         return labels, 1.0 * (codes[:, None] == np.arange(len(labels)))
     Z = _regressors(design, n_rows, f"{owner}: design")
     _check_size(len(Z), Z.shape[1], owner)
@@ -206,6 +215,19 @@ def _design(
     labels = tuple(plain(column) for column in design.columns)
     check_unique(labels, f"columns in the design of {owner}")
     return labels, Z
+
+
+def _check_categories(condition: Any, labels: Labels) -> None:
+    """Speak of a Categorical's own order now, if the rows will keep no trace of a second order."""
+    if not isinstance(getattr(condition, "dtype", None), pd.CategoricalDtype):
+        return
+    own = [label for label in map(plain, condition.dtype.categories) if label in labels]
+    if is_reordered(own) and not is_reordered(map(plain, condition)):
+        warn_once(
+            f"The order of the categories ({listed(own)}) is not used: results, and matrices "
+            f"without labels, follow the sorted conditions ({listed(labels)}). Pass "
+            "list(condition) to accept that, or the categories' codes to keep their order."
+        )
 
 
 def _check_size(n_rows: int, n_conditions: int, owner: str) -> None:

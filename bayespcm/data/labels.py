@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespcm.messages import listed
+from bayespcm.messages import listed, warn_once
 
 Labels = tuple[Hashable, ...]
 
@@ -30,6 +30,25 @@ def in_order(labels: Iterable[Any]) -> Labels:
         return tuple(sorted(distinct))
     except TypeError:
         return tuple(sorted(distinct, key=lambda x: (0, x) if isinstance(x, Real) else (1, str(x))))
+
+
+def is_text(label: Hashable) -> bool:
+    """Say whether a label is text or holds some, so that the alphabet decides its place."""
+    return isinstance(label, str) or (isinstance(label, tuple) and any(map(is_text, label)))
+
+
+def is_reordered(labels: Iterable[Hashable]) -> bool:
+    """Say whether there are text labels, and they first appear in another order than sorted."""
+    seen = tuple(dict.fromkeys(labels))
+    return any(map(is_text, seen)) and seen != in_order(seen)
+
+
+def warn_of_order(owner: str, conditions: Labels, remedy: str) -> None:
+    """Say that values without labels were matched to conditions that sorting has reordered."""
+    warn_once(
+        f"{owner}: values without labels are matched to the conditions in sorted order "
+        f"({listed(conditions)}), but the labels first appear in another order. {remedy}"
+    )
 
 
 def encode(values: Any, n_rows: int, what: str) -> tuple[Labels, np.ndarray]:

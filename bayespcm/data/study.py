@@ -1,7 +1,7 @@
 """Several subjects, with names and one shared order of conditions."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Union
 
@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayespcm.data.checks import check_unique, one_or_many
-from bayespcm.data.dataset import Dataset
+from bayespcm.data.dataset import Dataset, derived, was_reordered
 from bayespcm.data.foreign import convert, is_foreign
 from bayespcm.data.labels import Labels, as_index, in_order
 
@@ -29,6 +29,7 @@ class Study:
     conditions: Labels
     sources: tuple[int, ...]  # for each dataset, which of the user's it is or was cut from
     n_given: int
+    reordered: bool = False  # whether any subject's text labels came in another order than sorted
 
     @classmethod
     def of(cls, data: Data) -> "Study":
@@ -44,12 +45,13 @@ class Study:
         seen = dict.fromkeys(label for dataset in datasets for label in dataset.conditions)
         by_label = all(dataset._from_labels for dataset in datasets)
         conditions = in_order(seen) if by_label else tuple(seen)
-        return cls(datasets, names, conditions, tuple(range(len(names))), len(names))
+        reordered = by_label and any(derived(dataset, was_reordered) for dataset in datasets)
+        return cls(datasets, names, conditions, tuple(range(len(names))), len(names), reordered)
 
     def parts_of(self, s: int, parts: Sequence[Dataset]) -> "Study":
         """Return a study of datasets that were cut from subject `s`."""
         names, sources = (self.names[s],) * len(parts), (self.sources[s],) * len(parts)
-        return Study(tuple(parts), names, self.conditions, sources, self.n_given)
+        return replace(self, datasets=tuple(parts), names=names, sources=sources)
 
     def columns(self, dataset: Dataset) -> list[int]:
         """Return where the conditions of one dataset stand among those of the study."""

@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from bayespcm.data.checks import as_symmetric
 from bayespcm.data.dataset import Dataset, run_indicator
 from bayespcm.data.study import Study
-from bayespcm.messages import check_count
+from bayespcm.messages import check_count, one_call
 from bayespcm.models.base import Model, one_model
 
 
+@one_call()
 def simulate(
     model: Model,
     params: Any = None,

@@ -11,7 +11,7 @@ from bayespcm.data.geometry import distances_to_G
 from bayespcm.data.labels import Labels
 from bayespcm.data.study import Study
 from bayespcm.models.base import Hold, labelled_parts
-from bayespcm.models.matrix import Matrix, Part, aligned, features, second_moment
+from bayespcm.models.matrix import Matrix, Part, aligned, check_order, features, second_moment
 from bayespcm.models.polynomial import Kind, Polynomial, Terms
 
 _EXAMPLE = "{'muscle': G_muscle, 'usage': G_usage}"
@@ -32,6 +32,8 @@ class WeightedSum(Polynomial):
     def _terms(self, study: Study) -> Terms:
         size, count = len(study.conditions), len(self.parameters)
         matrices = aligned(self._parts, study) if self._parts else np.empty((1, 0, size, size))
+        # The members of a family speak as one.
+        check_order(f"Model {getattr(self, '_full', self).name!r}", self._parts.values(), study)
         return Terms(matrices[:, :count], [(h, h) for h in range(count)])
 
 
@@ -44,8 +46,9 @@ class Fixed(WeightedSum):
         The model's label in results, and the label of its one weight.
     G : (n_conditions, n_conditions) array or DataFrame
         Symmetric and positive semidefinite. A DataFrame is matched to the conditions by label;
-        a bare array follows the sorted conditions. For a different G per subject, give a dict by
-        subject name, or a stack in the order of the data.
+        a bare array follows the sorted conditions, with a warning if text labels come in another
+        order. For a different G per subject, give a dict by subject name, or a stack in the order
+        of the data.
     """
 
     def __init__(self, name: str, G: Any) -> None:
@@ -119,6 +122,7 @@ class Component(WeightedSum):
         if not self._feature_sets:
             return None
         sets = [part.over(study) for part in self._feature_sets.values()]
+        check_order(f"Model {self.name!r}", self._feature_sets.values(), study)
         labels = tuple(
             f"{label}[{j}]"
             for label, F in zip(self.parameters, sets, strict=True)

@@ -11,7 +11,7 @@ from bayespcm.data.labels import Labels, plain
 from bayespcm.data.study import Study
 from bayespcm.messages import listed
 from bayespcm.models.base import Hold, labelled_parts
-from bayespcm.models.matrix import Part, aligned, features
+from bayespcm.models.matrix import Part, aligned, check_order, features, is_exchangeable
 from bayespcm.models.polynomial import Kind, Polynomial, Terms
 
 
@@ -66,7 +66,11 @@ class Feature(Polynomial):
             if np.abs(cross).max() > 1e-12 * np.sqrt(matrices[i].max() * matrices[j].max()):
                 matrices.append(cross)
                 products.append((i, j))
-        return Terms(np.stack(matrices, axis=1), products)
+        terms = Terms(np.stack(matrices, axis=1), products)
+        if study.reordered and not is_exchangeable(terms.matrices):
+            check_order(f"Model {self.name!r}", self._parts.values(), study)
+        return terms
 
     def _features(self, values: np.ndarray, study: Study) -> tuple[Labels, np.ndarray]:
+        check_order(f"Model {self.name!r}", self._parts.values(), study)
         return self._columns, (values[:, :, None, None] * aligned(self._parts, study)).sum(axis=1)

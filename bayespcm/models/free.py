@@ -8,7 +8,7 @@ import pandas as pd
 from bayespcm.data.labels import Labels
 from bayespcm.data.study import Study
 from bayespcm.models.base import Model
-from bayespcm.models.matrix import Part
+from bayespcm.models.matrix import Part, check_order
 
 
 class Free(Model):
@@ -35,12 +35,14 @@ class Free(Model):
     def _second_moment(self, params: Any, study: Study) -> np.ndarray:
         if params is None:
             raise ValueError(f"Model {self.name!r} has no G of its own. Give one as `params`.")
-        labels, rows, columns = entries(study.conditions)
+        owner, (labels, rows, columns) = f"Model {self.name!r}", entries(study.conditions)
         if isinstance(params, pd.Series) and set(params.index) == set(labels):
             G = np.empty((len(study.conditions),) * 2)
             G[rows, columns] = G[columns, rows] = params[list(labels)]
-            params = G
-        return Part.of(params, f"Model {self.name!r}").over(study)
+            return Part.of(G, owner).over(study)
+        part = Part.of(params, owner)
+        check_order(owner, [part], study)
+        return part.over(study)
 
 
 def entries(conditions: Labels) -> tuple[Labels, np.ndarray, np.ndarray]:

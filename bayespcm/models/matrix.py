@@ -1,6 +1,6 @@
 """Model matrices: their checks, and their alignment with conditions and subjects."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
@@ -11,13 +11,22 @@ import xarray as xr
 
 from bayespcm.data.checks import as_matrix, as_symmetric, check_unique
 from bayespcm.data.geometry import nearest_psd
-from bayespcm.data.labels import Labels, align_square, plain, positions
+from bayespcm.data.labels import Labels, align_square, plain, positions, warn_of_order
 from bayespcm.data.study import Study
 from bayespcm.messages import listed
 
 # Negative eigenvalues relative to the largest. Up to the first bound they are harmless; up to the
 # second they come from single precision or printed digits, and are set to 0.
 _ROUNDING, _TOLERATED = 1e-13, 1e-5
+
+ADD_LABELS = (
+    "Give each matrix as a DataFrame labelled by condition, or as a file with the conditions as "
+    "row and column labels; it is then matched by label."
+)
+NUMBER_CONDITIONS = (
+    "A G that is computed cannot carry labels, so label the conditions 0, 1, 2 and so on, in the "
+    "order of its rows."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +61,28 @@ class Matrix:
             )
         order = np.array(found)
         return self.values[np.ix_(order, order)] if self.square else self.values[order]
+
+
+def is_exchangeable(values: np.ndarray, square: bool = True) -> bool:
+    """Say whether every order of the conditions leaves (..., K, K) or feature matrices the same."""
+    # One swap and one rotation generate all permutations.
+    order = np.arange(values.shape[-2])
+    for moved in (np.r_[order[:2][::-1], order[2:]], np.roll(order, 1)):
+        other = values[..., moved[:, None], moved] if square else values[..., moved, :]
+        if (np.abs(other - values) > 1e-10 * np.abs(values).max((-2, -1), keepdims=True)).any():
+            return False
+    return True
+
+
+def check_order(
+    owner: str, given: Iterable["Matrix | Part"], study: Study, remedy: str = ADD_LABELS
+) -> None:
+    """Warn if a matrix without labels may have been meant in another order than the sorted one."""
+    matrices = (M for each in given for M in (each.matrices if isinstance(each, Part) else [each]))
+    if study.reordered and any(
+        M.labels is None and not is_exchangeable(M.values, M.square) for M in matrices
+    ):
+        warn_of_order(owner, study.conditions, remedy)
 
 
 def second_moment(G: Any, owner: str) -> Matrix:

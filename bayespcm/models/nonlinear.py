@@ -8,10 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayespcm.data.checks import as_matrix
+from bayespcm.data.labels import warn_of_order
 from bayespcm.data.study import Study
 from bayespcm.messages import listed
 from bayespcm.models.base import Hold, Model
-from bayespcm.models.matrix import second_moment
+from bayespcm.models.matrix import NUMBER_CONDITIONS, is_exchangeable, second_moment
 
 # The largest gap between given derivatives and finite differences that counts as agreement.
 _AGREEMENT = 1e-4
@@ -21,7 +22,7 @@ class Nonlinear(Model):
     """``G = s · function(θ)``.
 
     The scale s is fitted only if the function cannot scale G by itself. Rows and columns of G
-    follow the sorted conditions.
+    follow the sorted conditions, with a warning if text labels come in another order.
 
     Parameters
     ----------
@@ -86,6 +87,10 @@ class Nonlinear(Model):
     def __getstate__(self) -> dict:
         return {key: value for key, value in vars(self).items() if key != "_compiled"}
 
+    @property
+    def _nearby(self) -> np.ndarray:
+        return self.start * 1.01 + 0.01 * (self.start == 0)
+
     def _gap(
         self, theta: np.ndarray, step: float, along: np.ndarray, G: np.ndarray, given: np.ndarray
     ) -> float:
@@ -121,8 +126,7 @@ class Nonlinear(Model):
         for last in [last for last, shape in shapes.items() if shape == dG.shape]:
             vars(self)["_derivatives_last"] = last
             # A start of 0 or 1 hides many slips, so a point nearby is checked as well.
-            nearby = self.start * 1.01 + 0.01 * (self.start == 0)
-            near = self.check_derivatives(nearby).replace(np.inf, 0.0)
+            near = self.check_derivatives(self._nearby).replace(np.inf, 0.0)
             errors[last] = np.maximum(self.check_derivatives(), near)
             if errors[last].max() < _AGREEMENT:
                 return
@@ -145,6 +149,12 @@ class Nonlinear(Model):
                 f"Model {self.name!r}: G has {size} rows but the data have {len(study.conditions)} "
                 f"conditions ({listed(study.conditions)}). Return a row for each, in order."
             )
+        if study.reordered and not all(
+            is_exchangeable(part)
+            for at in (self.start, self._nearby)
+            for part in self._evaluate(at)
+        ):
+            warn_of_order(f"Model {self.name!r}", study.conditions, NUMBER_CONDITIONS)
 
     def _second_moment(self, params: Any, study: Study) -> np.ndarray:
         self._check_size(study)

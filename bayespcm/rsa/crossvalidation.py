@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.data.labels import as_index
-from bayespcm.messages import recorded_seed
+from bayespcm.messages import one_call, recorded_seed
 from bayespcm.models.component import Fixed
 from bayespcm.models.free import Free
 from bayespcm.progress import with_progress
+from bayespcm.rsa.estimates import labelled
 from bayespcm.rsa.fitters import Average, Fitter, Targets, fitter_for
 from bayespcm.rsa.fitting import read_group, unconverged_note, warn_unconverged
 from bayespcm.rsa.inputs import RDMs
@@ -69,6 +70,7 @@ class Crossvalidation:
         )
 
 
+@one_call()
 def crossvalidate(
     data: Any,
     models: Any,
@@ -151,7 +153,10 @@ class Judges:
     """Builds the function that scores each kind of model on one set of RDMs."""
 
     def __init__(self, rdms: RDMs, method: str, condition_cov: np.ndarray | None) -> None:
-        self._rdms, self._cov, self._measure = rdms, condition_cov, Measure(method, condition_cov)
+        self._rdms, self._measure = rdms, Measure(method, condition_cov)
+        self._cov = (
+            None if condition_cov is None else labelled(condition_cov, rdms.study.conditions)
+        )
         self._ranked = method in RANKED
         linear = Measure("whitened_pearson") if self._ranked else self._measure
         self._targets = pooled = Targets.of(rdms.vectors, linear, rdms.study)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import squareform
 
-from bayespcm.data.dataset import Dataset, run_indicator, runs_are_independent
+from bayespcm.data.dataset import Dataset, run_indicator, runs_are_independent, was_reordered
 from bayespcm.data.geometry import pair_distances, pairs
 from bayespcm.data.labels import Labels, as_index
 from bayespcm.data.prewhitening import is_single
@@ -37,6 +37,8 @@ class Distances:
     n_channels, n_runs : int
     crossvalidated : bool
     run_effect, noise_model : str
+    reordered : bool
+        Whether the dataset's text labels came in another order than the sorted one of `matrix`.
     """
 
     vector: np.ndarray
@@ -47,6 +49,7 @@ class Distances:
     crossvalidated: bool
     run_effect: str
     noise_model: str
+    reordered: bool = False
 
     def __repr__(self) -> str:
         kind = "Crossvalidated" if self.crossvalidated else "Biased"
@@ -102,6 +105,7 @@ def distances(
                 crossvalidated=bool(crossvalidated),
                 run_effect=run_effect,
                 noise_model=noise_model,
+                reordered=was_reordered(data),
             )
         )
     return found[0] if is_single(dataset) else found

@@ -14,7 +14,6 @@ from bayespcm.models.component import WeightedSum
 from bayespcm.models.free import Free
 from bayespcm.models.nonlinear import Nonlinear
 from bayespcm.models.polynomial import Kind, Polynomial
-from bayespcm.rsa.inputs import vector_over
 from bayespcm.rsa.measures import Measure, unit
 from bayespcm.rsa.predictions import Candidate, model_distances
 
@@ -89,8 +88,7 @@ class Fitter(ABC):
 def fitter_for(model: Candidate, targets: Targets) -> Fitter:
     """Return the fitter that suits a model."""
     if isinstance(model, dict):
-        terms = np.array([[vector_over(D, targets.study.conditions) for D in model.values()]])
-        return Weights(targets, terms, tuple(model), {})
+        return Weights(targets, model.vectors(targets.study)[None], tuple(model), {})
     if isinstance(model, WeightedSum):
         terms = model_distances(model._terms(targets.study).matrices)
         return Weights(targets, terms, model.parameters, model.hold)

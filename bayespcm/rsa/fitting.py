@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayespcm.data.labels import as_index
 from bayespcm.fitting.results import POOLINGS
-from bayespcm.messages import ConvergenceWarning, check_choice, listed, warn
+from bayespcm.messages import ConvergenceWarning, check_choice, listed, one_call, warn
 from bayespcm.rsa.estimates import pair_index
 from bayespcm.rsa.fitters import Fitter, Targets, fitter_for
 from bayespcm.rsa.inputs import RDMs, covariance_over, is_many, read_data
@@ -68,6 +68,7 @@ class _Fitted(NamedTuple):
     converged: bool
 
 
+@one_call()
 def fit(
     data: Any,
     models: Any,
@@ -152,8 +153,9 @@ def read_group(
             f"Model {listed(own)} has per_subject parameters, but across subjects RSA fits only "
             "a scale for each. Build it without them."
         )
-    S = None if condition_cov is None else covariance_over(condition_cov, rdms.study.conditions)
-    return rdms, S
+    if condition_cov is None:
+        return rdms, None
+    return rdms, covariance_over(condition_cov, rdms.study.conditions, rdms.study)
 
 
 def warn_unconverged(converged: pd.DataFrame) -> None:

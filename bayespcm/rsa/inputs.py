@@ -11,10 +11,10 @@ from scipy.spatial.distance import squareform
 
 from bayespcm.data.checks import as_matrix, as_symmetric, check_unique
 from bayespcm.data.geometry import pairs
-from bayespcm.data.labels import Labels, align_square, in_order, plain
+from bayespcm.data.labels import Labels, align_square, in_order, is_reordered, plain
 from bayespcm.data.prewhitening import is_single
 from bayespcm.data.study import Study
-from bayespcm.models.matrix import Matrix
+from bayespcm.models.matrix import Matrix, check_order
 from bayespcm.rsa.estimates import Distances, distances
 from bayespcm.rsa.measures import n_conditions
 
@@ -47,7 +47,14 @@ def read_data(data: Any, fallback: Labels | None = None) -> RDMs:
             present[s] = [label in known for label in conditions]
         own = tuple(label for label, has in zip(conditions, present[s], strict=True) if has)
         vectors[s, measured(present[s])] = vector_over(matrix, own)
-    study = Study((), names, conditions, tuple(range(len(names))), len(names))
+    reordered = any(
+        d.reordered if isinstance(d, Distances) else is_reordered(matrix.labels or ())
+        for d, matrix in zip(given, matrices, strict=True)
+    )
+    if all(matrix.labels is None for matrix in matrices):
+        reordered = is_reordered(label for label in fallback or () if label in conditions)
+    study = Study((), names, conditions, tuple(range(len(names))), len(names), reordered)
+    check_order("The data RDMs", matrices, study)
     return RDMs(vectors, present, study, single)
 
 
@@ -80,12 +87,15 @@ def vector_over(rdm: Matrix, conditions: Labels) -> np.ndarray:
     return _over(rdm, conditions, "the RDM")[pairs(len(conditions))]
 
 
-def covariance_over(given: Any, conditions: Labels) -> np.ndarray:
-    """Check one Σ_K, and return it in the order of `conditions`."""
+def covariance_over(given: Any, conditions: Labels, study: Study | None = None) -> np.ndarray:
+    """Check one Σ_K, and return it in the order of `conditions`, which are among the study's."""
     owner = "condition_cov"
     given = _as_frame(given, owner)
     matrix = Matrix(as_symmetric(given, owner), _labels(given, owner), True, owner)
-    return _over(matrix, conditions, "the matrix")
+    values = _over(matrix, conditions, "the matrix")
+    if study is not None:
+        check_order(owner, [matrix], study)
+    return values
 
 
 def measured(present: np.ndarray) -> np.ndarray:
@@ -162,7 +172,7 @@ def _as_frame(matrix: Any, what: str) -> Any:
 
 def _from_pairs(values: pd.Series) -> pd.DataFrame:
     """Build the matrix of distances that are labelled by pair."""
-    labels = pd.Index(in_order(label for pair in values.index for label in pair))
+    labels = pd.Index(list(dict.fromkeys(label for pair in values.index for label in pair)))
     rows, columns = (labels.get_indexer(values.index.get_level_values(i)) for i in (0, 1))
     D = np.where(np.eye(len(labels)), 0.0, np.nan)
     D[rows, columns] = D[columns, rows] = values.to_numpy()

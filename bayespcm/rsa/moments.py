@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from bayespcm.data.checks import as_symmetric
 from bayespcm.data.geometry import pair_distances
-from bayespcm.data.labels import Labels, in_order
+from bayespcm.data.labels import in_order, is_reordered
 from bayespcm.data.second_moment import Pooling
+from bayespcm.data.study import Study
 from bayespcm.limits import check_values
-from bayespcm.messages import check_count
+from bayespcm.messages import check_count, one_call
 from bayespcm.models.matrix import features
 from bayespcm.rsa.estimates import pair_index
 from bayespcm.rsa.inputs import covariance_over, is_many
@@ -65,6 +66,7 @@ class Moments:
         )
 
 
+@one_call()
 def distance_moments(
     patterns: ArrayLike,
     *,
@@ -97,7 +99,8 @@ def distance_moments(
     """
     given = features(patterns, "patterns")
     conditions = tuple(range(len(given.values))) if given.labels is None else in_order(given.labels)
-    U, runs = given.over(conditions), _runs(condition_cov, n_runs, conditions, crossvalidated)
+    study = Study((), (), conditions, (), 0, is_reordered(given.labels or ()))
+    U, runs = given.over(conditions), _runs(condition_cov, n_runs, study, crossvalidated)
     pooling, (signal, level, spatial) = _pooling(runs), _spatial_terms(U, channel_cov)
     noise = pair_distances(pooling.whiten @ pooling.whiten.T)
     if crossvalidated:
@@ -128,12 +131,15 @@ def _pooling(runs: np.ndarray) -> Pooling:
     return Pooling(precisions * len(runs) if equal else precisions)
 
 
-def _runs(given: Any, n_runs: int, conditions: Labels, crossvalidated: bool) -> np.ndarray:
+def _runs(given: Any, n_runs: int, study: Study, crossvalidated: bool) -> np.ndarray:
+    conditions = study.conditions
     if len(conditions) < 2:
         raise ValueError("patterns has one row. Give a row for each of two or more conditions.")
     check_count("n_runs", n_runs, 2 if crossvalidated else 1)
     given = np.eye(len(conditions)) if given is None else given
-    matrices = [covariance_over(S, conditions) for S in (given if is_many(given) else [given])]
+    matrices = [
+        covariance_over(S, conditions, study) for S in (given if is_many(given) else [given])
+    ]
     if is_many(given) and len(matrices) != n_runs:
         raise ValueError(
             f"condition_cov holds {len(matrices)} matrices but n_runs is {n_runs}. Give one matrix "

@@ -10,12 +10,25 @@ from bayespcm.data.labels import Labels, plain
 from bayespcm.data.study import Study
 from bayespcm.models.base import Model, as_models
 from bayespcm.models.component import WeightedSum
-from bayespcm.models.matrix import Matrix
+from bayespcm.models.matrix import Matrix, check_order
 from bayespcm.rsa.inputs import read_rdm, vector_over
 from bayespcm.rsa.measures import ROUNDING, with_ties
 
-# RDMs by label, whose weighted sum is the prediction. Unlike a model's, they need not be Euclidean.
-Mixture = dict[Hashable, Matrix]
+
+class Mixture(dict[Hashable, Matrix]):
+    """RDMs by label, whose weighted sum is the prediction. They need not be Euclidean."""
+
+    def __init__(self, name: Hashable, rdms: Mapping[Hashable, Matrix]) -> None:
+        super().__init__(rdms)
+        self.name = name
+
+    def vectors(self, study: Study) -> np.ndarray:
+        """Return the (n_rdms, n_pairs) distances, in the order of the study's conditions."""
+        found = np.array([vector_over(rdm, study.conditions) for rdm in self.values()])
+        check_order(f"Model {self.name!r}", self.values(), study)
+        return found
+
+
 Candidate = Model | Mixture
 
 
@@ -52,7 +65,7 @@ def is_fixed(model: Candidate) -> bool:
 def fixed_vectors(model: Candidate, study: Study) -> np.ndarray:
     """Return the (1 or n_subjects, n_pairs) distances of a fixed model."""
     if isinstance(model, dict):
-        return np.array([vector_over(rdm, study.conditions) for rdm in model.values()])
+        return model.vectors(study)
     return np.array(list(map(with_ties, model_distances(model._second_moment(None, study)))))
 
 
@@ -69,7 +82,8 @@ def _candidate(name: Hashable, given: Any) -> Candidate:
     if isinstance(given, Model):
         return given
     if not isinstance(given, Mapping):
-        return {name: read_rdm(given, f"Model {name!r}")}
+        return Mixture(name, {name: read_rdm(given, f"Model {name!r}")})
     if not given:
         raise ValueError(f"Model {name!r} is an empty dict. Give its component RDMs by label.")
-    return {plain(h): read_rdm(D, f"Model {name!r}, component {h!r}") for h, D in given.items()}
+    rdms = {plain(h): read_rdm(D, f"Model {name!r}, component {h!r}") for h, D in given.items()}
+    return Mixture(name, rdms)

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.data.labels import as_index, plain, positions
-from bayespcm.messages import listed
+from bayespcm.messages import listed, one_call
 from bayespcm.rsa.inputs import RDMs, covariance_over, is_many, measured, read_data
 from bayespcm.rsa.measures import Measure, Scorer
 from bayespcm.rsa.predictions import fixed_vectors, is_fixed, model_labels, read_models
 
 
+@one_call()
 def similarity(
     rdm: Any, models: Any, *, method: str = "whitened_cosine", condition_cov: Any = None
 ) -> Any:
@@ -28,7 +29,8 @@ def similarity(
         An RDM is a result of `distances`, an upper triangle by rows, or a square matrix. Datasets
         stand for their crossvalidated distances. Subjects with labels may lack conditions.
     models : dict of RDMs by name, or `Fixed` models
-        Labelled RDMs are matched by condition, and bare ones follow the sorted conditions.
+        Labelled RDMs are matched by condition, and bare ones follow the sorted conditions, with
+        a warning if text labels come in another order.
     method : str
         "whitened_cosine", "whitened_pearson", "cosine", "pearson", "spearman", "kendall_tau_a" or
         "cka". Linear CKA is the whitened cosine without a `condition_cov`.
@@ -60,7 +62,7 @@ def fixed_scores(
     """Score (1 or n_subjects, n_pairs) predictions, all subjects at once if they are alike."""
     own_cov = isinstance(condition_cov, Mapping) or is_many(condition_cov)
     if not own_cov and data.present.all() and all(len(each) == 1 for each in predicted):
-        S = None if condition_cov is None else covariance_over(condition_cov, data.study.conditions)
+        S = _subject_cov(condition_cov, data, data.present[0])
         return Scorer(np.concatenate(predicted), Measure(method, S))(data.vectors)
     covariances = _per_subject(condition_cov, data) if own_cov else None
     scores = []
@@ -78,8 +80,8 @@ def _subject_cov(given: Any, data: RDMs, present: np.ndarray) -> np.ndarray | No
         return None
     conditions = data.study.conditions
     if not isinstance(given, pd.DataFrame) and np.shape(given) == (len(conditions),) * 2:
-        return covariance_over(given, conditions)[np.ix_(present, present)]
-    return covariance_over(given, tuple(conditions[i] for i in np.flatnonzero(present)))
+        return covariance_over(given, conditions, data.study)[np.ix_(present, present)]
+    return covariance_over(given, tuple(conditions[i] for i in np.flatnonzero(present)), data.study)
 
 
 def _per_subject(given: Any, data: RDMs) -> list:
