@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespcm.data.study import Data
+from bayespcm.data.study import Data, Study
 from bayespcm.fitting.fit import fit
 from bayespcm.models.correlation import Correlation
 
@@ -38,10 +38,12 @@ def profile_correlation(
     if not isinstance(model, Correlation):
         raise TypeError(f"{model!r} has no correlation to vary. Pass a Correlation model.")
     grid = np.linspace(-1, 1, 41).round(2) if r is None else np.ravel(r).astype(float)
+    study = Study.of(data)
+    sets = model._sets_in(study)
     models = [
         Correlation(
             f"{model.name}, r = {value}",
-            model.n_items,
+            sets=sets,
             within=model.within,
             r=value,
             common=model.common,
@@ -51,6 +53,11 @@ def profile_correlation(
         for value in grid.tolist()
     ]
     result = fit(
-        data, models, pooling=pooling, run_effect=run_effect, noise_model=noise_model, temper=temper
+        study,
+        models,
+        pooling=pooling,
+        run_effect=run_effect,
+        noise_model=noise_model,
+        temper=temper,
     )
     return result.loglik.set_axis(pd.Index(grid, name="r"), axis=1)

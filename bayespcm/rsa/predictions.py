@@ -10,6 +10,7 @@ from bayespcm.data.labels import Labels, plain
 from bayespcm.data.study import Study
 from bayespcm.models.base import Model, as_models
 from bayespcm.models.component import WeightedSum
+from bayespcm.models.correlation import Correlation
 from bayespcm.models.matrix import Matrix, check_order
 from bayespcm.rsa.inputs import read_rdm, vector_over
 from bayespcm.rsa.measures import ROUNDING, with_ties
@@ -47,6 +48,8 @@ def read_models(models: Any) -> dict[Hashable, Candidate]:
 def model_labels(models: Mapping[Hashable, Candidate]) -> Labels | None:
     """Return the conditions of the first model that names any."""
     for model in models.values():
+        if isinstance(model, Correlation) and model.sets:
+            return model.sets[0] + model.sets[1]
         parts = getattr(model, "_parts", {}).values()
         matrices = model.values() if isinstance(model, dict) else [p.matrices[0] for p in parts]
         for matrix in matrices:
