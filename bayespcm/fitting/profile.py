@@ -6,6 +6,9 @@ from numpy.typing import ArrayLike
 
 from bayespcm.data.study import Data, Study
 from bayespcm.fitting.fit import fit
+from bayespcm.fitting.forms.base import Setting
+from bayespcm.fitting.jobs import form_of
+from bayespcm.fitting.subjects import Subjects
 from bayespcm.models.correlation import Correlation
 
 
@@ -40,18 +43,22 @@ def profile_correlation(
     grid = np.linspace(-1, 1, 41).round(2) if r is None else np.ravel(r).astype(float)
     study = Study.of(data)
     sets = model._sets_in(study)
-    models = [
-        Correlation(
-            f"{model.name}, r = {value}",
+
+    def with_r(name: str, value: float | None) -> Correlation:
+        return Correlation(
+            name,
             sets=sets,
             within=model.within,
             r=value,
             common=model.common,
             per_subject=[label for label in model.per_subject if label != "r"],
-            hold=model.hold,
+            hold={label: held for label, held in model.hold.items() if label != "r"},
         )
-        for value in grid.tolist()
-    ]
+
+    # This refuses a design that cannot give r, whose profile would mean nothing.
+    subjects = Subjects.of(study, run_effect, noise_model)
+    form_of(with_r(model.name, None), Setting(subjects, pooling == "group", None))
+    models = [with_r(f"{model.name}, r = {value}", value) for value in grid.tolist()]
     result = fit(
         study,
         models,

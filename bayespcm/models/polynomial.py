@@ -1,14 +1,18 @@
 """Models whose G is a polynomial in amplitudes and correlations."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayespcm.data.labels import Labels
 from bayespcm.data.study import Study
 from bayespcm.models.base import Model
+
+# A squared derivative below this share of the largest is rounding error.
+_IDENTIFIED = 1e-9
 
 
 class Kind(Enum):
@@ -44,6 +48,10 @@ class Polynomial(Model):
         """Return labels and (n_subjects, K, n_features) matrices M with G = M M', if it has any."""
         return None
 
+    @property
+    def _fits_correlation(self) -> bool:
+        return Kind.CORRELATION in self._kinds and self.parameters[-1] not in self.hold
+
     def _value(self, k: int, parameter: float) -> float:
         return np.sqrt(parameter) if self._kinds[k] in (Kind.WEIGHT, Kind.DEVIATION) else parameter
 
@@ -61,6 +69,48 @@ class Polynomial(Model):
         default = np.ones(1) if len(self.parameters) == 1 else None
         values = [self._value(k, x) for k, x in enumerate(self._vector(params, default))]
         return evaluate(self._terms(study), np.array([values]))
+
+
+def identifies_correlation(
+    model: Polynomial,
+    products: Sequence[tuple[int, ...]],
+    terms: np.ndarray,
+    shared: np.ndarray | None = None,
+) -> np.ndarray:
+    """Say for each subject whether r changes its predictions in a way that nothing else can.
+
+    That is so if the derivative by r, the last parameter, raises the rank of the derivatives by
+    all that is fitted. The rank is the same at almost all values, so arbitrary ones are taken.
+
+    `terms` is (n_subjects, n_terms, n_entries): what the design leaves of each term, followed by
+    any terms that have a free coefficient of their own. In a group fit, `shared` marks the
+    parameters that all subjects inform together, and each subject has a scale.
+    """
+    count, extra = len(model.parameters), terms.shape[1] - len(products)
+    values = np.random.default_rng(0).uniform(0.3, 0.9, count)
+    powers = np.array([[product.count(k) for k in range(count)] for product in products])
+    coefficients = (values**powers).prod(axis=1, keepdims=True)
+    fitted = [label not in model.hold for label in model.parameters]
+    # Held variances leave a subject's scale to be measured against the others'.
+    scaled = shared is not None and not any(model.hold.values())
+    slopes = block_diag(
+        coefficients * np.c_[powers * fitted, [scaled] * len(powers)], np.eye(extra)
+    )
+    gram = slopes.T @ (terms @ terms.mT) @ slopes
+    gram /= np.maximum(gram.max(axis=(1, 2), keepdims=True), np.finfo(float).tiny)
+    if shared is not None:
+        # Each subject gains what the others say about the shared parameters.
+        told = _unexplained(gram, np.r_[~shared, [True] * (1 + extra)])
+        gram += told.sum(axis=0) - told
+    others = np.arange(gram.shape[1]) != count - 1
+    return _unexplained(gram, others)[:, count - 1, count - 1] > _IDENTIFIED
+
+
+def _unexplained(gram: np.ndarray, by: np.ndarray) -> np.ndarray:
+    """Return the inner products of vectors, after those that `by` marks are regressed out."""
+    rows = gram[:, by]
+    ridge = 1e-4 * _IDENTIFIED * np.eye(by.sum())
+    return gram - rows.mT @ np.linalg.solve(rows[:, :, by] + ridge, rows)
 
 
 def evaluate(terms: Terms, values: np.ndarray) -> np.ndarray:

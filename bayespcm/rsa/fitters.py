@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +11,11 @@ from scipy.optimize import least_squares, nnls
 from bayespcm.data.geometry import pair_distances
 from bayespcm.data.labels import Labels
 from bayespcm.data.study import Study
+from bayespcm.messages import warn_once
 from bayespcm.models.component import WeightedSum
 from bayespcm.models.free import Free
 from bayespcm.models.nonlinear import Nonlinear
-from bayespcm.models.polynomial import Kind, Polynomial
+from bayespcm.models.polynomial import Kind, Polynomial, identifies_correlation
 from bayespcm.rsa.measures import Measure, unit
 from bayespcm.rsa.predictions import Candidate, model_distances
 
@@ -191,6 +193,7 @@ class Products(Terms):
         terms = model._terms(targets.study)
         super().__init__(targets, model_distances(terms.matrices))
         self.parameters, self._kinds = model.parameters, model._kinds
+        self._model, self._products = model, terms.products
         self._twins = list(model._twins or ())
         labels = range(len(self.parameters))
         self._powers = np.array([[product.count(k) for k in labels] for product in terms.products])
@@ -233,7 +236,18 @@ class Products(Terms):
         values = np.where(squared, np.square(values), values)
         if self._twins and self._free[self._twins].all():  # distances show only their sum
             values[self._twins] = values[self._twins].mean()
+        if self._model._fits_correlation and not self._gives_correlation:
+            values[-1] = np.nan
+            warn_once(
+                f"Model {self._model.name!r}: these distances cannot give r, so it is NaN. The "
+                "variances can make up for any change in r if there is one item, or if a Pearson "
+                "method removes the mean distance. Take two or more items and a cosine method."
+            )
         return solution._replace(values=values)
+
+    @cached_property
+    def _gives_correlation(self) -> bool:
+        return bool(identifies_correlation(self._model, self._products, self._designs.mT).all())
 
     def _slopes(self, values: np.ndarray) -> np.ndarray:
         """Return the (n_terms, n_params) derivatives of the coefficients."""

@@ -7,8 +7,8 @@ import numpy as np
 from bayespcm.data.labels import Labels
 from bayespcm.fitting.forms.base import Form, Guess, Setting, noise_not_separate
 from bayespcm.fitting.solvers.problem import ERF, IDENTITY, ROOT_EXP, SINE, SINH, SQUARE
-from bayespcm.messages import listed, warn
-from bayespcm.models.polynomial import Kind, Polynomial, Terms, evaluate
+from bayespcm.messages import listed, warn, warn_once
+from bayespcm.models.polynomial import Kind, Polynomial, Terms, evaluate, identifies_correlation
 from bayespcm.models.priors import Priors, prior_on
 
 # Under maximum likelihood these links make every boundary an ordinary point.
@@ -61,6 +61,8 @@ class PolynomialForm(Form):
         self._hold()
         if not subjects.has_residuals.all():
             self._check_noise_is_separate()
+        if model._fits_correlation:
+            self._check_correlation()
 
     @property
     def convex(self) -> bool:
@@ -218,6 +220,34 @@ class PolynomialForm(Form):
             else:
                 values[:, j] = np.copysign(values[:, j], fitted[:, t] * values[:, i])
         return np.where((self.anchor >= 0) & (values[:, self.anchor] < 0), -values, values)
+
+    def _check_correlation(self) -> None:
+        """Refuse a design that cannot give r, or name the subjects for whom it cannot."""
+        subjects, study = self.setting.subjects, self.setting.subjects.study
+        terms = np.concatenate([self.terms, subjects.run_covariance[:, None]], axis=1)
+        shared = ~self.private if self.setting.pooled else None
+        known = identifies_correlation(
+            self.model, self.products, terms.reshape(*terms.shape[:2], -1), shared
+        )
+        # Where a set has no variance at all, r is reported as NaN.
+        varied = self._coefficients(1.0 * (self.held[:, self.source] != 0))
+        lost = ~known & varied[:, self.amplitudes.sum() :].any(axis=1)
+        if not lost.any():
+            return
+        names = dict.fromkeys(study.names[s] for s in np.flatnonzero(lost))
+        cause = (
+            f"Model {self.model.name!r}: the design cannot give r for subject {listed(names)}. In "
+            "what run effects and nuisance leave of the data, other variances can make up for any "
+            "change in r."
+        )
+        remedy = (
+            "Fixed run effects leave only the difference between two conditions, so with one item "
+            "choose run_effect='random' or 'none', and have both sets in the same runs. Otherwise "
+            "measure two or more items in both sets, or hold r."
+        )
+        if lost.all() and len(set(study.sources)) == study.n_given:
+            raise ValueError(f"{cause} {remedy}")
+        warn_once(f"{cause} Disregard the r that is reported there. {remedy}")
 
     def _check_noise_is_separate(self) -> None:
         subjects = self.setting.subjects
