@@ -172,7 +172,7 @@ def _same_items(first: Labels, second: Labels) -> bool:
     def items(labels: Labels) -> list[str]:
         words = list(map(str, labels))
         for _ in range(2):  # the start, and once reversed the end
-            shared = len(commonprefix(words))
+            shared = len(commonprefix(words))  # noqa: RUF071 (these are not paths)
             words = [word[shared:][::-1] for word in words]
         return words
 

@@ -26,7 +26,9 @@ def subjects():
 
 
 def everything():
-    data, family = subjects(), bp.Family({"x": np.eye(3), 1: np.diag([1.0, 0, 0])})
+    data = subjects()
+    first = pd.DataFrame(np.diag([1.0, 0, 0]), data[0].conditions, data[0].conditions)
+    family = bp.Family({"x": np.eye(3), 1: first})
     evidence = bp.evidence(
         data, family, method="laplace", priors=bp.Priors(scale_sigma=0.5), seed=3
     )

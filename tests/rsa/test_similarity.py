@@ -97,7 +97,8 @@ def test_subjects_with_their_own_conditions_covariances_and_models():
 def test_bare_data_follow_the_sorted_labels_of_a_model():
     d, order = np.random.default_rng(0).random(6), [2, 0, 3, 1]
     frame = pd.DataFrame(squareform(MODELS["pairs"]), list("abcd"), list("abcd")).iloc[order, order]
-    assert_allclose(one(d, frame), one(d, MODELS["pairs"]))
+    with pytest.warns(UserWarning, match="The data RDMs.*sorted order"):
+        assert_allclose(one(d, frame), one(d, MODELS["pairs"]))
 
 
 def test_distances_labelled_by_pair():
