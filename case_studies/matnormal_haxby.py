@@ -42,42 +42,47 @@ def dataset(runs):
     return bp.Dataset(np.vstack(scans), design=pd.concat(designs), run=labels, nuisance=nuisance)
 
 
-data = dataset(RUNS)
-names = list(data.conditions)
+def main():
+    data = dataset(RUNS)
+    names = list(data.conditions)
+
+    def alike(*members):
+        flags = np.isin(names, members)
+        return pd.DataFrame(1.0 * np.outer(flags, flags), names, names)
+
+    common, each = alike(*names), sum(map(alike, names))
+    models = [
+        bp.Fixed("common", common),
+        bp.Component("each", {"common": common, "each": each}),
+        bp.Component("animate", {"common": common, "each": each, "animate": alike("face", "cat")}),
+        bp.Component(
+            "face, house",
+            {"common": common, "each": each, "face": alike("face"), "house": alike("house")},
+        ),
+        bp.Free("free"),
+    ]
+    print(data)
+    for n_latent in [5] if QUICK else [0, 5, 20]:
+        method = "importance" if n_latent == 5 and not QUICK else "laplace"
+        evidence = matnormal.evidence(data, models, method=method, n_latent=n_latent)
+        print(
+            f"\n{n_latent} latent series, {evidence.effective_channels.item():.0f} effective voxels"
+        )
+        print(bp.compare(evidence, null="common"))
+        print(f"Largest Monte Carlo error: {evidence.error.max(axis=None):.2f}")
+
+    fit = matnormal.fit(data, models[-1], n_latent=5)
+    print(f"\nCorrelations of the free G, with rho = {fit.rho.iloc[0, 0]:.2f}")
+    print(bp.G_to_correlations(fit.G["free"][0]).to_pandas().round(2).to_string())
+    if not QUICK:
+        halves = matnormal.fit([dataset(RUNS[::2]), dataset(RUNS[1::2])], models[-1], n_latent=5)
+        odd, even = (D[np.triu_indices(8, 1)] for D in bp.G_to_distances(halves.G["free"]).values)
+        print(f"\nDistances of odd and even runs correlate by {np.corrcoef(odd, even)[0, 1]:.2f}")
+        posterior = matnormal.sample(
+            data, models[3], n_latent=5, draws=1000, tune=300, chains=2, seed=1
+        )
+        print(bp.summarize(posterior).round(2).to_string())
 
 
-def alike(*members):
-    flags = np.isin(names, members)
-    return pd.DataFrame(1.0 * np.outer(flags, flags), names, names)
-
-
-common, each = alike(*names), sum(map(alike, names))
-models = [
-    bp.Fixed("common", common),
-    bp.Component("each", {"common": common, "each": each}),
-    bp.Component("animate", {"common": common, "each": each, "animate": alike("face", "cat")}),
-    bp.Component(
-        "face, house",
-        {"common": common, "each": each, "face": alike("face"), "house": alike("house")},
-    ),
-    bp.Free("free"),
-]
-print(data)
-for n_latent in [5] if QUICK else [0, 5, 20]:
-    method = "importance" if n_latent == 5 and not QUICK else "laplace"
-    evidence = matnormal.evidence(data, models, method=method, n_latent=n_latent)
-    print(f"\n{n_latent} latent series, {evidence.effective_channels.item():.0f} effective voxels")
-    print(bp.compare(evidence, null="common"))
-    print(f"Largest Monte Carlo error: {evidence.error.max(axis=None):.2f}")
-
-fit = matnormal.fit(data, models[-1], n_latent=5)
-print(f"\nCorrelations of the free G, with rho = {fit.rho.iloc[0, 0]:.2f}")
-print(bp.G_to_correlations(fit.G["free"][0]).to_pandas().round(2).to_string())
-if not QUICK:
-    halves = matnormal.fit([dataset(RUNS[::2]), dataset(RUNS[1::2])], models[-1], n_latent=5)
-    odd, even = (D[np.triu_indices(8, 1)] for D in bp.G_to_distances(halves.G["free"]).values)
-    print(f"\nDistances of odd and even runs correlate by {np.corrcoef(odd, even)[0, 1]:.2f}")
-    posterior = matnormal.sample(
-        data, models[3], n_latent=5, draws=1000, tune=300, chains=2, seed=1
-    )
-    print(bp.summarize(posterior).round(2).to_string())
+if __name__ == "__main__":
+    main()

@@ -18,6 +18,8 @@ import pandas as pd
 from scipy.io import loadmat
 
 import bayespcm as bp
+from bayespcm import matnormal
+from case_studies import matnormal_haxby
 
 QUICK, FOLDER = "--quick" in sys.argv, Path(os.environ["BAYESPCM_DATA"])
 SAME_FINGER = np.kron(np.ones((2, 2)), np.eye(5))
@@ -62,7 +64,9 @@ def log_bayes_factors(data, components, noise_model):
     """Return each subject's log Bayes factor for each component, and for any signal at all."""
     family = bp.Family(components | {"each": np.eye(len(data[0].conditions))})
     method = "laplace" if QUICK else "importance"
-    return family.inclusion(bp.evidence(data, family, method=method, noise_model=noise_model)).log_bf
+    return family.inclusion(
+        bp.evidence(data, family, method=method, noise_model=noise_model)
+    ).log_bf
 
 
 def found(data, components):
@@ -83,6 +87,39 @@ def on_differences(repeats, rng):
             data = [differences(s, rng, *options) for s in subjects for _ in range(repeats)]
             tables[name, case, len(data)] = found(data, components)
     return pd.concat(tables, names=["study", "case", "n", "component"])
+
+
+def categories(data, **options):
+    """Return MN-RSA's log Bayes factor for patterns that differ between Haxby's categories."""
+    common = np.ones((8, 8))
+    models = [
+        bp.Fixed("common", common),
+        bp.Component("each", {"common": common, "each": np.eye(8)}),
+    ]
+    scores = matnormal.evidence(data, models, method="laplace", **options).log_evidence
+    return scores["each"].item() - scores["common"].item()
+
+
+def shuffled(data, rng):
+    """Give the categories other labels in every run."""
+    run = np.repeat(data.runs, len(data.Y) // len(data.runs))
+    design = np.vstack([rng.permutation(data.design[run == r], axis=1) for r in data.runs])
+    return bp.Dataset(data.Y, design=design, run=run, nuisance=data.nuisance)
+
+
+def on_shuffles(repeats, rng):
+    data, rows = matnormal_haxby.dataset(range(1, 13)), {}
+    shuffles = [shuffled(data, rng) for _ in range(repeats)]
+    for n_latent in [0] if QUICK else [0, 5]:
+        for noise_model in ("coupled", "constant"):
+            options = {"n_latent": n_latent, "noise_model": noise_model}
+            false = np.array([categories(each, **options) for each in shuffles])
+            rows[n_latent, noise_model] = {
+                "shuffles above 3": np.mean(false > 3),
+                "largest": false.max(),
+                "true labels": categories(data, **options),
+            }
+    return pd.DataFrame(rows).T.rename_axis(["latent series", "noise model"])
 
 
 if __name__ == "__main__":

@@ -118,7 +118,7 @@ def predictive_check(
     """
     check_count("draws", draws)
     found, rng = draws_of(posterior), np.random.default_rng(seed)
-    subjects = Subjects.of(data, found.attrs["run_effect"], found.attrs["noise_model"], quiet=True)
+    subjects = Subjects.of(data, found.attrs["run_effect"], found.attrs["noise_model"])
     study, sampled = subjects.study, tuple(map(plain, found["subject"].values))
     if sampled != study.names or found.sizes["condition"] != len(study.conditions):
         raise ValueError(

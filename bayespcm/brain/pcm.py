@@ -64,7 +64,7 @@ class Scorer:
             subjects = self._source.subjects(chunk, totals) if rest else None
         else:
             options = [self._settings[key] for key in ("run_effect", "noise_model", "temper")]
-            subjects = Subjects.of(self._source.study(chunk), *options, quiet=True)
+            subjects = Subjects.of(self._source.study(chunk), *options)
         if subjects is not None:
             found |= zip((m.name for m in rest), self._general(subjects, rest), strict=True)
         scores, converged, params = zip(*[found[model.name] for model in self._models], strict=True)

@@ -68,7 +68,7 @@ def searchlight_rsa(
             "Map its weights with bayespcm.searchlight."
         )
     predicted = np.concatenate([fixed_vectors(model, study) for model in candidates.values()])
-    S = None if condition_cov is None else covariance_over(condition_cov, data.conditions)
+    S = None if condition_cov is None else covariance_over(condition_cov, data.conditions, study)
     shared_design = shrinkage is None and noise_model == "constant"
     task = _Similarity(
         source, estimator if shared_design else options, Scorer(predicted, Measure(method, S))

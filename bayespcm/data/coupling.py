@@ -132,13 +132,16 @@ class Coupling:
         for share in (self._share, 0.0):
             signal = _Signal(sums.S, *_denoised(noise, q / (dof * effective)), q / effective, share)
             keep = signal.scaled((self._share + (1 - self._share) * (1 + signal.g) ** 2) ** -0.5)
-            noise = scatter + keep @ (total - scatter) @ keep.mT
+            noise = scatter + keep @ (total - scatter - self._share * signal.G) @ keep.mT
         values, axes = _denoised(noise, q / (dof * effective))
         covariance = axes * values[:, None] @ axes.mT
         # Ĝ varies as much as the mean pattern would under this much noise.
         factor = np.sqrt(np.maximum((1 - uneven) / (1 - even @ even), 1 - self._share))
         raised = factor[:, None, None] * self._allow @ covariance @ self._allow
-        spectrum, axes = np.linalg.eigh(raised)
+        # Beside strong signal, the error of Σ̂ matters less.
+        fade = signal.scaled((1 + signal.g) ** -0.5)
+        spectrum, axes = np.linalg.eigh(covariance + fade @ (raised - covariance) @ fade.mT)
+        spectrum = np.maximum(spectrum, values.min(axis=1, keepdims=True) / 2)
         whiten = np.tile(np.eye(len(self.rotation)), (len(P), 1, 1))
         whiten[:, :q, :q] = axes.mT / np.sqrt(spectrum)[..., None]
         damp = signal.scaled(np.sqrt(np.minimum(_STRONG / (1 + signal.g), 1)))
@@ -266,6 +269,7 @@ class _Signal:
         self._whiten, self._colour = axes / roots @ turn, axes * roots @ turn
         true = denoise_spectrum(self._seen, ratio)
         self.g = np.maximum(true - 1, 0) / np.maximum(1 - share * true, 1e-2)
+        self.G = self._colour * np.maximum(true - 1, 0)[:, None] @ self._colour.mT
 
     def scaled(self, factors: np.ndarray) -> np.ndarray:
         """Return the matrix that multiplies each direction of a pattern by its factor."""

@@ -175,6 +175,11 @@ def was_reordered(dataset: Dataset) -> bool:
     return is_reordered(dataset.conditions[k] for k in dataset.design.argmax(axis=1).tolist())
 
 
+def has_given_channels(dataset: Dataset) -> bool:
+    """Say whether the user has stated the effective number of channels."""
+    return dataset.effective_channels is not None and not dataset._counted
+
+
 def run_indicator(dataset: Dataset) -> np.ndarray:
     """Return the (n_rows, n_runs) boolean matrix that assigns rows to runs."""
     return dataset._run_codes[:, None] == np.arange(len(dataset.runs))

@@ -5,12 +5,14 @@ from copy import copy
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from bayespcm.data.coupling import CoupledNoise, Coupling
 from bayespcm.data.dataset import Dataset, fixed_effects, run_indicator
 from bayespcm.data.projection import Contrasts, contrasts, inverse_root
+from bayespcm.data.study import Study
 from bayespcm.likelihood.statistics import Statistics, reduce
-from bayespcm.messages import listed, warn
+from bayespcm.messages import listed, warn_once
 
 
 def coupling_of(dataset: Dataset, run_effect: str, found: Contrasts) -> Coupling:
@@ -120,13 +122,27 @@ class CoupledData(NamedTuple):
         return white
 
 
-def warn_uncoupled(names: Sequence[Hashable], couplings: Sequence[Coupling]) -> None:
+def across_conditions(study: Study, coupled: Sequence[CoupledData | None]) -> xr.DataArray | None:
+    """Label each subject's noise across conditions; NaN where it was not estimated."""
+    if not any(coupled):
+        return None
+    found = np.full(study.template.shape, np.nan)
+    for target, dataset, each in zip(found, study.datasets, coupled, strict=True):
+        if each:
+            K, place = len(dataset.conditions), np.ix_(*[study.columns(dataset)] * 2)
+            target[place] = each.across_conditions[:K, :K]
+    return study.label(found)
+
+
+def warn_uncoupled(names: Sequence[Hashable], couplings: Sequence[Coupling | None]) -> None:
     """Say in one warning which subjects keep white noise, wholly or in some of their contrasts."""
     lacking = {
-        name: each.size for name, each in zip(names, couplings, strict=True) if each.unreplicated
+        name: each.size
+        for name, each in zip(names, couplings, strict=True)
+        if each and each.unreplicated
     }
     if lacking:
-        warn(
+        warn_once(
             f"Subject {listed(lacking)}: the design cannot show how the noise couples "
             f"{'some of the ' * any(lacking.values())}conditions, because they are not measured in "
             "two or more runs. Their noise is taken as white, so noise that they share may pass "

@@ -19,7 +19,7 @@ def profile_correlation(
     r: ArrayLike | None = None,
     pooling: str = "individual",
     run_effect: str = "fixed",
-    noise_model: str = "constant",
+    noise_model: str = "auto",
     temper: bool = False,
 ) -> pd.DataFrame:
     """Return the maximum log-likelihood with r held at each of a range of values.

@@ -14,13 +14,14 @@ from bayespcm.data.dataset import (
     Dataset,
     derived,
     fixed_effects,
+    has_given_channels,
     run_indicator,
     runs_are_independent,
 )
 from bayespcm.data.effective_channels import effective_channels, given_or_counted
 from bayespcm.data.projection import Contrasts, contrasts
 from bayespcm.data.study import RUN_EFFECTS, Data, Study
-from bayespcm.fitting.coupled import CoupledData, coupling_of, warn_uncoupled
+from bayespcm.fitting.coupled import CoupledData, across_conditions, coupling_of, warn_uncoupled
 from bayespcm.likelihood.statistics import Statistics, reduce, stack
 from bayespcm.limits import MOST_PAIRED_ROWS, check_limit
 from bayespcm.messages import check_choice
@@ -71,12 +72,10 @@ class Subjects:
         *,
         complete: bool = False,
         check: bool = True,
-        quiet: bool = False,
     ) -> "Subjects":
         """Reduce the data, and with `temper` count only the effective number of channels.
 
-        `complete` keeps every contrast, and without `check` the data need not allow a fit. `quiet`
-        leaves out the warning that a design cannot show coupled noise.
+        `complete` keeps every contrast, and without `check` the data need not allow a fit.
         """
         check_choice("run_effect", run_effect, RUN_EFFECTS)
         study, noise_model = Study.of(data), chosen_noise(noise_model, temper)
@@ -95,8 +94,7 @@ class Subjects:
         if noise_model == "coupled":
             found = [derived(d, _couple, run_effect, complete) for d in study.datasets]
             couplings, coupled = zip(*found, strict=True)
-            if not quiet:
-                warn_uncoupled(study.names, couplings)
+            warn_uncoupled(study.names, couplings)
             noise_model = "coupled" if any(coupled) else "constant"
         own = [each.statistics if each else part for each, part in zip(coupled, parts, strict=True)]
         stats = _stack(study, own, run_effect)
@@ -156,15 +154,8 @@ class Subjects:
 
     @property
     def condition_noise(self) -> xr.DataArray | None:
-        """The covariance of coupled noise in the mean patterns; NaN where it was not estimated."""
-        if self.noise_model != "coupled":
-            return None
-        found = np.full(self.study.template.shape, np.nan)
-        for target, dataset, each in zip(found, self.study.datasets, self.coupled, strict=True):
-            if each:
-                K, place = len(dataset.conditions), np.ix_(*[self.study.columns(dataset)] * 2)
-                target[place] = each.across_conditions[:K, :K]
-        return self.study.label(found)
+        """The covariance of coupled noise in the mean patterns, if any subject has it."""
+        return across_conditions(self.study, self.coupled)
 
     def whitened(self, complete: bool = False) -> "Subjects":
         """Return untempered subjects whose likelihood is a density of their rows.
@@ -285,7 +276,7 @@ def _couple(
     effective = given_or_counted(dataset) or dataset.Y.shape[1]
     found = contrasts_of(dataset, run_effect, complete)
     coupling = coupling_of(dataset, run_effect, found)
-    given = dataset.effective_channels is not None and not dataset._counted
+    given = has_given_channels(dataset)
     return coupling, CoupledData.of(found, coupling, effective, given) if coupling.size else None
 
 

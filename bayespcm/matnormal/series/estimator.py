@@ -35,7 +35,7 @@ class RSA(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ----------
     model : model, optional
         What G may be. Default: `Free`.
-    priors, time_cov, space_cov, n_latent, run_effect, temper
+    priors, time_cov, space_cov, n_latent, run_effect, temper, noise_model
         As in `matnormal.fit`. A `space_cov` covers all columns of y.
 
     Attributes
@@ -71,6 +71,7 @@ class RSA(MultiOutputMixin, RegressorMixin, BaseEstimator):
         n_latent: int = 0,
         run_effect: str = "fixed",
         temper: bool = False,
+        noise_model: str = "auto",
     ) -> None:
         self.model = model
         self.priors = priors
@@ -79,6 +80,7 @@ class RSA(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.n_latent = n_latent
         self.run_effect = run_effect
         self.temper = temper
+        self.noise_model = noise_model
 
     @one_blas_thread()
     def fit(self, X: ArrayLike, y: ArrayLike, *, run: Any = None, nuisance: Any = None) -> Self:
@@ -98,7 +100,9 @@ class RSA(MultiOutputMixin, RegressorMixin, BaseEstimator):
         model = Free("free") if self.model is None else one_model(self.model)
         priors = None if self.priors is None else check_priors(self.priors, [model])
         space = self._kept_space(data, Y.shape[1])
-        options = Options(self.time_cov, space, self.n_latent, self.run_effect, self.temper)
+        options = Options(
+            self.time_cov, space, self.n_latent, self.run_effect, self.temper, self.noise_model
+        )
         _, sets = reduce_study(data, options, "individual")
         found = for_all([model], sets, lambda one, m: fit_one(one, m, priors))[model.name]
         labels, G = as_index(data.conditions, "condition"), found["G"][0]

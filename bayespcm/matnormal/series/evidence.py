@@ -43,6 +43,7 @@ def evidence(
     n_latent: int = 0,
     run_effect: str = "fixed",
     temper: bool = True,
+    noise_model: str = "auto",
     seed: int | np.random.Generator | None = 0,
 ) -> SeriesEvidence:
     """Estimate the log evidence of each model from raw time series, for `bayespcm.compare`.
@@ -53,7 +54,7 @@ def evidence(
 
     Parameters
     ----------
-    data, models, pooling, time_cov, space_cov, n_latent, run_effect, temper
+    data, models, pooling, time_cov, space_cov, n_latent, run_effect, temper, noise_model
         As in `matnormal.fit`.
     method : {"importance", "laplace", "bic", "aic", "ml"}
         As in `bayespcm.evidence`.
@@ -74,7 +75,7 @@ def evidence(
     check_choice("method", method, CRITERIA)
     chosen = as_models(models)
     priors = priors_for(method, priors, chosen)
-    options = Options(time_cov, space_cov, n_latent, run_effect, temper)
+    options = Options(time_cov, space_cov, n_latent, run_effect, temper, noise_model)
     study, sets = reduce_study(data, options, pooling)
     root = int(np.random.default_rng(seed).integers(2**63))
     found = for_all(chosen, sets, lambda one, m: _estimate(one, m, priors, method, root))

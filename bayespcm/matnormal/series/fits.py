@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.data.study import Data, Study
+from bayespcm.fitting.coupled import across_conditions
 from bayespcm.fitting.results import Tables, labelled_frame
 from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.matnormal.climbing import warn_unsettled
@@ -40,6 +41,7 @@ def fit(
     n_latent: int = 0,
     run_effect: str = "fixed",
     temper: bool = False,
+    noise_model: str = "auto",
 ) -> SeriesFit:
     """Fit ``Y ~ MN(X B, Z G(θ) Z' + σ² (Σ_time + F F'), Σ_space)`` to raw time series.
 
@@ -67,6 +69,10 @@ def fit(
         Whether to remove each run's mean.
     temper : bool
         Count the effective number of channels that `space_cov` and F leave, instead of all.
+    noise_model : {"auto", "coupled", "constant"}
+        "coupled" allows for patterns that vary from run to run, so that only what the runs share
+        counts as signal. "constant" takes the patterns to be the same in every run. "auto" is
+        "coupled" with `temper`, else "constant".
 
     Returns
     -------
@@ -79,7 +85,7 @@ def fit(
     """
     chosen = as_models(models)
     priors = None if priors is None else check_priors(priors, chosen)
-    options = Options(time_cov, space_cov, n_latent, run_effect, temper)
+    options = Options(time_cov, space_cov, n_latent, run_effect, temper, noise_model)
     study, sets = reduce_study(data, options, pooling)
     found = for_all(chosen, sets, lambda one, model: fit_one(one, model, priors))
     table = Tables(study.index, chosen)
@@ -162,12 +168,11 @@ def record(
         name: labelled_frame(study.index, each["params"], each["labels"])
         for name, each in found.items()
     }
-    recorded = options.recorded()
-    return recorded | {
+    return options.recorded(sets) | {
         "params": params,
         "effective_channels": channel_counts(study, sets),
         "latent_series": latent_counts(study, sets),
-        "noise_model": recorded["time_cov"],
+        "condition_noise": across_conditions(study, [e.coupled for one in sets for e in one.each]),
         "pooling": pooling,
         "priors": priors,
     }

@@ -30,6 +30,7 @@ def laplace_intervals(
     n_latent: int = 0,
     run_effect: str = "fixed",
     temper: bool = True,
+    noise_model: str = "auto",
 ) -> pd.DataFrame:
     """Approximate the intervals of `matnormal.sample` by a normal density at the mode.
 
@@ -37,7 +38,7 @@ def laplace_intervals(
 
     Parameters
     ----------
-    data, model, pooling, priors, time_cov, space_cov, n_latent, run_effect, temper
+    data, model, pooling, priors, time_cov, space_cov, n_latent, run_effect, temper, noise_model
         As in `matnormal.sample`.
     prob : float
         The mass of the equal-tailed interval.
@@ -50,7 +51,7 @@ def laplace_intervals(
     check_probability("prob", prob)
     model = one_model(model)
     priors = check_priors(priors, [model])
-    options = Options(time_cov, space_cov, n_latent, run_effect, temper)
+    options = Options(time_cov, space_cov, n_latent, run_effect, temper, noise_model)
     draws: dict[str, np.ndarray] = {}
     for one in reduce_study(data, options, pooling)[1]:
         target, names = SeriesTarget(one, model, priors), one.subjects.study.names

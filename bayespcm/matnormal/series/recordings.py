@@ -8,16 +8,20 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
-from bayespcm.data.dataset import Dataset, fixed_effects
-from bayespcm.data.projection import column_space, residual
+from bayespcm.data.coupling import Coupling
+from bayespcm.data.dataset import Dataset, fixed_effects, has_given_channels, run_indicator
+from bayespcm.data.projection import column_space, contrasts, residual
 from bayespcm.data.study import Data, Study
+from bayespcm.fitting.coupled import CoupledData, warn_uncoupled
 from bayespcm.fitting.results import POOLINGS
-from bayespcm.fitting.subjects import Subjects
+from bayespcm.fitting.subjects import NOISE_MODELS, Subjects, chosen_noise
+from bayespcm.likelihood.density import density
 from bayespcm.likelihood.statistics import Statistics, stack
 from bayespcm.matnormal import inputs
 from bayespcm.matnormal.climbing import warn_unsettled
 from bayespcm.matnormal.covariances.autoregressive import AR1
 from bayespcm.matnormal.covariances.base import Covariance
+from bayespcm.matnormal.covariances.low_rank import LowRank
 from bayespcm.matnormal.covariances.plain import Diagonal, Identity, Known, Unconstrained
 from bayespcm.matnormal.series.likelihood import Point, Reduced, Series
 from bayespcm.matnormal.series.noise import estimate, evaluated, space_start, worth
@@ -35,10 +39,13 @@ class Options(NamedTuple):
     n_latent: int
     run_effect: str
     temper: bool
+    noise_model: str
 
-    def recorded(self) -> dict[str, Any]:
-        """Return the options as plain values."""
+    def recorded(self, sets: Sequence["Recordings"]) -> dict[str, Any]:
+        """Return the options as plain values, with the noise model that the subjects got."""
         named = {key: inputs.described(getattr(self, key)) for key in ("time_cov", "space_cov")}
+        coupled = any(one.subjects.noise_model == "coupled" for one in sets)
+        named["noise_model"] = "coupled" if coupled else named["time_cov"]
         return (
             self._asdict() | named | {"n_latent": int(self.n_latent), "temper": bool(self.temper)}
         )
@@ -49,6 +56,9 @@ class Recording:
 
     That PCM holds the noise at its estimate. It supplies priors, starting values and curvatures.
 
+    Under coupled noise the likelihood has two factors. The residuals give σ² and ρ, and the
+    whitened patterns of the runs give G, exactly as they do in PCM.
+
     Attributes
     ----------
     noise : Noise
@@ -58,6 +68,10 @@ class Recording:
         The residual variance.
     power : float
         The factor on the log-likelihood.
+    coupling, coupled : Coupling and CoupledData, or None
+        The first is there if coupled noise was asked for, and the second if the design shows it.
+    spectrum : (rank,) array
+        As in `Subjects`.
     """
 
     def __init__(self, dataset: Dataset, name: Hashable, options: Options) -> None:
@@ -81,24 +95,62 @@ class Recording:
         explained = np.square(scores).sum(axis=0 if series.per_channel else None)
         rss = (at.distances - explained) * len(at.distances) / series.P
         variances = rss / (series.n - self.rank)
-        self.unit, self.power = float(variances.mean()), 1.0
-        if options.temper:
-            self.power = (
-                worth(series.Y / np.sqrt(variances), dataset, noise.latent, name) / series.P
-            )
+        self.unit, self.spectrum = float(variances.mean()), np.ones(self.rank)
+        self.coupling: Coupling | None = None
+        self.coupled: CoupledData | None = None
         sums = np.array([[series.P * (series.n - self.rank)], [series.n], [series.P], [0.0]])
         R, B = root.T @ (Q.T @ dataset.design), (scores / variances) @ scores.T
-        self.statistics = Statistics(R[None], B[None], *sums).tempered(np.array([self.power]))
+        self._plain, channels = Statistics(R[None], B[None], *sums), float(series.P)
+        if options.temper or options.noise_model == "coupled":
+            white = series.Y / np.sqrt(variances)
+            channels = worth(white, dataset, noise.latent, name)
+            if options.noise_model == "coupled":
+                channels = self._couple(white, channels, np.log(variances).mean())
+        self.power = channels / series.P if options.temper else 1.0
+        self.statistics = self._plain._replace(constant=sums[3]).tempered(np.array([self.power]))
         columns = np.hstack([solve_triangular(root, Q.T, lower=True).T, noise.factor])
+        if self.coupled:
+            series = Series(Y, np.hstack([self.fixed, Q]), noise.time, noise.space)
+            columns = noise.factor
         self._reduced = Reduced(series, columns).compressed()
-        if self.fixed.shape[1] > columns.shape[1]:
+        if series.fixed.shape[1] > columns.shape[1]:
             self._reduced = Projected(self._reduced)
 
     def at(self, signal: np.ndarray, rho: float, noise: float) -> Point | None:
         """Evaluate, untempered, at ``R G R'`` and σ², both in units of `unit`."""
-        relative = self._prior.copy()
-        relative[: self.rank, : self.rank] = signal[: self.rank, : self.rank] / noise
-        return self._reduced.at(relative, rho, noise * self.unit)
+        r, relative = self.rank, self._prior.copy()
+        if not self.coupled:
+            relative[:r, :r] = signal[:r, :r] / noise
+            return self._reduced.at(relative, rho, noise * self.unit)
+        if (at := self._reduced.at(relative[r:, r:], rho, noise * self.unit)) is None:
+            return None
+        plain = self._plain
+        value, _, _, M = density(signal[:r, :r].copy(), 1.0, plain.B[0], 0.0, float(r), plain.P[0])
+        return at._replace(
+            value=at.value + value + plain.constant[0],
+            by_G=M * noise,
+            by_log_noise=at.by_log_noise + np.vdot(M, signal[:r, :r]),
+        )
+
+    def _couple(self, Y: np.ndarray, channels: float, log_variance: float) -> float:
+        """Estimate how the patterns vary between runs, and return the channels that then count.
+
+        Y is white across channels, whose variances have the mean logarithm `log_variance`.
+        """
+        dataset, (time, _, factor, *_) = self.dataset, self.noise
+        whiten = (LowRank(time, factor) if factor.size else time)._whiten
+        found = contrasts(whiten(Y), whiten(dataset.design), whiten(self.fixed), None)
+        self.coupling = Coupling(found, found, run_indicator(dataset))
+        if not self.coupling.size:
+            return channels
+        own = CoupledData.of(found, self.coupling, channels, has_given_channels(dataset))
+        self.coupled = own._replace(across_conditions=own.across_conditions * self.unit)
+        self.spectrum, stats = own.noise.spectrum[0] * own.unit, own.statistics
+        logs = np.log(2 * np.pi * self.spectrum) + log_variance
+        self._plain = self._plain._replace(
+            R=stats.R / np.sqrt(own.unit), B=stats.B / own.unit, constant=-stats.P * logs.sum() / 2
+        )
+        return own.channels
 
 
 class Recordings(NamedTuple):
@@ -117,7 +169,9 @@ class Recordings(NamedTuple):
         statistics = stack([one.statistics for one in each], columns, len(study.conditions))
         unit, rank = np.array([one.unit for one in each]), np.array([one.rank for one in each])
         changes: dict = {"statistics": statistics, "unit": unit, "rank": rank, "design_rank": rank}
-        changes["spectrum"] = np.ones(statistics.B.shape[:2])
+        spectra = [np.pad(one.spectrum, (0, rank.max() - one.rank), "edge") for one in each]
+        changes |= {"spectrum": np.array(spectra), "coupled": tuple(one.coupled for one in each)}
+        changes["noise_model"] = "coupled" if any(changes["coupled"]) else "constant"
         return cls(each, replace(plain, **changes), pooled)
 
 
@@ -125,6 +179,8 @@ def reduce_study(data: Data, options: Options, pooling: str) -> tuple[Study, lis
     """Return the study, and its subjects as one set or as a set each."""
     check_choice("run_effect", options.run_effect, RUN_EFFECTS)
     check_choice("pooling", pooling, POOLINGS)
+    noise_model = chosen_noise(options.noise_model, options.temper, NOISE_MODELS[:3])
+    options = options._replace(noise_model=noise_model)
     study, sets, pooled = Study.of(data), [], pooling == "group"
     apart = [study.parts_of(s, [dataset]) for s, dataset in enumerate(study.datasets)]
     for part in [study] if pooled else apart:
@@ -134,6 +190,7 @@ def reduce_study(data: Data, options: Options, pooling: str) -> tuple[Study, lis
             for dataset, name in zip(part.datasets, part.names, strict=True)
         ]
         sets.append(Recordings.of(part, each, plain, pooled))
+    warn_uncoupled(study.names, [each.coupling for one in sets for each in one.each])
     return study, sets
 
 

@@ -35,7 +35,8 @@ class SeriesFit(NoiseRecord, Fit):
     latent_series : Series
         How many latent time courses each subject has.
     time_cov, space_cov, n_latent
-        The options. `noise_model` repeats `time_cov`.
+        The options. `noise_model` is "coupled" if patterns could vary between runs, and otherwise
+        repeats `time_cov`.
     """
 
     rho: pd.DataFrame

@@ -39,6 +39,7 @@ def sample(
     n_latent: int = 0,
     run_effect: str = "fixed",
     temper: bool = True,
+    noise_model: str = "auto",
     draws: int = 2000,
     tune: int = 1000,
     chains: int = 4,
@@ -49,7 +50,7 @@ def sample(
 
     Parameters
     ----------
-    data, model, pooling, time_cov, space_cov, n_latent, run_effect, temper
+    data, model, pooling, time_cov, space_cov, n_latent, run_effect, temper, noise_model
         As in `matnormal.fit`.
     priors, draws, tune, chains, target_accept, seed
         As in `bayespcm.sample`.
@@ -69,14 +70,14 @@ def sample(
     nuts = Nuts(draws, tune, chains, target_accept, seed)
     model = one_model(model)
     priors = check_priors(priors, [model])
-    options = Options(time_cov, space_cov, n_latent, run_effect, temper)
+    options = Options(time_cov, space_cov, n_latent, run_effect, temper, noise_model)
     study, sets = reduce_study(data, options, pooling)
     targets = [SeriesTarget(one, model, priors) for one in sets]
     points, stats = _run(targets, nuts)
     groups = {"posterior": _variables(targets, points, study), "sample_stats": stats}
     converged = warn_unmixed(from_groups(groups), model.name)
     converged &= all(each.noise.converged for one in sets for each in one.each)
-    settings = options.recorded() | {"temper": int(temper), "converged": int(converged)}
+    settings = options.recorded(sets) | {"temper": int(temper), "converged": int(converged)}
     settings |= {"model": model.name, "pooling": pooling, "priors": str(priors)}
     groups["constant_data"] = xr.Dataset(
         {c.name: c for c in (channel_counts(study, sets), latent_counts(study, sets))}
