@@ -1,13 +1,15 @@
-"""How often do 95% credible intervals cover the truth when voxels are correlated?
+"""How often do 95% credible intervals cover the truth?
 
-Each cell simulates 5 conditions in 8 runs on a smoothed cube of 343 voxels, and samples the weight
-of the true model with and without tempering.
+Each cell simulates 5 conditions on a cube of 343 voxels, and samples the weight of the true model.
+The first table varies the smoothness of the voxels, in 8 runs. The second varies the design, the
+noise across conditions, and the share of voxels with signal.
 
     python case_studies/calibration.py [--quick]
 """
 
 import sys
 from functools import reduce
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -33,6 +35,24 @@ CELLS = {
     "signal smoother than noise": (0.55, 0.2, None),
 }
 
+# The rows of the 8 runs that each design keeps. The unbalanced one lacks six, and repeats eight.
+DESIGNS = {
+    "8 runs": np.arange(40),
+    "4 runs": np.arange(20),
+    "3 runs": np.arange(15),
+    "unbalanced": np.r_[
+        np.delete(np.arange(40), [1, 7, 8, 19, 25, 34]), 0, 0, 3, 10, 12, 20, 26, 26
+    ],
+}
+# How patterns vary between runs, and the share of voxels with signal. In the coupled noise, the
+# first two conditions against the others vary four times as much as any other contrast.
+SIDES = np.array([3, 3, -2, -2, -2]) / np.sqrt(30)
+CASES = {
+    "white noise": (np.zeros((5, 5)), 1.0),
+    "coupled noise": (3 * np.outer(SIDES, SIDES), 1.0),
+    "signal in a tenth": (np.zeros((5, 5)), 0.1),
+}
+
 
 def smoother(share):
     """Return the root of a Gaussian correlation over a 7×7×7 cube, with this P_eff / P."""
@@ -53,27 +73,54 @@ def simulate(rng, noise_root, signal_root, row_cov):
     return bp.Dataset(patterns[CONDITION] + rows @ noise, condition=CONDITION, run=RUN)
 
 
-def coverage(data, temper, rng):
+def simulate_design(rng, rows, coupling, share):
+    """Draw independent voxels, with patterns that vary between runs by the covariance `coupling`."""
+    condition, run = CONDITION[rows], RUN[rows]
+    active = np.arange(343) < share * 343
+    patterns = np.linalg.cholesky(WEIGHT * G) @ rng.normal(size=(5, 343))
+    by_run = rng.multivariate_normal(np.zeros(5), coupling, (8, 343), method="eigh").mT
+    Y = (patterns * active / np.sqrt(active.mean()))[condition] + by_run[run, condition]
+    return bp.Dataset(Y + rng.normal(size=Y.shape), condition=condition, run=run)
+
+
+def coverage(data, rng, **options):
     """Subjects are independent in an individual posterior, so one call serves many simulations."""
-    options = {"chains": 2, "tune": 300, "draws": 1500, "log_likelihood": False, "seed": rng}
+    options |= {"chains": 2, "tune": 300, "draws": 1500, "log_likelihood": False, "seed": rng}
     covered = []
     for first in range(0, len(data), BATCH):
-        posterior = bp.sample(data[first : first + BATCH], MODEL, temper=temper, **options)
+        posterior = bp.sample(data[first : first + BATCH], MODEL, **options)
         lower, upper = np.quantile(posterior["posterior"]["weight"], [0.025, 0.975], axis=(0, 1))
         covered.append((lower < WEIGHT) & (upper > WEIGHT))
     return np.mean(covered)
 
 
-if __name__ == "__main__":
-    count, rng, rows = BATCH if QUICK else 400, np.random.default_rng(0), {}
+def by_smoothness(count, rng):
+    rows = {}
     for name, (noise, signal, row_cov) in list(CELLS.items())[: 1 if QUICK else None]:
         roots = smoother(noise), smoother(signal)
         data = [simulate(rng, *roots, row_cov) for _ in range(count)]
         rows[name] = {
             "P_eff/P": noise,
             "estimated": bp.fit(data, MODEL, temper=True).effective_channels.mean() / 343,
-            "tempered": coverage(data, True, rng),
-            "untempered": coverage(data, False, rng),
+            "default": coverage(data, rng),
+            "untempered": coverage(data, rng, temper=False),
         }
+    return pd.DataFrame(rows).T
+
+
+def by_design(count, rng):
+    rows = {}
+    for design, case in list(product(DESIGNS, CASES))[-1 if QUICK else 0 :]:
+        data = [simulate_design(rng, DESIGNS[design], *CASES[case]) for _ in range(count)]
+        rows[design, case] = {
+            "default": coverage(data, rng),
+            "white noise model": coverage(data, rng, noise_model="constant"),
+        }
+    return pd.DataFrame(rows).T
+
+
+if __name__ == "__main__":
+    count = BATCH if QUICK else 600
     print(f"Coverage of 95% intervals in {count} simulations per cell")
-    print(pd.DataFrame(rows).T.round(3).to_string())
+    for study in (by_smoothness, by_design):
+        print(study(count, np.random.default_rng(0)).round(3).to_string(), flush=True)

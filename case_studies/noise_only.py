@@ -61,8 +61,8 @@ def differences(data, rng, count=4, planted=0.0):
 
 
 def log_bayes_factors(data, components, noise_model):
-    """Return each subject's log Bayes factor for each component, and for any signal at all."""
-    family = bp.Family(components | {"each": np.eye(len(data[0].conditions))})
+    """Return each subject's log Bayes factor for each component, as `compare --family` does."""
+    family = bp.Family(components, base={"each": np.eye(len(data[0].conditions))})
     method = "laplace" if QUICK else "importance"
     return family.inclusion(
         bp.evidence(data, family, method=method, noise_model=noise_model)
@@ -74,14 +74,14 @@ def found(data, components):
     shares = {}
     for noise_model in ("coupled", "constant"):
         above = log_bayes_factors(data, components, noise_model) > 3
-        shares[noise_model] = above.mean().to_dict() | {"any": above.any(axis=1).mean()}
+        shares[noise_model] = above.mean().to_dict() | {"either": above.any(axis=1).mean()}
     return pd.DataFrame(shares)
 
 
 def on_differences(repeats, rng):
     tables = {}
     for name, subjects, components in studies():
-        cases = {"4 runs or 3": (4, 0.0), "3 runs": (3, 0.0)}
+        cases = {"all runs": (4, 0.0), "3 runs": (3, 0.0)}
         cases |= {"planted finger": (4, 0.05)} if name == "correlation" else {}
         for case, options in cases.items():
             data = [differences(s, rng, *options) for s in subjects for _ in range(repeats)]
@@ -124,4 +124,6 @@ def on_shuffles(repeats, rng):
 
 if __name__ == "__main__":
     print("Share of subjects with a log Bayes factor above 3, by noise model")
-    print(on_differences(1 if QUICK else 30, np.random.default_rng(0)).round(3).to_string())
+    print(on_differences(1 if QUICK else 50, np.random.default_rng(0)).round(3).to_string())
+    print("\nMN-RSA's log Bayes factor for Haxby's categories")
+    print(on_shuffles(1 if QUICK else 100, np.random.default_rng(0)).round(2).to_string())

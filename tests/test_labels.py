@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 import bayespcm as bp
-from bayespcm import item, rsa
+from bayespcm import rsa
 from bayespcm.checkpoint import digest
 from bayespcm.cli.app import app
 from tests import samples
@@ -134,13 +135,11 @@ def test_whatever_else_is_matched_by_position_warns_once(call):
     once(ORDER, call)
 
 
-def test_bare_contrasts_of_trials_warn_once():
-    events = pd.DataFrame({"trial_type": NAMES * 3})
-    runs = [item.Trials(samples.arrays(s, runs=3)["Y"], np.eye(12), events) for s in range(3)]
-    bare = once(ORDER, item.contrast, runs, [[1, -1, 0, 0], [0, 1, -1, 0]])
-    by_label = item.contrast(runs, [{"index": 1, "middle": -1}, {"middle": 1, "ring": -1}])
-    assert_allclose(bare.statistic, by_label.statistic)
-    once(ORDER, item.decode, runs, contrast=[1, -1, 0, 0])
+def test_sorted_runs_confirm_the_order_although_the_first_lacks_a_condition():
+    given = {key: value[1:] for key, value in samples.arrays().items()}
+    data = bp.Dataset(**given | {"condition": np.array(list("abcd"))[given["condition"]]})
+    model = bp.Fixed("line", samples.LINE)
+    assert_allclose(bp.fit(data, model).loglik, bp.fit(bp.Dataset(**given), model).loglik)
 
 
 def test_the_command_line_warns_of_an_unlabelled_file_but_not_of_its_null_model(tmp_path):
@@ -301,7 +300,8 @@ def test_a_design_that_cannot_give_r_is_refused(call):
 @pytest.mark.parametrize(("n_items", "method"), [(1, "cosine"), (3, "pearson")])
 def test_distances_that_cannot_give_r_report_none(n_items, method):
     data, model = named(range(2 * n_items)), bp.Correlation("c", n_items)
-    result = once("cannot give r", rsa.fit, data, model, method=method)
+    with pytest.warns(UserWarning, match="cannot give r") if n_items == 1 else nullcontext():
+        result = rsa.fit(data, model, method=method)
     assert result.params["c"]["r"].isna().all()
     assert result.similarity.notna().all(axis=None)
 

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 import bayespcm as bp
 from bayespcm.brain.images import is_image_file
-from bayespcm.cli.compare_page import Context, page_of_region, page_of_regions
+from bayespcm.cli.compare_page import Context, lack_of_signal, page_of_region, page_of_regions
 from bayespcm.cli.models import CEILING, NULL, Hypotheses, read_models
 from bayespcm.cli.output import SCORES, Outcome, checkpoint_in, say
 from bayespcm.cli.sources import RAW_OPTIONS, Given, described, paths, refuse_unused, subjects_of
@@ -29,6 +30,7 @@ class Options(NamedTuple):
     run_effect: str = "fixed"
     posterior: str = "group"
     temper: bool = True
+    noise_model: str = "auto"
     prewhiten: bool = False
     draws: int = 1000
     seed: int = 0
@@ -83,13 +85,19 @@ def analyse(data: list[Dataset], hypotheses: Hypotheses, options: Options) -> di
         else list(family)
     )
     models.append(bp.Free(CEILING))
-    fit = bp.fit(data, models, run_effect=run_effect)
+    fit = bp.fit(data, models, run_effect=run_effect, noise_model=options.noise_model)
     scores = fit if options.score == "ml" else _score(data, models, options)
     found: dict[str, Any] = {
         "scores": scores,
         "fit": fit,
         "comparison": bp.compare(scores, null=models[0].name, ceiling=CEILING),
     }
+    if scores.noise_model != fit.noise_model:
+        found["coupled_fit"] = bp.fit(data, models, run_effect=run_effect, noise_model="coupled")
+    if options.score == "evidence":
+        nothing = _score(data, [bp.Fixed("noise", np.zeros((len(conditions),) * 2))], options)
+        gains = scores.scores.drop(columns=CEILING).sub(nothing.scores["noise"], axis=0)
+        found["signal"] = pd.Series(logsumexp(gains, axis=1, b=1 / gains.shape[1]), gains.index)
     if family is not None:
         found["inclusion"] = family.inclusion(scores)
     try:
@@ -109,6 +117,7 @@ def _weights(data: list[Dataset], hypotheses: Hypotheses, options: Options) -> d
         pooling=options.posterior,
         temper=options.temper,
         run_effect=options.run_effect,
+        noise_model=options.noise_model,
         draws=options.draws,
         log_likelihood=False,
         seed=options.seed,
@@ -149,16 +158,17 @@ def _read(given: Given) -> tuple[dict[Hashable, list[Dataset]], dict | None]:
 
 
 def _score(data: list[Dataset], models: list, options: Options) -> Any:
+    shared: dict = {"run_effect": options.run_effect, "noise_model": options.noise_model}
     if options.score == "crossval":
         over = "subjects" if len(data) > 1 else "runs"
-        return bp.crossvalidate(data, models, over=over, run_effect=options.run_effect)
-    return bp.evidence(
-        data, models, run_effect=options.run_effect, temper=options.temper, seed=options.seed
-    )
+        return bp.crossvalidate(data, models, over=over, **shared)
+    return bp.evidence(data, models, temper=options.temper, seed=options.seed, **shared)
 
 
 def _summary(found: dict[str, Any]) -> str:
     parts = [str(found[key]) for key in ("comparison", "inclusion") if key in found]
+    if lacking := lack_of_signal(found):
+        parts.insert(0, lacking)
     if "summary" in found:
         weights = found["summary"][found["summary"].index.str.startswith("weight")]
         formats = {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from scipy.special import logsumexp
 
 from bayespcm import plot
 from bayespcm.cli.report import cells, drawn, image
@@ -45,6 +46,7 @@ def page_of_region(found: Mapping[str, Any], data: Sequence[Dataset], context: C
             "comparison": comparison,
             "scores": found["scores"],
             "count": len(data),
+            "lack_of_signal": lack_of_signal(found),
             "best": best,
             "rival": rival,
             "lead": lead,
@@ -96,6 +98,23 @@ def page_of_regions(
     }
 
 
+def lack_of_signal(found: Mapping[str, Any]) -> str:
+    """Say so if the evidence does not show that the conditions differ; otherwise return ""."""
+    if (log_bf := found.get("signal")) is None:
+        return ""
+    # Any share of the subjects may have signal, so one clear case counts and one by chance does not.
+    share = (np.arange(200)[:, None] + 0.5) / 200 if len(log_bf) > 1 else np.full((1, 1), 1 - 1e-9)
+    each = np.logaddexp(np.log1p(-share), np.log(share) + log_bf.to_numpy())
+    overall = logsumexp(each.sum(axis=1), b=1 / len(share))
+    if overall > 3:
+        return ""
+    verdict = "There is nothing to find" if overall < 1 else "There may be nothing to find"
+    return (
+        f"{verdict}: the data do not show that the conditions differ at all. The log Bayes factor "
+        f"for any signal against noise alone is {overall:.1f}, and strong evidence takes 3."
+    )
+
+
 def _ranking(found: Mapping[str, Any]) -> pd.Series:
     comparison = found["comparison"]
     scores = comparison.table.drop(index=[comparison.null, comparison.ceiling])["mean_log_bf"]
@@ -131,7 +150,7 @@ def _posterior(posterior: Any, summary: pd.DataFrame) -> dict:
         "ess": summary[["ess_bulk", "ess_tail"]].min(axis=None),
         "divergences": int(diverging.sum()),
         "draws": diverging.size,
-        "priors": posterior["posterior"].attrs["priors"],
+        **{key: posterior["posterior"].attrs[key] for key in ("priors", "noise_model")},
     }
 
 
@@ -139,7 +158,10 @@ def _matrices(found: Mapping[str, Any], models: list[str], from_labels: bool) ->
     """Draw the data's G beside each model's, on one colour scale."""
     known = [("truth", "true_G"), ("data (crossvalidated)", "crossvalidated_G")]
     panels = [(title, one_matrix(found[key])) for title, key in known if key in found]
-    panels += [(f"fit: {name}", one_matrix(found["fit"].G[name])) for name in models]
+    if (noise := found["scores"].condition_noise) is not None:
+        panels.append(("noise across conditions", one_matrix(noise)))
+    fit = found.get("coupled_fit", found["fit"])
+    panels += [(f"fit: {name}", one_matrix(fit.G[name])) for name in models]
     if found["fit"].run_effect == "fixed" and from_labels:
         panels = [(title, G - G.mean()) for title, G in panels]
         panels = [(title, G.sub(G.mean(axis=1), axis=0)) for title, G in panels]

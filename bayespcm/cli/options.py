@@ -25,6 +25,13 @@ RunEffect = Annotated[
     Literal["fixed", "random", "none"], Option(help="How to treat each run's mean.")
 ]
 Temper = Annotated[bool, Option(help="Allow for correlated channels in evidence and posterior.")]
+NoiseModel = Annotated[
+    Literal["auto", "coupled", "constant"],
+    Option(
+        help="Noise that couples conditions, or the toolboxes' white noise. "
+        "auto: coupled wherever tempering applies."
+    ),
+]
 Prewhiten = Annotated[
     bool, Option("--prewhiten", help="Whiten each region or sphere by its noise across voxels.")
 ]

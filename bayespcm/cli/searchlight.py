@@ -112,7 +112,12 @@ def _map(
     models = hypotheses.family(data.conditions) or [null, *hypotheses.models]
     temper = given["temper"] and given["score"] == "evidence"
     return bp.searchlight(
-        source, models, score=given["score"], temper=temper, **options
+        source,
+        models,
+        score=given["score"],
+        temper=temper,
+        noise_model=given["noise_model"],
+        **options,
     ), first_level(runs)
 
 

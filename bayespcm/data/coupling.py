@@ -81,7 +81,7 @@ class Coupling:
         own = Q.T @ inside
         outside = np.eye(found.Q.shape[1] - inside.shape[1])
         self.rotation = block_diag(np.vstack([own, null_space(own).T]), outside)
-        self._removed = conditions.removed
+        self._contrasts, self._removed = found.Q, conditions.removed
         self._own = _RunScores(Q, runs)
         self._rest = _RunScores(found.Q @ self.rotation[self.size :].T, runs)
         self.n_deviations = self._own.loadings.shape[1] - self.size
@@ -156,9 +156,10 @@ class Coupling:
             np.maximum(signal.kurtosis(sums.mean, P) - np.maximum(of_noise, 1), 0),
         )
 
-    def within_runs(self, Y: np.ndarray) -> np.ndarray:
-        """Return the part of B that noise with the covariance ``Y Y'`` would add within runs."""
-        scores = self.scores(Y)[None]
+    def within_runs(self, covariance: np.ndarray) -> np.ndarray:
+        """Return the part of B that noise with this covariance of all contrasts adds within runs."""
+        values, axes = np.linalg.eigh(covariance)
+        scores = self.scores(self._contrasts @ axes * np.sqrt(np.maximum(values, 0)))[None]
         return self._within_runs(_Sums(self._own, scores, 1.0), scores, np.eye(self.size), 0.0)[0]
 
     def recoloured(

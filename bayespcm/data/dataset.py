@@ -172,7 +172,11 @@ def was_reordered(dataset: Dataset) -> bool:
     """Say whether the rows bring text labels in another order than that of `conditions`."""
     if not dataset._from_labels:
         return False
-    return is_reordered(dataset.conditions[k] for k in dataset.design.argmax(axis=1).tolist())
+    codes = dataset.design.argmax(axis=1)
+    runs = [list(dict.fromkeys(codes[rows].tolist())) for rows in run_indicator(dataset).T]
+    # Runs that are each in sorted order confirm it, also if the first lacks a condition.
+    confirmed = all(run == sorted(run) for run in runs) and max(map(len, runs)) > codes.max()
+    return not confirmed and is_reordered(dataset.conditions[k] for k in codes.tolist())
 
 
 def has_given_channels(dataset: Dataset) -> bool:

@@ -94,12 +94,11 @@ class CoupledData(NamedTuple):
             back @ noise.covariance[0] @ back.T,
         )
 
-    def term(self, found: Contrasts, covariance: np.ndarray) -> np.ndarray:
-        """Return what a further covariance across rows adds to V, beyond the part that N holds."""
-        values, vectors = np.linalg.eigh(found.rows @ covariance @ found.rows.T)
-        root, turn = vectors * np.sqrt(np.maximum(values, 0)), self.coupling.rotation
-        term = turn @ root @ root.T @ turn.T - self.coupling.within_runs(found.Q @ root)
-        return self.noise.whiten[0] @ term @ self.noise.whiten[0].T
+    def term(self, plain: np.ndarray) -> np.ndarray:
+        """Return what a noise component adds to V beyond N, given what it adds under white noise."""
+        turn, whiten = self.coupling.rotation, self.noise.whiten[0]
+        plain = plain[: len(turn), : len(turn)]
+        return whiten @ (turn @ plain @ turn.T - self.coupling.within_runs(plain)) @ whiten.T
 
     def recoloured(self, dataset: Dataset, Y: np.ndarray, power: float) -> np.ndarray:
         """Multiply rows by a power of their estimated noise covariance, relative to ``σ² S``."""

@@ -82,7 +82,7 @@ def _covering(
     )
     seen = ((stats.B[members] @ vectors) * vectors).sum(axis=2) / stats.P[members, None]
     ratios = seen / np.where(values > 1e-11 * values[..., -1:], values, np.inf)
-    factor = np.sqrt(ratios.mean(axis=2).max(axis=1))
+    factor = np.sqrt(ratios.mean(axis=2).max(axis=1, initial=0))
     for power in (1.0, 0.6):
         if (far := factor**power > 2 * _UP).any():
             chosen = rows[far]

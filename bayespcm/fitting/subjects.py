@@ -167,16 +167,6 @@ class Subjects:
         noise_model = "constant" if self.noise_model == "coupled" else self.noise_model
         return Subjects.of(study, self.run_effect, noise_model, complete=complete)
 
-    def noise_term(self, covariances: np.ndarray) -> np.ndarray:
-        """Return what (n_subjects, most rows, most rows) covariances of the noise add to V."""
-        terms = self.rows @ covariances @ self.rows.mT
-        for s, each in enumerate(self.coupled):
-            if each:
-                found = contrasts_of(self.study.datasets[s], self.run_effect, complete=True)
-                r, n = found.rows.shape
-                terms[s, :r, :r] = each.term(found, covariances[s, :n, :n])
-        return terms
-
     @cached_property
     def rows(self) -> np.ndarray:
         """The row maps, padded to (n_subjects, r, most rows)."""

@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import stats
 
 from bayespcm.data.checks import as_matrix
-from bayespcm.data.labels import is_reordered, positions, warn_of_order
+from bayespcm.data.labels import positions
 from bayespcm.data.projection import inverse_root
 from bayespcm.item.spectrum import trial_share
 from bayespcm.item.trials import AnyRuns, Runs
-from bayespcm.messages import check_choice, listed, one_call
+from bayespcm.messages import check_choice, listed
 
 TRIAL_VARIANCES = ("reml", "none")
 
@@ -52,7 +52,6 @@ class Contrast:
         )
 
 
-@one_call()
 def contrast(runs: AnyRuns, weights: Any, *, trial_variance: str = "reml") -> Contrast:
     """Fit ``β = (T' C⁻¹ T)⁻¹ T' C⁻¹ patterns``, one β for all runs, and test a contrast of it.
 
@@ -72,7 +71,7 @@ def contrast(runs: AnyRuns, weights: Any, *, trial_variance: str = "reml") -> Co
     """
     check_choice("trial_variance", trial_variance, TRIAL_VARIANCES)
     joined = Runs(runs, unbiased_for="the test")
-    C, single = _weights(weights, joined.T.columns, _sorting_reordered(joined))
+    C, single = _weights(weights, joined.T.columns)
     T, Y = joined.T.to_numpy(), joined.patterns
     share = trial_share(Y, joined.U, T, joined.codes) if trial_variance == "reml" else 0.0
     root, _ = inverse_root(share * np.eye(len(T)) + (1 - share) * joined.U)
@@ -102,7 +101,7 @@ def contrast(runs: AnyRuns, weights: Any, *, trial_variance: str = "reml") -> Co
     )
 
 
-def weight_vector(weights: Any, labels: Any, what: str, reordered: bool) -> np.ndarray:
+def weight_vector(weights: Any, labels: Any, what: str) -> np.ndarray:
     """Spread weights by label over all the labels, or check the length of a bare vector."""
     if not isinstance(weights, Mapping | pd.Series):
         vector = as_matrix(weights, what, allow_vector=True).ravel()
@@ -110,8 +109,6 @@ def weight_vector(weights: Any, labels: Any, what: str, reordered: bool) -> np.n
             raise ValueError(
                 f"{what} has {len(vector)} entries. Give one each for {listed(labels)}."
             )
-        if reordered and np.ptp(vector):
-            warn_of_order(what, tuple(labels), "Give the weights as a dict by label.")
         return vector
     named = dict(weights)
     places = positions(list(named), list(labels))
@@ -122,21 +119,13 @@ def weight_vector(weights: Any, labels: Any, what: str, reordered: bool) -> np.n
     return vector
 
 
-def _sorting_reordered(runs: Runs) -> bool:
-    """Say whether T holds the sorted conditions, and the events bring them in another order."""
-    labels = (label for run in runs.each for label in run.events.get(run.condition, ()))
-    seen = [label for label in dict.fromkeys(labels) if label in runs.T.columns]
-    return is_reordered(seen) and not is_reordered(c for c in runs.each[0].T.columns if c in seen)
-
-
-def _weights(weights: Any, labels: pd.Index, reordered: bool) -> tuple[np.ndarray, bool]:
+def _weights(weights: Any, labels: pd.Index) -> tuple[np.ndarray, bool]:
     if isinstance(weights, pd.DataFrame):
         weights = [row for _, row in weights.iterrows()]
     single = isinstance(weights, Mapping | pd.Series) or not (
         np.iterable(weights) and any(np.iterable(row) for row in weights)
     )
-    rows = [weights] if single else weights
-    C = np.array([weight_vector(w, labels, "weights", reordered) for w in rows])
+    C = np.array([weight_vector(w, labels, "weights") for w in ([weights] if single else weights)])
     if not C.any():
         raise ValueError("All weights are 0. Give a contrast such as {'face': 1, 'house': -1}.")
     return C, single

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespcm.data.labels import Labels, in_order, is_reordered, plain
+from bayespcm.data.labels import Labels, in_order, plain
 from bayespcm.item.encoding import weight_vector
 from bayespcm.item.events import CONDITION, UNLABELLED, column, is_missing, labels_of, numbers
 from bayespcm.item.trials import Runs
@@ -56,7 +56,7 @@ def _is_continuous(values: pd.Series) -> bool:
     return bool(found.notna().all()) and found.nunique() > 2
 
 
-def _matrix(contrast: Any, labels: Any, reordered: bool = False) -> tuple[np.ndarray, Labels]:
+def _matrix(contrast: Any, labels: Any) -> tuple[np.ndarray, Labels]:
     """Return C, with a row per label and a column per output, and the names of the outputs."""
     if isinstance(contrast, Mapping) and all(map(np.iterable, contrast.values())):
         columns = dict(contrast)
@@ -68,8 +68,8 @@ def _matrix(contrast: Any, labels: Any, reordered: bool = False) -> tuple[np.nda
         columns = dict(enumerate(np.transpose(contrast)))
     if not columns:
         raise ValueError("Nothing is left to decode. Name at least one class or variable.")
-    vectors = [weight_vector(w, labels, "The contrast", reordered) for w in columns.values()]
-    return np.column_stack(vectors), tuple(map(plain, columns))
+    C = np.column_stack([weight_vector(w, labels, "The contrast") for w in columns.values()])
+    return C, tuple(map(plain, columns))
 
 
 def _classes(labels: list[Hashable], classes: Any, contrast: Any) -> Targets:
@@ -83,7 +83,7 @@ def _classes(labels: list[Hashable], classes: Any, contrast: Any) -> Targets:
             )
             for name, members in groups.items()
         }
-    C, names = _matrix(contrast, levels, is_reordered(x for x in labels if x != UNLABELLED))
+    C, names = _matrix(contrast, levels)
     if C.shape[1] == 1 and C.min() < 0:
         C = np.hstack([C > 0, C < 0]).astype(float)
         names = tuple("+".join(str(levels[i]) for i in np.flatnonzero(c)) for c in C.T)

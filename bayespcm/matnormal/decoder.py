@@ -101,7 +101,9 @@ class JointDecoder(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 "nuisance, so their patterns cannot be learnt. Remove those columns."
             )
         options = {key: value for key, value in self.get_params().items() if key != "shrink"}
-        self.rsa_ = RSA(**options).fit(design, Y, run=run, nuisance=nuisance)
+        self.rsa_ = RSA(**options, noise_model="constant").fit(
+            design, Y, run=run, nuisance=nuisance
+        )
         self._Y, self.converged_ = np.array(residual(Y, self._fixed)), self.rsa_.converged_
         return self
 

@@ -238,11 +238,11 @@ class Products(Terms):
             values[self._twins] = values[self._twins].mean()
         if self._model._fits_correlation and not self._gives_correlation:
             values[-1] = np.nan
-            warn_once(
-                f"Model {self._model.name!r}: these distances cannot give r, so it is NaN. The "
-                "variances can make up for any change in r if there is one item, or if a Pearson "
-                "method removes the mean distance. Take two or more items and a cosine method."
-            )
+            if self._model.n_items == 1:  # type: ignore[attr-defined]
+                warn_once(
+                    f"Model {self._model.name!r}: these distances cannot give r, so it is NaN. With "
+                    "one item, the variances can make up for any change in r. Take two or more."
+                )
         return solution._replace(values=values)
 
     @cached_property

@@ -328,7 +328,9 @@ def test_short_chains_are_flagged_labelled_and_repeatable(model, pooling, tmp_pa
 
 def test_evidence_finds_the_component_that_is_present(tmp_path):
     data, family = bp.Dataset(**dense.recording(6, 0.1 * PAIRS, channels=80)), bp.Family(BOTH)
-    found = mn.evidence(data, [family, bp.Free("ceiling")], method="laplace", n_latent=1)
+    found = mn.evidence(
+        data, [family, bp.Free("ceiling")], method="laplace", n_latent=1, noise_model="constant"
+    )
     comparison = bp.compare(found, null="null")
     assert comparison.table["group_log_bf"].idxmax() == "pairs"
     assert comparison.upper_ceiling.item() > comparison.table["group_log_bf"].max()
@@ -365,7 +367,9 @@ def test_tempering_counts_what_the_spatial_model_leaves():
     data = bp.Dataset(**dense.recording(7, G, rows=200, space=twins, runs=1))
     family = mn.Kronecker([mn.Identity(30), mn.AR1(2)])
     counts = [
-        mn.fit(data, NULL, temper=True, space_cov=s).effective_channels.item()
+        mn.fit(
+            data, NULL, temper=True, noise_model="constant", space_cov=s
+        ).effective_channels.item()
         for s in ("diagonal", family)
     ]
     assert_allclose(counts, [60 / 1.81, 60], rtol=0.1)

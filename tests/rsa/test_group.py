@@ -22,8 +22,6 @@ def by_hand(training, subject, model, method):
     return rsa.similarity(subject, {"m": predicted}, method=method).item()
 
 
-# Under the Pearson methods the correlation model predicts, although it gives no r.
-@pytest.mark.filterwarnings("ignore:.*distances cannot give r")
 @pytest.mark.parametrize("method", METHODS)
 def test_each_subject_is_scored_by_a_fit_to_the_others(method):
     models = [*MODELS, bp.Correlation("r", 2, common=False)]

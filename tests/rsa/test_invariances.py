@@ -3,7 +3,6 @@
 import subprocess
 import sys
 import tracemalloc
-from contextlib import nullcontext
 from dataclasses import FrozenInstanceError, fields
 
 import numpy as np
@@ -77,11 +76,7 @@ def test_unit_of_a_model(expected):
 @pytest.mark.parametrize("labels", [np.uint8([2, 5, 9, 200]), np.array(list("abcd"))])
 def test_kinds_of_labels(expected, labels):
     subjects = datasets(condition=labels[DESIGN["condition"]], run=np.uint8(DESIGN["run"]))
-    # The first run lacks the first condition, so text labels do not come in sorted order.
-    text = labels.dtype.kind == "U"
-    with pytest.warns(UserWarning, match="sorted order") if text else nullcontext():
-        found = analyse(subjects)
-    assert_allclose(found, expected, rtol=1e-7, atol=1e-10)
+    assert_allclose(analyse(subjects), expected, rtol=1e-7, atol=1e-10)
 
 
 def test_shuffled_rows_and_labelled_models(expected):

@@ -213,9 +213,12 @@ class NoiseBlock(Block):
                 target[: len(dataset.Y), : len(dataset.Y)] = (
                     dataset.noise_components.get(label, 0) if S is None else S
                 )
-            term = subjects.noise_term(given)
+            term = subjects.rows @ given @ subjects.rows.mT
             reach = np.einsum("srn,snn->s", np.square(subjects.rows), given)
-        size = np.einsum("sii,si->s", term, subjects.spectrum)
+        size = np.einsum("sii->s", term)
+        for s, coupled in enumerate(subjects.coupled if group == WEIGHT else ()):
+            if coupled:
+                term[s, : subjects.rank[s], : subjects.rank[s]] = coupled.term(term[s])
         # Fixed effects may have removed all that the term describes.
         visible = size > 1e-12 * reach
         gain = (

@@ -39,7 +39,7 @@ class Options(NamedTuple):
     n_latent: int
     run_effect: str
     temper: bool
-    noise_model: str
+    noise_model: str = "auto"
 
     def recorded(self, sets: Sequence["Recordings"]) -> dict[str, Any]:
         """Return the options as plain values, with the noise model that the subjects got."""
@@ -56,8 +56,8 @@ class Recording:
 
     That PCM holds the noise at its estimate. It supplies priors, starting values and curvatures.
 
-    Under coupled noise the likelihood has two factors. The residuals give σ² and ρ, and the
-    whitened patterns of the runs give G, exactly as they do in PCM.
+    Under coupled noise the likelihood has two factors. One is that of the residuals, and the other
+    is PCM's, for the patterns of the runs once they are whitened by the estimated noise.
 
     Attributes
     ----------
@@ -125,11 +125,13 @@ class Recording:
         if (at := self._reduced.at(relative[r:, r:], rho, noise * self.unit)) is None:
             return None
         plain = self._plain
-        value, _, _, M = density(signal[:r, :r].copy(), 1.0, plain.B[0], 0.0, float(r), plain.P[0])
+        value, slope, _, M = density(
+            signal[:r, :r].copy(), noise, plain.B[0], 0.0, 1.0 * r, plain.P[0]
+        )
         return at._replace(
             value=at.value + value + plain.constant[0],
             by_G=M * noise,
-            by_log_noise=at.by_log_noise + np.vdot(M, signal[:r, :r]),
+            by_log_noise=at.by_log_noise + noise * slope + np.vdot(M, signal[:r, :r]),
         )
 
     def _couple(self, Y: np.ndarray, channels: float, log_variance: float) -> float:
