@@ -74,7 +74,7 @@ def simulate(rng, noise_root, signal_root, row_cov):
 
 
 def simulate_design(rng, rows, coupling, share):
-    """Draw independent voxels, with patterns that vary between runs by the covariance `coupling`."""
+    """Draw independent voxels, whose patterns vary between runs by the covariance `coupling`."""
     condition, run = CONDITION[rows], RUN[rows]
     active = np.arange(343) < share * 343
     patterns = np.linalg.cholesky(WEIGHT * G) @ rng.normal(size=(5, 343))

@@ -74,7 +74,9 @@ def pymc_loglik(
             _per_subject(each[0] if len(each) == 1 else pt.stack(each), "noise", size, ())
         )
     if subjects.held_noise is not None:
-        blocks[1] += (subjects.unit - pt.exp(log_noise))[:, None, None] * subjects.held_noise
+        apart = subjects.held_as_G is None
+        held = subjects.held_noise if apart else subjects.held_as_G
+        blocks[apart] += (subjects.unit - pt.exp(log_noise))[:, None, None] * held
     stats = subjects.statistics.in_units(1 / subjects.unit)._replace(R=np.dstack(designs))
     whole = block_diagonal(blocks, [design.shape[2] for design in designs], size)
     return LogLikelihood()(whole, log_noise, *stats)[0]

@@ -18,7 +18,7 @@ from bayespcm.messages import warn
 class Summed:
     """A voxel's features are its scores in the space of R, its rss, and what the noise model needs.
 
-    That is its residuals, to count effective voxels from, and under coupled noise its scores by run.
+    Those are residuals, to count effective voxels from, and for coupled noise its scores by run.
 
     Attributes
     ----------

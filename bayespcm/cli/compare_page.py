@@ -102,7 +102,7 @@ def lack_of_signal(found: Mapping[str, Any]) -> str:
     """Say so if the evidence does not show that the conditions differ; otherwise return ""."""
     if (log_bf := found.get("signal")) is None:
         return ""
-    # Any share of the subjects may have signal, so one clear case counts and one by chance does not.
+    # Any share of the subjects may have signal, so one clear case counts, but not a lucky one.
     share = (np.arange(200)[:, None] + 0.5) / 200 if len(log_bf) > 1 else np.full((1, 1), 1 - 1e-9)
     each = np.logaddexp(np.log1p(-share), np.log(share) + log_bf.to_numpy())
     overall = logsumexp(each.sum(axis=1), b=1 / len(share))

@@ -36,7 +36,8 @@ class CoupledNoise(NamedTuple):
     Of the r contrasts, the first q are replicated over runs.
     """
 
-    covariance: np.ndarray  # (q, q): the estimate of Σ
+    covariance: np.ndarray  # (q, q): the estimate of Σ / σ²
+    within: np.ndarray  # the variance of repeats within a run, over σ²
     whiten: np.ndarray  # (r, r): takes N to σ² I, and leaves the other contrasts as they are
     spectrum: np.ndarray  # (r,): the eigenvalues of N / σ², then ones
     within_runs: np.ndarray  # (r, r): the part of B that products within runs have added
@@ -62,10 +63,8 @@ class Coupling:
         Whether the design has other contrasts between conditions, or no such ones.
     rotation : (r, r) array
         Takes the coordinates of `found` to those in which the q contrasts come first.
-    n_deviations : int
-        The number of residuals per channel that vary between runs.
     has_repeats : bool
-        Whether there are others, which vary within runs.
+        Whether there are residuals within runs, beside the deviations of the runs from their mean.
     """
 
     def __init__(self, found: Contrasts, conditions: Contrasts, runs: np.ndarray) -> None:
@@ -77,18 +76,26 @@ class Coupling:
         self._pooling = Pooling([Q[rows].T @ Q[rows] for rows in runs.T])
         Q, shares = Q @ self._pooling.whiten, self._pooling.shares
         # Contrasts that lie outside the design stay last, where the residuals are expected.
-        inside = found.Q[:, : np.count_nonzero(found.R.any(axis=1))]
+        inside = found.Q[:, : found.rank]
         own = Q.T @ inside
         outside = np.eye(found.Q.shape[1] - inside.shape[1])
         self.rotation = block_diag(np.vstack([own, null_space(own).T]), outside)
         self._contrasts, self._removed = found.Q, conditions.removed
-        self._own = _RunScores(Q, runs)
+        self._own = own = _RunScores(Q, runs)
         self._rest = _RunScores(found.Q @ self.rotation[self.size :].T, runs)
-        self.n_deviations = self._own.loadings.shape[1] - self.size
-        self.has_repeats = conditions.n - conditions.Q.shape[1] > self.n_deviations
+        self._n_deviations = self._own.loadings.shape[1] - self.size
+        self._n_residuals = found.n - found.rank
+        self.has_repeats = self._n_residuals > self._n_deviations
+        if len(self.rotation) > self.size:
+            self._signal = found.Q @ column_space(found.R[:, : conditions.R.shape[1]])
         # Regressors that span several runs pass some noise from one run to another.
-        passed = np.hstack([Q[rows].T @ self._removed[rows] for rows in runs.T])
-        self._passed = passed @ passed.T
+        met = [
+            basis.T @ self._removed[rows] for rows, basis in zip(own.rows, own.bases, strict=True)
+        ]
+        spanning = column_space(
+            np.vstack(list(map(np.matmul, own.each, met))).T, np.ones(len(met) * self.size)
+        )
+        self._met = [each @ spanning for each in met] if spanning.size else []
         overlap, axes = np.linalg.eigh((shares @ shares).sum(axis=0))
         self._share = overlap.mean()  # 1 / M in a balanced design of M runs
         self._unbias, self._allow = (axes * (1 - overlap) ** -p @ axes.T for p in (0.5, 0.25))
@@ -96,7 +103,9 @@ class Coupling:
     def scores(self, Y: np.ndarray) -> np.ndarray:
         """Return each channel's scores in each run, as (n_channels, n_scores), from white rows."""
         own = self._own(residual(Y, self._removed))
-        return np.hstack([own, self._rest(Y)]) if self._rest.places[-1].stop else own
+        if len(self.rotation) == self.size:
+            return own
+        return np.hstack([own, self._rest(residual(Y, self._signal))])
 
     def splits(self, scores: np.ndarray) -> tuple[Splits, np.ndarray]:
         """Return the splits and residuals that count channels from the variation between runs."""
@@ -124,16 +133,14 @@ class Coupling:
         power, even = sums.by_run / sums.by_run.sum(axis=1, keepdims=True), self._pooling.fractions
         uneven = np.vecdot(power, power)
         dof = (1 / self._share - 1) * (even @ even) / uneven
-        total = sums.total + self._passed
-        scatter = self._unbias @ (sums.scatter + self._passed) @ self._unbias
-        # Without signal `total` is best: reversing a run's sign leaves it as it is, so its errors
-        # cannot correlate with those of Ĝ. It holds G / M too, which is taken out as far as G shows.
-        noise = total
-        for share in (self._share, 0.0):
-            signal = _Signal(sums.S, *_denoised(noise, q / (dof * effective)), q / effective, share)
-            keep = signal.scaled((self._share + (1 - self._share) * (1 + signal.g) ** 2) ** -0.5)
-            noise = scatter + keep @ (total - scatter - self._share * signal.G) @ keep.mT
-        values, axes = _denoised(noise, q / (dof * effective))
+        deviations, within = np.vecdot(sums.left, sums.left), np.ones(len(P))
+        if self.has_repeats:
+            left = self._n_residuals - deviations.sum(axis=1)
+            within = np.maximum(left / (self._n_residuals - self._n_deviations), 1e-3)
+        passed = self._passed(within[:, None, None] * np.eye(q), within)
+        total, scatter = sums.total + passed, self._unbias @ (sums.scatter + passed) @ self._unbias
+        ratios = q / (dof * effective), q / effective
+        values, axes, signal = self._noise(sums.S, total, scatter, *ratios)
         covariance = axes * values[:, None] @ axes.mT
         # Ĝ varies as much as the mean pattern would under this much noise.
         factor = np.sqrt(np.maximum((1 - uneven) / (1 - even @ even), 1 - self._share))
@@ -147,17 +154,18 @@ class Coupling:
         damp = signal.scaled(np.sqrt(np.minimum(_STRONG / (1 + signal.g), 1)))
         # Channels that differ in their noise have a kurtosis too, which P_eff has allowed for.
         spread = 2 * np.vecdot(values, values) / (dof * values.sum(axis=1) ** 2)
-        of_noise = _mean_square(np.vecdot(sums.left, sums.left), P) / (1 + spread)
+        of_noise = _mean_square(deviations, P) / (1 + spread)
         return CoupledNoise(
-            covariance * unit[:, None, None],
+            covariance,
+            within,
             whiten,
             np.pad(spectrum, [(0, 0), (0, whiten.shape[1] - q)], constant_values=1),
-            size * self._within_runs(sums, scores, damp, self._passed),
-            np.maximum(signal.kurtosis(sums.mean, P) - np.maximum(of_noise, 1), 0),
+            size * self._within_runs(sums, scores, damp, self._passed(covariance, within)),
+            signal.kurtosis(sums.mean, P, np.maximum(of_noise, 1)),
         )
 
     def within_runs(self, covariance: np.ndarray) -> np.ndarray:
-        """Return the part of B that noise with this covariance of all contrasts adds within runs."""
+        """Return what noise with this covariance of all contrasts adds to B within runs."""
         values, axes = np.linalg.eigh(covariance)
         scores = self.scores(self._contrasts @ axes * np.sqrt(np.maximum(values, 0)))[None]
         return self._within_runs(_Sums(self._own, scores, 1.0), scores, np.eye(self.size), 0.0)[0]
@@ -171,11 +179,48 @@ class Coupling:
         """
         own, left = self._own, residual(Y, self._removed)
         found = Y + (within**power - 1) * left
-        for rows, basis, F in zip(own.rows, own.bases, own.each, strict=True):
-            axes = F / np.linalg.norm(F, axis=0)
+        for rows, basis, axes in zip(own.rows, own.bases, own.axes, strict=True):
             values, turn = np.linalg.eigh(axes.T @ noise @ axes)
             change = turn * (values**power - within**power) @ turn.T
             found[rows] += basis @ (change @ (basis.T @ left[rows]))
+        return found
+
+    def _noise(
+        self,
+        S: np.ndarray,
+        total: np.ndarray,
+        scatter: np.ndarray,
+        ratio: np.ndarray,
+        of_S: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray, "_Signal"]:
+        """Return the eigenvalues and axes of the denoised Σ, and the signal beside it.
+
+        The errors of `scatter` are those of Ĝ reversed, so weights from it would find signal in any
+        noise. Those of `total` cannot be: reversing one run's sign leaves it as it is. But it also
+        holds G / M. So take the blend whose errors do not correlate with Ĝ's, given the signal.
+        """
+        signal = _Signal(S, *_denoised(scatter, ratio), of_S)
+        keep = signal.scaled(np.minimum(_STRONG / (1 + signal.g), 1))
+        noise = scatter + keep @ (total - scatter) @ keep.mT
+        for _ in range(2):
+            signal = _Signal(S, *_denoised(noise, ratio), of_S)
+            keep = signal.scaled((self._share + (1 - self._share) * (1 + signal.g) ** 2) ** -0.5)
+            noise = scatter + keep @ (total - scatter - self._share * signal.G) @ keep.mT
+        return *_denoised(noise, ratio), signal
+
+    def _passed(self, noise: np.ndarray, within: np.ndarray) -> np.ndarray | float:
+        """Return what removing regressors adds to products of different runs, given the noise."""
+        if not self._met:
+            return 0.0
+        own, level = self._own, within[:, None, None]
+        beyond = noise - level * np.eye(self.size)
+        parts = [
+            axes.T @ beyond @ axes @ met for axes, met in zip(own.axes, self._met, strict=True)
+        ]
+        common, found = sum(met.T @ part for met, part in zip(self._met, parts, strict=True)), 0.0
+        for F, met, part in zip(own.each, self._met, parts, strict=True):
+            half = F @ (level * met / 2 + part - met @ common / 2) @ (F @ met).T
+            found = found + half + half.mT
         return found
 
     def _within_runs(
@@ -205,7 +250,7 @@ class _RunScores:
     """The scores of orthonormal contrasts Q, run by run.
 
     Run m has the scores ``t = basis' Y[rows]``, and adds ``F t`` to Q'Y. Its share of the contrasts
-    is ``F F'``, and the columns of F are orthogonal.
+    is ``F F'``, and the columns of F are orthogonal; `axes` holds them at unit length.
     """
 
     def __init__(self, Q: np.ndarray, runs: np.ndarray) -> None:
@@ -215,6 +260,7 @@ class _RunScores:
             self.bases.append(basis[:, roots > 1e-7])
             self.each.append((axes.T * roots)[:, roots > 1e-7])
         self.loadings = np.hstack(self.each)
+        self.axes = [F / np.linalg.norm(F, axis=0) for F in self.each]
         stops = np.cumsum([F.shape[1] for F in self.each])
         self.places = list(map(slice, [0, *stops[:-1]], stops))
 
@@ -259,34 +305,40 @@ class _Sums:
 class _Signal:
     """The directions in which S exceeds the noise, and the signal-to-noise ratio g of each.
 
-    The noise is given by its eigenvalues and axes, and holds `share` times the signal.
+    The noise is given by its eigenvalues and axes, and `ratio` is as in `denoise_spectrum`.
     """
 
     def __init__(
-        self, S: np.ndarray, values: np.ndarray, axes: np.ndarray, ratio: np.ndarray, share: float
+        self, S: np.ndarray, values: np.ndarray, axes: np.ndarray, ratio: np.ndarray
     ) -> None:
         roots = np.sqrt(values)[:, None]
         self._seen, turn = np.linalg.eigh((axes / roots).mT @ S @ (axes / roots))
         self._whiten, self._colour = axes / roots @ turn, axes * roots @ turn
-        true = denoise_spectrum(self._seen, ratio)
-        self.g = np.maximum(true - 1, 0) / np.maximum(1 - share * true, 1e-2)
-        self.G = self._colour * np.maximum(true - 1, 0)[:, None] @ self._colour.mT
+        self.g = np.maximum(denoise_spectrum(self._seen, ratio) - 1, 0)
+        self.G = self._colour * self.g[:, None] @ self._colour.mT
 
     def scaled(self, factors: np.ndarray) -> np.ndarray:
         """Return the matrix that multiplies each direction of a pattern by its factor."""
         return self._colour * factors[:, None] @ self._whiten.mT
 
-    def kurtosis(self, mean: np.ndarray, P: np.ndarray) -> np.ndarray:
-        """Return the multivariate kurtosis of the patterns, as a ratio to the normal value.
+    def kurtosis(self, mean: np.ndarray, P: np.ndarray, of_noise: np.ndarray) -> np.ndarray:
+        """Return by what share uneven signal over the channels adds to the variance of G's size.
 
-        Each direction counts by its share of signal, so one sparse contrast is not lost among many.
+        It is the excess multivariate kurtosis of the patterns over `of_noise`, as ratios to the
+        normal value. Each direction counts by its share w of signal, so that one sparse contrast
+        is not lost among many. If the channels' signal varies with the relative variance v, that
+        excess is ``v [(Σw²)² + 2 Σw⁴] / [(Σw)² + 2 Σw²]``, and the share is ``v Σw⁴ / Σw²``.
         """
         real = self._seen > 1e-12 * self._seen[:, -1:]
-        weights = real * (self.g / (1 + self.g) + _LEAST_WEIGHT)
-        gains = np.divide(weights, self._seen, out=np.zeros_like(weights), where=real)
-        lengths = np.square(mean @ self._whiten) @ gains[..., None]
-        spread = 2 * np.vecdot(weights, weights) / np.maximum(weights.sum(axis=1), 1e-9) ** 2
-        return _mean_square(lengths[..., 0], P) * (1 + 2 / P) / (1 + spread)
+        w = real * (self.g / (1 + self.g) + _LEAST_WEIGHT)
+        gains = np.divide(w, self._seen, out=np.zeros_like(w), where=real)
+        lengths = (np.square(mean @ self._whiten) @ gains[..., None])[..., 0]
+        w1, w2, w4 = (np.maximum((w**power).sum(axis=1), 1e-12) for power in (1, 2, 4))
+        excess = _mean_square(lengths, P) * (1 + 2 / P) * w1**2 - of_noise * (w1**2 + 2 * w2)
+        # Strong channels pull the whitening towards themselves, and so hide their own leverage.
+        squares = np.vecdot(lengths, lengths) * w.max(axis=1)
+        leverage = np.vecdot(lengths, lengths * lengths) / np.maximum(squares, 1e-300)
+        return np.maximum(excess, 0) * (1 + leverage) / (w2**2 + 2 * w4) * w4 / w2
 
 
 def denoise_spectrum(values: np.ndarray, ratio: np.ndarray) -> np.ndarray:

@@ -182,7 +182,8 @@ def _three_runs(basis: np.ndarray, runs: np.ndarray) -> list[tuple[np.ndarray, .
     inverses = [np.linalg.pinv(part, rtol=1e-9) for part in parts]
     seen, axes = np.linalg.eigh(sum(map(np.matmul, inverses, parts)))
     estimates = [inverse.T @ axes[:, seen > 3 - 1e-9] for inverse in inverses]
-    count, found = estimates[0].shape[1], []
+    count = estimates[0].shape[1]
+    found: list[tuple[np.ndarray, ...]] = []
     for k in range(3 * (count > 0)):
         first, second, third = estimates[k:] + estimates[:k]
         a, b = first - second, first + second - 2 * third

@@ -23,6 +23,11 @@ class Contrasts(NamedTuple):
     log_det: float  # of the noise covariance, in the space of the contrasts
     removed: np.ndarray  # (n_rows, rank of X): an orthonormal basis of the whitened X
 
+    @property
+    def rank(self) -> int:
+        """The number of columns of Q that the design reaches. They come first."""
+        return int(np.count_nonzero(self.R.any(axis=1)))
+
 
 def contrasts(
     Y: np.ndarray, Z: np.ndarray, X: np.ndarray, S: np.ndarray | None, complete: bool = False

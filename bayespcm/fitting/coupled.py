@@ -1,6 +1,6 @@
 """A dataset under coupled noise: its statistics, and its rows as if their noise were white."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from copy import copy
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayespcm.data.coupling import CoupledNoise, Coupling
 from bayespcm.data.dataset import Dataset, fixed_effects, run_indicator
+from bayespcm.data.geometry import nearest_psd
 from bayespcm.data.projection import Contrasts, contrasts, inverse_root
 from bayespcm.data.study import Study
 from bayespcm.likelihood.statistics import Statistics, reduce
@@ -18,7 +19,7 @@ from bayespcm.messages import listed, warn_once
 def coupling_of(dataset: Dataset, run_effect: str, found: Contrasts) -> Coupling:
     """Return how the runs of a dataset measure the contrasts that `found` holds."""
     conditions = found
-    if run_effect == "random" or not found.R.any(axis=1).all():
+    if run_effect == "random" or found.rank < len(found.R):
         X = fixed_effects(dataset, "none" if run_effect == "none" else "fixed")
         conditions = contrasts(dataset.Y[:, :1], dataset.design, X, dataset.noise_cov)
     return Coupling(found, conditions, run_indicator(dataset))
@@ -52,10 +53,12 @@ class CoupledData(NamedTuple):
         Untempered, and in the units of the data.
     channels : float
         The number of channels that they count for when tempered.
-    unit, within : float
-        The residual variance as a whole, and that of repeats within a run.
+    unit : float
+        The residual variance σ².
     across_conditions : (n_conditions, n_conditions) array
         The covariance of the noise in the conditions' mean patterns.
+    terms : dict of arrays
+        What each noise component adds to V.
     """
 
     coupling: Coupling
@@ -63,8 +66,8 @@ class CoupledData(NamedTuple):
     statistics: Statistics
     channels: float
     unit: float
-    within: float
     across_conditions: np.ndarray
+    terms: Mapping[Hashable, np.ndarray]
 
     @classmethod
     def of(
@@ -72,15 +75,12 @@ class CoupledData(NamedTuple):
     ) -> "CoupledData":
         """Estimate the noise, with the P_eff of all residuals. A `given` one is taken as it is."""
         plain, scores, q = reduce(found), coupling.scores(found.Y), coupling.size
-        rank = np.count_nonzero(found.R.any(axis=1))
-        rss, spare = plain.rss[0] + plain.B[0].diagonal()[rank:].sum(), found.n - rank
-        unit = within = rss / (spare * plain.P[0])
-        if coupling.has_repeats:
-            splits, left = coupling.splits(scores)
-            repeats = (rss - np.vdot(left, left)) / ((spare - coupling.n_deviations) * plain.P[0])
-            within = max(repeats, 1e-3 * unit)
+        rss, spare = plain.rss[0] + plain.B[0].diagonal()[found.rank :].sum(), found.n - found.rank
+        unit = rss / (spare * plain.P[0])
+        if coupling.has_repeats and not given:
             # What varies between runs may be smoother than what varies within them.
-            effective = effective if given else min(effective, splits.count(left) or effective)
+            splits, left = coupling.splits(scores)
+            effective = min(effective, splits.count(left) or effective)
         counts, units = np.array([effective]), np.array([unit])
         noise = coupling.estimate(scores[None], plain.P, counts, units)
         back = np.linalg.pinv(coupling.rotation[:q] @ found.R, rtol=1e-9)
@@ -90,19 +90,30 @@ class CoupledData(NamedTuple):
             coupled_statistics(plain, coupling, noise, units),
             effective if given else counted_channels(counts, plain.P, noise)[0],
             unit,
-            within,
-            back @ noise.covariance[0] @ back.T,
+            unit * back @ noise.covariance[0] @ back.T,
+            {},
         )
 
-    def term(self, plain: np.ndarray) -> np.ndarray:
-        """Return what a noise component adds to V beyond N, given what it adds under white noise."""
-        turn, whiten = self.coupling.rotation, self.noise.whiten[0]
-        plain = plain[: len(turn), : len(turn)]
-        return whiten @ (turn @ plain @ turn.T - self.coupling.within_runs(plain)) @ whiten.T
+    def with_components(self, plain: Mapping[Hashable, np.ndarray], rank: int) -> "CoupledData":
+        """Add noise components, given the terms that they would add to V under white noise.
+
+        N holds what they add within runs. The rest is indefinite if a component spans runs, so its
+        negative part goes into B instead, at the weight that the contrasts past `rank` show.
+        """
+        turn, whiten, stats = self.coupling.rotation, self.noise.whiten[0], self.statistics
+        shapes = [*plain.values(), np.eye(len(turn))]
+        regressors = np.column_stack([each[rank:, rank:].ravel() for each in shapes])
+        weights = np.linalg.lstsq(regressors, stats.B[0, rank:, rank:].ravel())[0].clip(0)
+        terms, B = {}, stats.B
+        for (label, each), weight in zip(plain.items(), weights, strict=False):
+            term = whiten @ (turn @ each @ turn.T - self.coupling.within_runs(each)) @ whiten.T
+            terms[label] = nearest_psd(term)
+            B = B + weight * (terms[label] - term)
+        return self._replace(statistics=stats._replace(B=B), terms=terms)
 
     def recoloured(self, dataset: Dataset, Y: np.ndarray, power: float) -> np.ndarray:
         """Multiply rows by a power of their estimated noise covariance, relative to ``σ² S``."""
-        relative = self.noise.covariance[0] / self.unit, self.within / self.unit
+        relative = self.noise.covariance[0], self.noise.within[0]
         if dataset.noise_cov is None:
             return self.coupling.recoloured(Y, *relative, power)
         root, _ = inverse_root(dataset.noise_cov)

@@ -138,7 +138,7 @@ def _other_starts(layout: Layout, batch: Batch, start: np.ndarray) -> Iterator[n
 def _sources(layout: Layout, batch: Batch, start: np.ndarray) -> Iterator[np.ndarray]:
     block, stats = layout.noise_block, layout.setting.subjects.statistics
     optional, level = ([layout.noise.start + k for k in ks] for ks in (block.optional, block.level))
-    total = np.sqrt((np.einsum("sii->s", stats.B) + stats.rss) / (stats.P * stats.n))
+    total = np.sqrt((np.einsum("sii->s", stats.B).clip(0) + stats.rss) / (stats.P * stats.n))
     scaled = partial(_scaled, layout, batch, start)
     for leaders in [*([k] for k in optional[:_MOST_LEADERS]), level]:
         values = scaled(_DOWN, _DOWN)

@@ -135,19 +135,19 @@ class Subjects:
 
     @property
     def has_plain_noise(self) -> bool:
-        """Whether V is the signal plus σ² I and nothing else."""
+        """Whether σ² is the only parameter of the noise."""
         components = any(dataset.noise_components for dataset in self.study.datasets)
         simple = self.noise_model in ("constant", "coupled")
         return self.run_effect != "random" and simple and not components
 
     @cached_property
     def held_noise(self) -> np.ndarray | None:
-        """The part of `identity` whose noise stays at its estimate, if there is any.
+        """The part of `identity` that is coupled noise, if there is any.
 
-        Coupled noise is measured in units of σ². Where other variances are fitted beside σ², they
-        may take over some of it, and the coupled contrasts must not follow.
+        It stays at its estimate whatever σ² is, which keeps the likelihood bounded when B is
+        indefinite. σ² is then the variance of the residuals alone.
         """
-        if self.noise_model != "coupled" or self.has_plain_noise:
+        if not self.n_coupled.any():
             return None
         r = self.spectrum.shape[1]
         return np.eye(r) * (np.arange(r) < self.n_coupled[:, None, None])
@@ -191,6 +191,17 @@ class Subjects:
         return self.design * np.sqrt(self.spectrum)[..., None]
 
     @cached_property
+    def held_as_G(self) -> np.ndarray | None:
+        """A G that adds `held_noise` to V, which spares a graph a block for it.
+
+        There is none with random run effects, as G then also acts on the means of the runs.
+        """
+        if self.held_noise is None or self.run_effect == "random":
+            return None
+        inverse = np.linalg.pinv(self.design, rtol=1e-12)
+        return inverse @ self.held_noise @ inverse.mT
+
+    @cached_property
     def run_covariance(self) -> np.ndarray:
         """What a unit of run variance adds to V."""
         runs = self.statistics.R[:, :, len(self.study.conditions) :]
@@ -229,12 +240,17 @@ class Subjects:
         """
         stats, r = self.statistics, self.identity.shape[1]
         padded = stats.B / stats.P[:, None, None] + np.eye(r) - self.identity
-        spare = stats.P[:, None] - np.arange(r)
-        real = np.arange(r) < self.rank[:, None]
-        bias = real * (digamma(np.maximum(spare, 1) / 2) - np.log(stats.P / 2)[:, None])
-        sign, log_det = np.linalg.slogdet(padded)
-        expected = -stats.P * (log_det - bias.sum(axis=1) + stats.n) / 2
-        return np.where((self.rank < stats.P) & (sign > 0), expected, np.inf)
+        if self.noise_model == "coupled":
+            # B may be indefinite, so take the best semidefinite G, less what it gains by chance.
+            seen = np.linalg.eigvalsh(padded)
+            fitted, chance = np.maximum(seen, 1), self.rank * (self.rank + 1) / (2 * stats.P)
+            log_det = (np.log(fitted) + seen / fitted - 1).sum(axis=1) + chance
+        else:
+            spare = stats.P[:, None] - np.arange(r)
+            real = np.arange(r) < self.rank[:, None]
+            bias = real * (digamma(np.maximum(spare, 1) / 2) - np.log(stats.P / 2)[:, None])
+            log_det = np.linalg.slogdet(padded)[1] - bias.sum(axis=1)
+        return np.where(self.rank < stats.P, -stats.P * (log_det + stats.n) / 2, np.inf)
 
 
 def _reduce_all(study: Study, run_effect: str, complete: bool) -> tuple[tuple, ...]:
@@ -266,8 +282,12 @@ def _couple(
     effective = given_or_counted(dataset) or dataset.Y.shape[1]
     found = contrasts_of(dataset, run_effect, complete)
     coupling = coupling_of(dataset, run_effect, found)
-    given = has_given_channels(dataset)
-    return coupling, CoupledData.of(found, coupling, effective, given) if coupling.size else None
+    if not coupling.size:
+        return coupling, None
+    coupled = CoupledData.of(found, coupling, effective, has_given_channels(dataset))
+    if terms := {h: found.rows @ S @ found.rows.T for h, S in dataset.noise_components.items()}:
+        coupled = coupled.with_components(terms, found.rank)
+    return coupling, coupled
 
 
 def _stack(study: Study, parts: Sequence[Statistics], run_effect: str) -> Statistics:

@@ -240,8 +240,8 @@ class Products(Terms):
             values[-1] = np.nan
             if self._model.n_items == 1:  # type: ignore[attr-defined]
                 warn_once(
-                    f"Model {self._model.name!r}: these distances cannot give r, so it is NaN. With "
-                    "one item, the variances can make up for any change in r. Take two or more."
+                    f"Model {self._model.name!r}: these distances cannot give r, so it is NaN. "
+                    "With one item, the variances make up for any change in r. Take two or more."
                 )
         return solution._replace(values=values)
 

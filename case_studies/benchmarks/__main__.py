@@ -13,6 +13,7 @@ BENCHMARKS = [
     "free",
     "subjects",
     "scaling",
+    "noise",
     "compiling",
     "sampling",
     "trials",

@@ -53,7 +53,8 @@ class NoiseGraph:
             terms = block.terms[:, : self._count + (RUN_NOISE in self.groups)]
             inputs["noise_terms"] = terms * subjects.unit[:, None, None, None]
         if subjects.held_noise is not None:
-            inputs["held_noise"] = subjects.held_noise * subjects.unit[:, None, None]
+            held = subjects.held_noise if subjects.held_as_G is None else subjects.held_as_G
+            inputs["held_noise"] = held * subjects.unit[:, None, None]
         if RHO in self.groups:
             inputs["lags"] = block.lags
         stats = subjects.statistics.in_units(1 / subjects.unit)._replace(R=np.dstack(self._designs))
@@ -82,9 +83,11 @@ class NoiseGraph:
             extra = (pt.exp(raw[:, : self._count, None, None]) * terms[:, : self._count]).sum(
                 axis=1
             )
-            if self.subjects.held_noise is not None:
-                extra += (1 - pt.exp(raw[:, -1, None, None])) * data["held_noise"]
             blocks.append(extra + terms[:, -1] if RUN_NOISE in self.groups else extra)
+        if self.subjects.held_noise is not None:
+            # The Op adds σ² to every contrast. Those with coupled noise get the difference back.
+            place = int(self.subjects.held_as_G is None)
+            blocks[place] += (1 - pt.exp(raw[:, -1, None, None])) * data["held_noise"]
         if RHO in self.groups:
             rho, lags = pt.erf(raw[:, -2, None, None] / sqrt(2)), data["lags"]
             blocks.append(

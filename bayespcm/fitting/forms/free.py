@@ -36,7 +36,8 @@ class FreeForm(Form):
         subjects, priors = setting.subjects, setting.priors
         for s in np.flatnonzero(~subjects.has_residuals):
             raise noise_not_separate(model.name, subjects.study.names[s])
-        self._exact = not setting.pooled and priors is None and subjects.has_plain_noise
+        uniform = (subjects.n_coupled % subjects.rank == 0).all() and subjects.has_plain_noise
+        self._exact = not setting.pooled and priors is None and uniform
         self._inverse = np.linalg.pinv(subjects.design, rtol=_RANK_TOLERANCE)
         moment, self._noise = self._maximum() if self._exact else (subjects.moment, subjects.unit)
         basis, self._spectrum, self.rank = self._principal_axes(moment)
@@ -107,7 +108,7 @@ class FreeForm(Form):
         """Return the best ``R G R'`` and noise variance of each subject alone.
 
         Directions of ``B / P`` whose variance is below the noise carry no signal, and join the
-        residuals in the estimate of the noise.
+        residuals in the estimate of the noise. Coupled noise is held, at 1.
         """
         subjects = self.setting.subjects
         stats = subjects.statistics
@@ -119,7 +120,7 @@ class FreeForm(Form):
         sums = np.cumulative_sum(values, axis=1, include_initial=True)
         counts = np.where(joined, stats.n[:, None] - r + np.arange(r + 1), 1)
         pooled = (sums + (stats.rss / stats.P)[:, None]) / counts
-        noise = np.where(joined, pooled, np.inf).min(axis=1)
+        noise = np.where(subjects.n_coupled, 1, np.where(joined, pooled, np.inf).min(axis=1))
         return vectors * np.maximum(values - noise[:, None], 0)[:, None] @ vectors.mT, noise
 
     def _principal_axes(self, moment: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

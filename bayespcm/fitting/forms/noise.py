@@ -151,7 +151,10 @@ class NoiseBlock(Block):
     def whitened(
         self, values: np.ndarray, complete: bool = False
     ) -> tuple["NoiseBlock", np.ndarray]:
-        """Return the block of `Subjects.whitened`, and its version of (n, n_subjects, n_params) values."""
+        """Return the block of `Subjects.whitened`, and carry draws of the values over to it.
+
+        The values have the shape (n_draws, n_subjects, n_params).
+        """
         block = NoiseBlock(Setting(self.subjects.whitened(complete), False, None))
         values = values.copy()
         if WEIGHT in self.groups:
@@ -217,8 +220,8 @@ class NoiseBlock(Block):
             reach = np.einsum("srn,snn->s", np.square(subjects.rows), given)
         size = np.einsum("sii->s", term)
         for s, coupled in enumerate(subjects.coupled if group == WEIGHT else ()):
-            if coupled:
-                term[s, : subjects.rank[s], : subjects.rank[s]] = coupled.term(term[s])
+            if coupled and label in coupled.terms:
+                term[s, : subjects.rank[s], : subjects.rank[s]] = coupled.terms[label]
         # Fixed effects may have removed all that the term describes.
         visible = size > 1e-12 * reach
         gain = (

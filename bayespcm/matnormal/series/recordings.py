@@ -125,13 +125,11 @@ class Recording:
         if (at := self._reduced.at(relative[r:, r:], rho, noise * self.unit)) is None:
             return None
         plain = self._plain
-        value, slope, _, M = density(
-            signal[:r, :r].copy(), noise, plain.B[0], 0.0, 1.0 * r, plain.P[0]
-        )
+        value, _, _, M = density(signal[:r, :r].copy(), 1.0, plain.B[0], 0.0, 1.0 * r, plain.P[0])
         return at._replace(
             value=at.value + value + plain.constant[0],
             by_G=M * noise,
-            by_log_noise=at.by_log_noise + noise * slope + np.vdot(M, signal[:r, :r]),
+            by_log_noise=at.by_log_noise + np.vdot(M, signal[:r, :r]),
         )
 
     def _couple(self, Y: np.ndarray, channels: float, log_variance: float) -> float:
