@@ -66,3 +66,40 @@ def datasets(many):
     return [
         bp.Dataset(**each, effective_channels=20 if "noise_cov" in each else None) for each in many
     ]
+
+
+HALVES = np.outer([1, 1, -1, -1], [1, 1, -1, -1]) / 4
+DESIGNS = [
+    *("balanced", "three runs", "a noisy run", "missing", "repeats"),
+    *("encoding", "noise_cov", "nuisance"),
+]
+
+
+def coupled(seed, G, design="balanced", channels=40, coupling=3 * HALVES):
+    """The arguments of a Dataset whose patterns vary between runs, by the covariance `coupling`."""
+    rng, runs = np.random.default_rng(seed), 3 if design == "three runs" else 6
+    rows = np.arange(4 * runs)
+    if design == "missing":
+        rows = np.delete(rows, [0, 6, 7, 13])
+    if design == "repeats":
+        rows = np.repeat(rows, np.resize([1, 3, 2, 1, 2], len(rows)))
+    run, condition = np.divmod(rows, 4)
+    result, Z = {"run": run, "condition": condition}, np.eye(4)[condition]
+    noise = rng.normal(size=(len(run), channels))
+    if design == "encoding":
+        Z = Z + 0.5 * np.random.default_rng(0).normal(size=Z.shape)
+        result = {"run": run, "design": Z}
+    if design == "noise_cov":
+        result["noise_cov"] = (run[:, None] == run) * 0.6 ** np.abs(rows[:, None] - rows)
+        noise = np.linalg.cholesky(result["noise_cov"]) @ noise
+    U, varying = (
+        rng.multivariate_normal(np.zeros(4), cov, size, method="eigh")
+        for cov, size in [(G, channels), (coupling, (runs, channels))]
+    )
+    noise += np.einsum("nk,npk->np", Z, varying[run])
+    if design == "a noisy run":
+        noise[run == 2] *= 3
+    if design == "nuisance":
+        result["nuisance"] = np.random.default_rng(0).normal(size=(len(run), 2))
+        noise += 5 * result["nuisance"] @ rng.normal(size=(2, channels))
+    return result | {"Y": Z @ U.T + noise}

@@ -27,13 +27,17 @@ PRIORS = bp.Priors(signal=bp.LogNormal(0.3, 1.5), noise=bp.LogNormal(0.9, 1.0), 
 
 
 def effects(case):
-    return case.options.get("run_effect", "fixed"), case.options.get("noise_model", "constant")
+    return case.options.get("run_effect", "fixed"), case.options.get("noise_model", "auto")
 
 
 @each_pooling
-@pytest.mark.parametrize("priors", [None, PRIORS], ids=["ml", "map"])
-def test_gradient_and_hessian(case, pooling, priors):
-    subjects = Subjects.of(samples.datasets(case.arrays()), *effects(case))
+@pytest.mark.parametrize(
+    ("priors", "temper"),
+    [(None, False), (PRIORS, False), (PRIORS, True)],
+    ids=["ml", "map", "default"],
+)
+def test_gradient_and_hessian(case, pooling, priors, temper):
+    subjects = Subjects.of(samples.datasets(case.arrays()), *effects(case), temper)
     layout = Job([case.model]).layout(Setting(subjects, pooling == "group", priors))
     problem, objective = layout.problem(layout.batch()), objective_of(layout)
     x, free = layout.to_x(layout.start(layout.batch()))[0], ~problem.held[0]
@@ -119,14 +123,16 @@ def test_evidence(case, pooling):
     assert ((loss > 0) & (loss < 4 * ml.n_parameters.to_numpy())).all()
 
 
-@each_pooling
-def test_pymc_model(case, pooling):
+@pytest.mark.parametrize(
+    ("pooling", "temper"), [("individual", False), ("group", False), ("group", True)]
+)
+def test_pymc_model(case, pooling, temper):
     many = case.arrays()
     data = samples.datasets(many)
-    plan = Plan.of(data, case.model, pooling, PRIORS, False, *effects(case))
+    plan = Plan.of(data, case.model, pooling, PRIORS, temper, *effects(case))
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         graph = bp.pymc_model(
-            data, case.model, pooling=pooling, priors=PRIORS, temper=False, **case.options
+            data, case.model, pooling=pooling, priors=PRIORS, temper=temper, **case.options
         )
         outputs = graph.replace_rvs_by_values([*graph.deterministics, graph["loglik"]])
         evaluate = graph.compile_fn(
@@ -163,6 +169,9 @@ def test_pymc_model(case, pooling):
     along = np.concatenate([value.ravel() for value in point(direction).values()])
     assert_allclose(dlogp @ along, np.sum([at.gradient for at in ends] * direction), rtol=1e-8)
 
+    if temper:
+        # Coupled noise has no density of the rows. The fitters' is checked in test_coupling.py.
+        return
     named = dict(zip(names, values, strict=True))
     for s, each in enumerate(many):
         params = {key: named[key][s] for key in ("run_variance", "rho", "noise") if key in named}

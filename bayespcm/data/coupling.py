@@ -17,7 +17,7 @@ import numpy as np
 from scipy.linalg import block_diag, null_space
 
 from bayespcm.data.effective_channels import Splits
-from bayespcm.data.projection import Contrasts, column_space, residual
+from bayespcm.data.projection import Contrasts, column_space, inverse_root, residual
 from bayespcm.data.second_moment import Pooling
 
 # A run that holds more than this share of a contrast is the only one to measure it.
@@ -28,6 +28,8 @@ _QUIETEST = 0.02
 _STRONG = 10.0
 # The weight of a contrast without signal in the kurtosis, where strong signal has the weight 1.
 _LEAST_WEIGHT = 0.02
+# Each turn cuts the error from regressors that span runs by about their share of the rows.
+_TURNS = 4
 
 
 class CoupledNoise(NamedTuple):
@@ -81,21 +83,14 @@ class Coupling:
         outside = np.eye(found.Q.shape[1] - inside.shape[1])
         self.rotation = block_diag(np.vstack([own, null_space(own).T]), outside)
         self._contrasts, self._removed = found.Q, conditions.removed
-        self._own = own = _RunScores(Q, runs)
+        self._own = _RunScores(Q, runs)
         self._rest = _RunScores(found.Q @ self.rotation[self.size :].T, runs)
         self._n_deviations = self._own.loadings.shape[1] - self.size
         self._n_residuals = found.n - found.rank
         self.has_repeats = self._n_residuals > self._n_deviations
         if len(self.rotation) > self.size:
             self._signal = found.Q @ column_space(found.R[:, : conditions.R.shape[1]])
-        # Regressors that span several runs pass some noise from one run to another.
-        met = [
-            basis.T @ self._removed[rows] for rows, basis in zip(own.rows, own.bases, strict=True)
-        ]
-        spanning = column_space(
-            np.vstack(list(map(np.matmul, own.each, met))).T, np.ones(len(met) * self.size)
-        )
-        self._met = [each @ spanning for each in met] if spanning.size else []
+        self._passing = _Passing(Q, conditions, runs)
         overlap, axes = np.linalg.eigh((shares @ shares).sum(axis=0))
         self._share = overlap.mean()  # 1 / M in a balanced design of M runs
         self._unbias, self._allow = (axes * (1 - overlap) ** -p @ axes.T for p in (0.5, 0.25))
@@ -137,18 +132,16 @@ class Coupling:
         if self.has_repeats:
             left = self._n_residuals - deviations.sum(axis=1)
             within = np.maximum(left / (self._n_residuals - self._n_deviations), 1e-3)
-        passed = self._passed(within[:, None, None] * np.eye(q), within)
+        passed = self._passing(within, np.zeros((q, q)))
         total, scatter = sums.total + passed, self._unbias @ (sums.scatter + passed) @ self._unbias
         ratios = q / (dof * effective), q / effective
         values, axes, signal = self._noise(sums.S, total, scatter, *ratios)
         covariance = axes * values[:, None] @ axes.mT
         # Ĝ varies as much as the mean pattern would under this much noise.
         factor = np.sqrt(np.maximum((1 - uneven) / (1 - even @ even), 1 - self._share))
-        raised = factor[:, None, None] * self._allow @ covariance @ self._allow
-        # Beside strong signal, the error of Σ̂ matters less.
-        fade = signal.scaled((1 + signal.g) ** -0.5)
-        spectrum, axes = np.linalg.eigh(covariance + fade @ (raised - covariance) @ fade.mT)
-        spectrum = np.maximum(spectrum, values.min(axis=1, keepdims=True) / 2)
+        spectrum, axes = np.linalg.eigh(
+            factor[:, None, None] * self._allow @ covariance @ self._allow
+        )
         whiten = np.tile(np.eye(len(self.rotation)), (len(P), 1, 1))
         whiten[:, :q, :q] = axes.mT / np.sqrt(spectrum)[..., None]
         damp = signal.scaled(np.sqrt(np.minimum(_STRONG / (1 + signal.g), 1)))
@@ -160,7 +153,7 @@ class Coupling:
             within,
             whiten,
             np.pad(spectrum, [(0, 0), (0, whiten.shape[1] - q)], constant_values=1),
-            size * self._within_runs(sums, scores, damp, self._passed(covariance, within)),
+            size * self._within_runs(sums, scores, damp, within),
             signal.kurtosis(sums.mean, P, np.maximum(of_noise, 1)),
         )
 
@@ -168,7 +161,9 @@ class Coupling:
         """Return what noise with this covariance of all contrasts adds to B within runs."""
         values, axes = np.linalg.eigh(covariance)
         scores = self.scores(self._contrasts @ axes * np.sqrt(np.maximum(values, 0)))[None]
-        return self._within_runs(_Sums(self._own, scores, 1.0), scores, np.eye(self.size), 0.0)[0]
+        return self._within_runs(
+            _Sums(self._own, scores, 1.0), scores, np.eye(self.size), np.zeros(1)
+        )[0]
 
     def recoloured(
         self, Y: np.ndarray, noise: np.ndarray, within: float, power: float
@@ -208,33 +203,18 @@ class Coupling:
             noise = scatter + keep @ (total - scatter - self._share * signal.G) @ keep.mT
         return *_denoised(noise, ratio), signal
 
-    def _passed(self, noise: np.ndarray, within: np.ndarray) -> np.ndarray | float:
-        """Return what removing regressors adds to products of different runs, given the noise."""
-        if not self._met:
-            return 0.0
-        own, level = self._own, within[:, None, None]
-        beyond = noise - level * np.eye(self.size)
-        parts = [
-            axes.T @ beyond @ axes @ met for axes, met in zip(own.axes, self._met, strict=True)
-        ]
-        common, found = sum(met.T @ part for met, part in zip(self._met, parts, strict=True)), 0.0
-        for F, met, part in zip(own.each, self._met, parts, strict=True):
-            half = F @ (level * met / 2 + part - met @ common / 2) @ (F @ met).T
-            found = found + half + half.mT
-        return found
-
     def _within_runs(
-        self, sums: "_Sums", scores: np.ndarray, damp: np.ndarray, passed: np.ndarray | float
+        self, sums: "_Sums", scores: np.ndarray, damp: np.ndarray, within: np.ndarray
     ) -> np.ndarray:
         """Return S less its crossvalidated version: Σ̂, and its like for the other contrasts."""
         own, rest, q, r = self._own, self._rest, self.size, len(self.rotation)
-        found, target = np.zeros((len(scores), r, r)), sums.scatter + passed
+        found, target = np.zeros((len(scores), r, r)), sums.scatter.copy()
         if not self._pooling.proportional:
             products = damp @ (sums.mean.mT @ sums.left)
             for F, place in zip(own.each, own.places, strict=True):
                 part = F @ (F.T @ products[..., place]) @ F.T
                 target += part + part.mT
-        found[:, :q, :q] = self._pooling.solve(target)
+        found[:, :q, :q] = self._passing.solve(self._pooling, target, within)
         if r > q:
             others = scores[..., own.loadings.shape[1] :] / np.sqrt(sums.size)
             for F, place, H, where in zip(
@@ -300,6 +280,38 @@ class _Sums:
             self.total += part
             self.by_run[:, m] = np.einsum("sii->s", part)
             self.scatter += F @ (left.mT @ left) @ F.T
+
+
+class _Passing:
+    """The noise that passes between runs when regressors X that span several of them are removed.
+
+    It is worked out for rows with the covariance ``w I + ⊕ A Ψ A'``, where A is a run's design in
+    the coordinates of Q.
+    """
+
+    def __init__(self, Q: np.ndarray, found: Contrasts, runs: np.ndarray) -> None:
+        met = np.vstack([Q[rows].T @ found.removed[rows] for rows in runs.T]).T
+        X, self._runs = found.removed @ column_space(met, np.ones(met.shape[1])), []
+        if X.size:
+            A = found.Z @ np.linalg.pinv(Q.T @ found.Z, rtol=1e-9)
+            self._runs = [(Q[m].T @ X[m], X[m].T @ A[m], Q[m].T @ A[m]) for m in runs.T]
+            self._step, _ = inverse_root(sum(D @ D.T for *_, D in self._runs))
+
+    def __call__(self, w: np.ndarray, psi: np.ndarray) -> np.ndarray | float:
+        """Return the mean of the products of different runs, without any signal."""
+        common, found = sum(J @ psi @ J.T for _, J, _ in self._runs), 0.0
+        for T, J, D in self._runs:
+            half = T @ (w[:, None, None] * T.T / 2 + J @ psi @ D.T - common @ T.T / 2)
+            found = found + half + half.mT
+        return found
+
+    def solve(self, pooling: Pooling, target: np.ndarray, w: np.ndarray) -> np.ndarray:
+        """Return Σ̂, by turns with the Ψ that accounts for it."""
+        psi, white = np.zeros_like(target), w[:, None, None] * np.eye(target.shape[1])
+        for _ in range(_TURNS if self._runs else 0):
+            modelled = white + sum(D @ psi @ D.T for *_, D in self._runs)
+            psi += self._step @ (pooling.solve(target + self(w, psi)) - modelled) @ self._step
+        return pooling.solve(target + self(w, psi))
 
 
 class _Signal:

@@ -150,6 +150,14 @@ class Splits:
                 own = both.take(members[sets], axis=0)
                 a, b = own[..., :k], own[..., k:]
                 products = a.mT @ b
+                if self._of_three and k > 1 and not self._paired:
+                    # Runs of unequal variance make b follow a, so take that much of it out.
+                    A = a.mT @ a
+                    A /= np.einsum("sii->s", A)[:, None, None] + 1e-300
+                    products -= _inner(a, b)[:, None, None] * A
+                    products /= np.sqrt(1 - 2 * _inner(A @ A, A) + _inner(A, A) ** 2 + 1e-9)[
+                        :, None, None
+                    ]
                 together[sets] += _inner(products, products)
                 if self._paired:
                     mirrored = _inner(products, products.mT)

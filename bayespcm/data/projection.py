@@ -21,6 +21,7 @@ class Contrasts(NamedTuple):
     rows: np.ndarray  # (r, n_rows): takes the data as given to Q'Y
     n: int  # rows minus the rank of X
     log_det: float  # of the noise covariance, in the space of the contrasts
+    Z: np.ndarray  # the whitened design, before X is projected out
     removed: np.ndarray  # (n_rows, rank of X): an orthonormal basis of the whitened X
 
     @property
@@ -43,14 +44,14 @@ def contrasts(
         X, triangle = np.linalg.qr(root @ X)
         log_det += 2 * np.log(np.abs(triangle.diagonal())).sum()
     lengths = _lengths(Z)
-    Y, Z = residual(Y, X), residual(Z, X)
+    white, Y, Z = Z, residual(Y, X), residual(Z, X)
     Q = column_space(Z, lengths)
     R = Q.T @ Z
     if complete:
         rest = linalg.null_space(np.hstack([X, Q]).T)
         Q, R = np.hstack([Q, rest]), np.pad(R, [(0, rest.shape[1]), (0, 0)])
     rows = Q.T if root is None else Q.T @ root
-    return Contrasts(Y, Q, R, rows, len(Y) - X.shape[1], log_det, X)
+    return Contrasts(Y, Q, R, rows, len(Y) - X.shape[1], log_det, white, X)
 
 
 def column_space(X: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:

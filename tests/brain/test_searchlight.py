@@ -29,6 +29,9 @@ def regions(values=VALUES):
         ("aic", {}),
         ("bic", {}),
         ("laplace", {}),
+        ("laplace", {"run_effect": "random"}),
+        ("laplace", {"noise_model": "constant"}),
+        ("ml", {"noise_model": "coupled"}),
         ("laplace", {"priors": bp.Priors(signal=bp.LogNormal(1, 1)), "temper": False}),
         ("importance", {}),
     ],
@@ -43,6 +46,19 @@ def test_a_sphere_scores_as_the_same_region(score, options):
     assert found.maps["line"].get_fdata()[2, 2, 1] == found.scores["line"][1]
     for model in ("line", "both") if score != "importance" else ():
         assert_allclose(found.params[model], expected.params[model], atol=1e-4)
+
+
+@pytest.mark.parametrize("design", [*samples.DESIGNS, "components"])
+def test_a_sphere_has_the_coupled_noise_of_the_same_region(design):
+    arrays = samples.coupled(0, samples.TRUTH, design, np.prod(SHAPE))
+    if design == "components":
+        arrays["noise_components"] = {"first": np.diag(1.0 * (arrays["condition"] == 0))}
+    options = {"mask": image(np.ones(SHAPE)), "radius": 4.5, "centres": CENTRES}
+    found = bp.searchlight(bp.Dataset(**arrays), MODELS, score="evidence", **options)
+    parts = [arrays | {"Y": arrays["Y"][:, within(c, 4.5).ravel()]} for c in CENTRES]
+    expected = bp.evidence([bp.Dataset(**each) for each in parts], MODELS, method="laplace")
+    assert_allclose(found.scores, expected.scores, atol=1e-4, rtol=0)
+    assert found.settings["noise_model"] == "coupled"
 
 
 @pytest.mark.filterwarnings("ignore:A radius of 1 mm")

@@ -135,12 +135,32 @@ def test_finger_file_end_to_end(finger_file):
     with xr.open_datatree("out/results.nc") as saved:
         summary = bp.summarize(saved.load())
     assert summary["r_hat"].max() <= 1.01
-    # The toolbox's group estimate of this weight is exp(-0.438).
-    assert (
-        summary.loc["weight[usage]", "eti95_lower"]
-        < 0.645
-        < summary.loc["weight[usage]", "eti95_upper"]
-    )
+    # The toolbox's group estimate is exp(-0.438), of which a little is noise that couples fingers.
+    assert summary.loc["weight[usage]", "mean"] == pytest.approx(0.645, rel=0.1)
     assert "<strong>usage</strong> scores highest" in Path("out/report.html").read_text(
         encoding="utf-8"
     )
+
+
+@pytest.mark.parametrize(
+    ("size", "options", "said", "unsaid"),
+    [
+        (0, [], "There is nothing to find", "scores highest"),
+        (2, [], "<strong>halves</strong> scores highest", "nothing to find"),
+        (0, ["--noise-model", "constant"], "may pass for signal", "nothing to find"),
+    ],
+)
+def test_the_report_tells_coupled_noise_from_signal(size, options, said, unsaid):
+    many = [samples.coupled(seed, size * samples.HALVES, channels=200) for seed in range(6)]
+    cells = {
+        name: np.array([*(each[key] for each in many), None], dtype=object)[:-1]
+        for name, key in [("Y", "Y"), ("condVec", "condition"), ("partVec", "run")]
+    }
+    savemat("noise.mat", cells | {key: cells[key] + 1 for key in ("condVec", "partVec")})
+    np.save("halves.npy", samples.HALVES)
+    given = ["--model", "halves=halves.npy", "--posterior", "none", "--out", "out", *options]
+    result = invoke("compare", "noise.mat", *given)
+    report = Path("out/report.html").read_text()
+    assert said in report
+    assert unsaid not in report + result.stdout
+    assert ("estimated from the variation between runs" in report) == (not options)
