@@ -53,7 +53,8 @@ def study(rng, strength):
     estimates = [np.linalg.lstsq(np.c_[X, np.ones(SCANS)], Y)[0][:K] for X, Y in made]
     agreement = [np.corrcoef(np.corrcoef(B)[PAIRS], OPPOSITE[PAIRS])[0, 1] for B in estimates]
     data = [bp.Dataset(Y, design=X) for X, Y in made]
-    evidence = matnormal.evidence(data, MODELS, method="laplace")
+    # A single run cannot show how patterns vary between runs.
+    evidence = matnormal.evidence(data, MODELS, method="laplace", noise_model="constant")
     log_bf = bp.compare(evidence, null="nothing").log_bf["opposite"]
     free = matnormal.fit(data, bp.Free("free")).G["free"].mean("subject").values
     naive = np.mean([np.cov(B) for B in estimates], axis=0)

@@ -15,6 +15,7 @@ from bayespcm.data.geometry import one_matrix
 from bayespcm.plot.style import literal
 
 _PANELS_PER_ROW, _MOST_MODELS = 3, 10
+_NOISE = "noise across conditions"
 _HEADINGS = {
     "group_log_bf": "group log BF",
     "mean_log_bf": "mean log BF",
@@ -155,21 +156,22 @@ def _posterior(posterior: Any, summary: pd.DataFrame) -> dict:
 
 
 def _matrices(found: Mapping[str, Any], models: list[str], from_labels: bool) -> Figure:
-    """Draw the data's G beside each model's, on one colour scale."""
+    """Draw the data's G beside each model's, on one colour scale, and the noise on its own."""
     known = [("truth", "true_G"), ("data (crossvalidated)", "crossvalidated_G")]
     panels = [(title, one_matrix(found[key])) for title, key in known if key in found]
     if (noise := found["scores"].condition_noise) is not None:
-        panels.append(("noise across conditions", one_matrix(noise)))
+        panels.append((_NOISE, one_matrix(noise)))
     fit = found.get("coupled_fit", found["fit"])
     panels += [(f"fit: {name}", one_matrix(fit.G[name])) for name in models]
     if found["fit"].run_effect == "fixed" and from_labels:
         panels = [(title, G - G.mean()) for title, G in panels]
         panels = [(title, G.sub(G.mean(axis=1), axis=0)) for title, G in panels]
-    limit = max(np.nanmax(np.abs(G.to_numpy())) for _, G in panels)
+    limit = max(np.nanmax(np.abs(G.to_numpy())) for title, G in panels if title != _NOISE)
     rows = -(-len(panels) // _PANELS_PER_ROW)
     figure = Figure((10.5, 3 * rows), layout="constrained")
     for i, (title, G) in enumerate(panels, start=1):
-        ax = plot.second_moment(G, limit=limit, ax=figure.add_subplot(rows, _PANELS_PER_ROW, i))
+        ax = figure.add_subplot(rows, _PANELS_PER_ROW, i)
+        plot.second_moment(G, limit=None if title == _NOISE else limit, ax=ax)
         ax.set_title(literal([title])[0])
     return figure
 
