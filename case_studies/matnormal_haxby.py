@@ -25,18 +25,20 @@ FOLDER, RUNS = Path(os.environ["BAYESPCM_DATA"], "haxby"), range(1, 3 if QUICK e
 MASK = np.asarray(nib.load(FOLDER / "slice_mask.nii.gz").dataobj) > 0
 
 
-def read(run):
+def read(run, shift):
     """Return the scans, the regressors of the categories, and those of drift and motion."""
     Y = nib.load(FOLDER / f"run-{run:02}_slice_bold.nii.gz").get_fdata()[MASK].T
     events = pd.read_csv(FOLDER / f"run-{run:02}_events.tsv", sep="\t")
+    events["onset"] += shift
     motion = np.loadtxt(FOLDER / f"run-{run:02}_motion.txt")
     design = make_first_level_design_matrix(TR * np.arange(len(Y)), events, high_pass=1 / 128)
     names = sorted(events["trial_type"])
     return Y, design[names], np.c_[design.drop(columns=[*names, "constant"]), motion]
 
 
-def dataset(runs):
-    scans, designs, confounds = zip(*map(read, runs), strict=True)
+def dataset(runs, shift=0.0):
+    """Join the runs, with their events moved by `shift` seconds."""
+    scans, designs, confounds = zip(*(read(run, shift) for run in runs), strict=True)
     labels = np.repeat(runs, [len(Y) for Y in scans])
     nuisance = block_diag(*confounds)
     return bp.Dataset(np.vstack(scans), design=pd.concat(designs), run=labels, nuisance=nuisance)

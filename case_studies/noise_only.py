@@ -107,8 +107,13 @@ def shuffled(data, rng):
     return bp.Dataset(data.Y, design=design, run=run, nuisance=data.nuisance)
 
 
+def haxby():
+    """The responses in these files come about 6 s before their events predict."""
+    return matnormal_haxby.dataset(range(1, 13), shift=-6.0)
+
+
 def on_shuffles(repeats, rng):
-    data, rows = matnormal_haxby.dataset(range(1, 13)), {}
+    data, rows = haxby(), {}
     shuffles = [shuffled(data, rng) for _ in range(repeats)]
     for n_latent in [0] if QUICK else [0, 5]:
         for noise_model in ("coupled", "constant"):

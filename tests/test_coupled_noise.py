@@ -14,6 +14,7 @@ from bayespcm import item, matnormal
 from bayespcm.bayes.compat import from_groups, group
 from bayespcm.bayes.graph import Plan
 from bayespcm.bayes.reported import loglik_by_run
+from bayespcm.fitting.covariance import loglik_of_draws
 from tests import oracle, samples
 from tests.matnormal import dense
 from tests.samples import DESIGNS, HALVES, LINE, TRUTH, coupled
@@ -242,6 +243,23 @@ def test_ones_own_pymc_model_has_the_density_of_the_fits(run_effect):
         bp.pymc_loglik(data, G, pt.eye(20), noise_model="coupled")
 
 
+def test_the_graph_of_a_nearly_collinear_design_has_the_density_of_the_fits():
+    arrays = coupled(0, TRUTH, "encoding")
+    Z = arrays["design"]
+    Z[:, 3] = Z[:, 2] + 1e-7 * np.random.default_rng(0).normal(size=len(Z))
+    data, model = bp.Dataset(**arrays), bp.Fixed("line", LINE)
+    plan = Plan.of(data, model, "individual", None, True, "fixed", "auto")
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        graph = bp.pymc_model(data, model)
+        raw = {rv: np.full(rv.type.shape, 0.3) for rv in graph.free_RVs}
+        found, G, noise = (
+            graph[name].eval(raw, on_unused_input="ignore") for name in ("loglik", "G", "noise")
+        )
+        own = bp.pymc_loglik(data, G, noise).eval()
+    expected = loglik_of_draws(plan.layout.noise_block, 0, G, np.exp([[0.15]]))
+    assert_allclose([found, own], [expected, expected], rtol=1e-9)
+
+
 def test_prewhitened_data_still_allow_for_sparse_signal(tmp_path):
     arrays = samples.arrays(0, 0 * TRUTH, 12, 200)
     arrays["Y"][:, :10] += samples.arrays(1, 20 * TRUTH, 12, 10)["Y"][:4][arrays["condition"]]
@@ -307,11 +325,11 @@ def test_differences_of_real_runs_hold_nothing_but_what_is_planted(case_study):
 
 
 def test_haxbys_categories_are_found_with_the_true_labels_only(case_study):
-    data, rng = case_study.matnormal_haxby.dataset(range(1, 13)), np.random.default_rng(0)
-    shuffles = [case_study.shuffled(data, rng) for _ in range(3)]
-    assert case_study.categories(shuffles[0], n_latent=5, noise_model="constant") > 3
-    assert max(case_study.categories(each, n_latent=5) for each in shuffles) < 3
-    assert case_study.categories(data, n_latent=5) > 3
+    data, rng = case_study.haxby(), np.random.default_rng(0)
+    shuffles = [case_study.shuffled(data, rng) for _ in range(5)]
+    assert max(case_study.categories(each, noise_model="constant") for each in shuffles) > 3
+    assert max(case_study.categories(each) for each in shuffles) < 3
+    assert case_study.categories(data) > 3
 
 
 def test_usage_still_beats_muscle(finger):

@@ -74,9 +74,13 @@ def pymc_loglik(
             _per_subject(each[0] if len(each) == 1 else pt.stack(each), "noise", size, ())
         )
     if subjects.held_noise is not None:
-        apart = subjects.held_as_G is None
-        held = subjects.held_noise if apart else subjects.held_as_G
-        blocks[apart] += (subjects.unit - pt.exp(log_noise))[:, None, None] * held
+        # The Op adds the noise to every contrast. Those with coupled noise get the difference back.
+        difference = (subjects.unit - pt.exp(log_noise))[:, None, None]
+        if subjects.held_as_G is None:
+            blocks.append(difference * subjects.held_noise)
+            designs.append(subjects.identity)
+        else:
+            blocks[0] += difference * subjects.held_as_G
     stats = subjects.statistics.in_units(1 / subjects.unit)._replace(R=np.dstack(designs))
     whole = block_diagonal(blocks, [design.shape[2] for design in designs], size)
     return LogLikelihood()(whole, log_noise, *stats)[0]

@@ -81,6 +81,7 @@ def page_of_regions(
         rows[label] = {
             "subjects": len(regions[label]),
             "voxels": round(np.mean([d.Y.shape[1] for d in regions[label]])),
+            **({"any signal": "no" if lack_of_signal(each) else "yes"} if "signal" in each else {}),
             "best model": best.name,
             "beats null": "yes" if best["mean_log_bf"] > 0 else "no",
             **{_HEADINGS[key]: best[key] for key in ("mean_log_bf", "se_log_bf", "pseudo_r2")},

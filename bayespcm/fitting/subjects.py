@@ -194,12 +194,15 @@ class Subjects:
     def held_as_G(self) -> np.ndarray | None:
         """A G that adds `held_noise` to V, which spares a graph a block for it.
 
-        There is none with random run effects, as G then also acts on the means of the runs.
+        There may be none with random run effects, as G then also acts on the means of the runs, and
+        none survives rounding if the design is nearly collinear.
         """
-        if self.held_noise is None or self.run_effect == "random":
+        if self.held_noise is None:
             return None
-        inverse = np.linalg.pinv(self.design, rtol=1e-12)
-        return inverse @ self.held_noise @ inverse.mT
+        inverse = np.linalg.pinv(self.design, rtol=1e-4)
+        G = inverse @ self.held_noise @ inverse.mT
+        exact = np.abs(self.design @ G @ self.design.mT - self.held_noise).max() < 1e-8
+        return G if exact else None
 
     @cached_property
     def run_covariance(self) -> np.ndarray:

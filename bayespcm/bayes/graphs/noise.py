@@ -23,7 +23,8 @@ class NoiseGraph:
         self.block, self.groups, self.subjects = block, block.groups, block.subjects
         self._count = len(block.labels) - 1 - (RHO in self.groups)  # variances that have a term
         self._designs = [self.subjects.design]
-        if self._count:
+        self._held_apart = self.subjects.held_noise is not None and self.subjects.held_as_G is None
+        if self._count or self._held_apart:
             self._designs.append(self.subjects.identity)
         if RHO in self.groups:
             self._designs.append(self.subjects.rows)
@@ -32,7 +33,7 @@ class NoiseGraph:
     def structure(self) -> Hashable:
         """Whatever shapes the graph, apart from the shapes of its inputs."""
         sizes = tuple((group, where.stop) for group, where in self.groups.items())
-        return sizes, self.subjects.held_noise is None
+        return sizes, self.subjects.held_noise is None, self._held_apart
 
     @property
     def coords(self) -> dict[str, tuple]:
@@ -53,7 +54,7 @@ class NoiseGraph:
             terms = block.terms[:, : self._count + (RUN_NOISE in self.groups)]
             inputs["noise_terms"] = terms * subjects.unit[:, None, None, None]
         if subjects.held_noise is not None:
-            held = subjects.held_noise if subjects.held_as_G is None else subjects.held_as_G
+            held = subjects.held_noise if self._held_apart else subjects.held_as_G
             inputs["held_noise"] = held * subjects.unit[:, None, None]
         if RHO in self.groups:
             inputs["lags"] = block.lags
@@ -86,8 +87,8 @@ class NoiseGraph:
             blocks.append(extra + terms[:, -1] if RUN_NOISE in self.groups else extra)
         if self.subjects.held_noise is not None:
             # The Op adds σ² to every contrast. Those with coupled noise get the difference back.
-            place = int(self.subjects.held_as_G is None)
-            blocks[place] += (1 - pt.exp(raw[:, -1, None, None])) * data["held_noise"]
+            blocks += [0] * (self._held_apart and not self._count)
+            blocks[self._held_apart] += (1 - pt.exp(raw[:, -1, None, None])) * data["held_noise"]
         if RHO in self.groups:
             rho, lags = pt.erf(raw[:, -2, None, None] / sqrt(2)), data["lags"]
             blocks.append(
