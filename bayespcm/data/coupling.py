@@ -295,7 +295,7 @@ class _Passing:
         if X.size:
             A = found.Z @ np.linalg.pinv(Q.T @ found.Z, rtol=1e-9)
             self._runs = [(Q[m].T @ X[m], X[m].T @ A[m], Q[m].T @ A[m]) for m in runs.T]
-            self._step, _ = inverse_root(sum(D @ D.T for *_, D in self._runs))
+            self._step, _ = inverse_root(np.sum([D @ D.T for *_, D in self._runs], axis=0))
 
     def __call__(self, w: np.ndarray, psi: np.ndarray) -> np.ndarray | float:
         """Return the mean of the products of different runs, without any signal."""
