@@ -105,10 +105,11 @@ class Subjects:
                 if channels is not None:
                     channels[s] = each.channels
         power = np.ones(len(own)) if channels is None else channels / stats.P
-        plain = cls.from_statistics(
-            study, (run_effect, noise_model), stats, design_rank, maps, power
+        plain = _stack(study, parts, run_effect) if any(coupled) else None
+        subjects = cls.from_statistics(
+            study, (run_effect, noise_model), stats, design_rank, maps, power, plain
         )
-        return replace(plain, n_coupled=sizes, spectrum=spectrum, coupled=tuple(coupled))
+        return replace(subjects, n_coupled=sizes, spectrum=spectrum, coupled=tuple(coupled))
 
     @classmethod
     def from_statistics(
@@ -119,9 +120,13 @@ class Subjects:
         design_rank: np.ndarray,
         maps: tuple[np.ndarray, ...],
         power: np.ndarray,
+        plain: Statistics | None = None,
     ) -> "Subjects":
-        """Find each subject's unit, and raise its likelihood to `power`."""
-        squares, spare = np.einsum("sii->si", stats.B), stats.n - design_rank
+        """Find each subject's unit, and raise its likelihood to `power`.
+
+        Under coupled noise the unit comes from `plain`, the statistics of white noise.
+        """
+        squares, spare = np.einsum("sii->si", (plain or stats).B), stats.n - design_rank
         rss = stats.rss + (squares * (np.arange(squares.shape[1]) >= design_rank[:, None])).sum(1)
         total = squares.sum(axis=1) / np.maximum(stats.n, 1)
         unit = np.where(spare > 0, rss / np.maximum(spare, 1), total) / stats.P

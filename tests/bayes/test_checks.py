@@ -95,7 +95,7 @@ def test_arviz_compares_models_and_a_family_compiles_once(posterior, monkeypatch
     assert "weight" not in found["null"]["posterior"]
     assert_allclose(
         found["pairs"]["posterior"]["weight"].mean(("chain", "draw")),
-        bp.fit(DATA, family["pairs"]).params["pairs"],
+        bp.fit(DATA, family["pairs"], temper=True).params["pairs"],
         rtol=0.01,
     )
     assert list(az.compare(found, method="pseudo-BMA").index[[0, -1]]) == ["line+pairs", "null"]
