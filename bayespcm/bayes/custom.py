@@ -10,7 +10,7 @@ from bayespcm.bayes.graphs.noise import block_diagonal
 from bayespcm.bayes.op import LogLikelihood
 from bayespcm.data.labels import plain, positions, warn_of_order
 from bayespcm.data.study import Data, Study
-from bayespcm.fitting.subjects import NOISE_MODELS, Subjects, chosen_noise
+from bayespcm.fitting.subjects import PLAIN_NOISE_MODELS, Subjects, chosen_noise
 from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.models.matrix import NUMBER_CONDITIONS, Part, is_exchangeable
 
@@ -55,7 +55,7 @@ def pymc_loglik(
             "noise_model='coupled' estimates the covariance that `noise` gives. Give a variance "
             "as `noise`, or leave noise_model out."
         )
-    noise_model = chosen_noise(noise_model, temper and not own, NOISE_MODELS[:3])
+    noise_model = chosen_noise(noise_model, temper and not own, PLAIN_NOISE_MODELS)
     subjects = Subjects.of(data, run_effect, noise_model, temper, complete=own)
     if any(dataset.noise_components for dataset in subjects.study.datasets):
         raise ValueError("The data have noise_components. Leave them out, and add them to `noise`.")

@@ -94,11 +94,9 @@ class Plan:
             joined: Individual = Hierarchical(layout, priors, predictors)
         else:
             joined = Individual(layout) if pooling == "individual" else Group(layout)
-        settings = {"model": job.models[0].name, "pooling": pooling, "priors": str(priors)}
-        options = {"temper": int(temper), "run_effect": run_effect}
-        return cls(
-            job.models[0], joined, settings | options | {"noise_model": subjects.noise_model}
-        )
+        settings: dict = {"model": job.models[0].name, "pooling": pooling, "priors": str(priors)}
+        settings |= {"temper": int(temper), "run_effect": run_effect}
+        return cls(job.models[0], joined, settings | {"noise_model": subjects.noise_model})
 
     @property
     def structure(self) -> Hashable:

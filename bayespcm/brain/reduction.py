@@ -86,7 +86,7 @@ class Summed:
             unit = rss / (P * (n - self.r))
             noise = self._coupling.estimate(by_run, P, power * P, unit)
             stats = coupled_statistics(stats, self._coupling, noise, unit)
-            power = counted_channels(power * P, P, noise) / P if self._temper else P / P
+            power = counted_channels(power * P, P, noise) / P if self._temper else np.ones(count)
             coupled = {"n_coupled": np.repeat(one.n_coupled, count), "spectrum": noise.spectrum}
         subjects = Subjects.from_statistics(
             one.study.parts_of(0, one.study.datasets * count),

@@ -29,7 +29,9 @@ from bayespcm.messages import check_choice
 # A sum of squares this small beside a larger one is rounding error.
 NOTHING = 1e-13
 
-NOISE_MODELS = ("auto", "coupled", "constant", "per_run", "ar1")
+# The first kind adds no parameters, so it also serves routes that bring their own noise.
+PLAIN_NOISE_MODELS = ("auto", "coupled", "constant")
+NOISE_MODELS = (*PLAIN_NOISE_MODELS, "per_run", "ar1")
 
 
 def chosen_noise(noise_model: str, temper: bool, choices: Sequence[str] = NOISE_MODELS) -> str:
@@ -142,7 +144,7 @@ class Subjects:
     def has_plain_noise(self) -> bool:
         """Whether σ² is the only parameter of the noise."""
         components = any(dataset.noise_components for dataset in self.study.datasets)
-        simple = self.noise_model in ("constant", "coupled")
+        simple = self.noise_model in PLAIN_NOISE_MODELS
         return self.run_effect != "random" and simple and not components
 
     @cached_property

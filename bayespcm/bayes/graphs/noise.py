@@ -87,8 +87,13 @@ class NoiseGraph:
             blocks.append(extra + terms[:, -1] if RUN_NOISE in self.groups else extra)
         if self.subjects.held_noise is not None:
             # The Op adds σ² to every contrast. Those with coupled noise get the difference back.
-            blocks += [0] * (self._held_apart and not self._count)
-            blocks[self._held_apart] += (1 - pt.exp(raw[:, -1, None, None])) * data["held_noise"]
+            held = (1 - pt.exp(raw[:, -1, None, None])) * data["held_noise"]
+            if not self._held_apart:
+                blocks[0] += held
+            elif self._count:
+                blocks[1] += held
+            else:
+                blocks.append(held)
         if RHO in self.groups:
             rho, lags = pt.erf(raw[:, -2, None, None] / sqrt(2)), data["lags"]
             blocks.append(

@@ -14,7 +14,7 @@ from bayespcm.data.projection import column_space, contrasts, residual
 from bayespcm.data.study import Data, Study
 from bayespcm.fitting.coupled import CoupledData, warn_uncoupled
 from bayespcm.fitting.results import POOLINGS
-from bayespcm.fitting.subjects import NOISE_MODELS, Subjects, chosen_noise
+from bayespcm.fitting.subjects import PLAIN_NOISE_MODELS, Subjects, chosen_noise
 from bayespcm.likelihood.density import density
 from bayespcm.likelihood.statistics import Statistics, stack
 from bayespcm.matnormal import inputs
@@ -170,8 +170,8 @@ class Recordings(NamedTuple):
         unit, rank = np.array([one.unit for one in each]), np.array([one.rank for one in each])
         changes: dict = {"statistics": statistics, "unit": unit, "rank": rank, "design_rank": rank}
         spectra = [np.pad(one.spectrum, (0, rank.max() - one.rank), "edge") for one in each]
-        changes |= {"spectrum": np.array(spectra), "coupled": tuple(one.coupled for one in each)}
-        changes["noise_model"] = "coupled" if any(changes["coupled"]) else "constant"
+        changes["spectrum"] = np.array(spectra)
+        changes["noise_model"] = "coupled" if any(one.coupled for one in each) else "constant"
         return cls(each, replace(plain, **changes), pooled)
 
 
@@ -179,7 +179,7 @@ def reduce_study(data: Data, options: Options, pooling: str) -> tuple[Study, lis
     """Return the study, and its subjects as one set or as a set each."""
     check_choice("run_effect", options.run_effect, RUN_EFFECTS)
     check_choice("pooling", pooling, POOLINGS)
-    noise_model = chosen_noise(options.noise_model, options.temper, NOISE_MODELS[:3])
+    noise_model = chosen_noise(options.noise_model, options.temper, PLAIN_NOISE_MODELS)
     options = options._replace(noise_model=noise_model)
     study, sets, pooled = Study.of(data), [], pooling == "group"
     apart = [study.parts_of(s, [dataset]) for s, dataset in enumerate(study.datasets)]
