@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from bayespcm.brain.similarity_maps import searchlight_rsa
     from bayespcm.comparison.bayes_factors import compare
     from bayespcm.comparison.group import group_test
+    from bayespcm.comparison.population import population
     from bayespcm.comparison.random_effects import random_effects
     from bayespcm.comparison.sensitivity import prior_sensitivity
     from bayespcm.data.dataset import Dataset
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
     from bayespcm.messages import ConvergenceWarning
     from bayespcm.models.component import Component, Fixed
     from bayespcm.models.correlation import Correlation
+    from bayespcm.models.factorial import factorial
     from bayespcm.models.family import Family
     from bayespcm.models.feature import Feature
     from bayespcm.models.free import Free
@@ -78,12 +80,14 @@ __all__ = [
     "distances_to_G",
     "estimate_patterns",
     "evidence",
+    "factorial",
     "fit",
     "group_maps",
     "group_test",
     "laplace_intervals",
     "mds",
     "nearest_psd",
+    "population",
     "predictive_check",
     "prewhiten",
     "prior_sensitivity",
@@ -117,6 +121,7 @@ __getattr__, __dir__ = lazy_names(
         "brain.similarity_maps": ["searchlight_rsa"],
         "comparison.bayes_factors": ["compare"],
         "comparison.group": ["group_test"],
+        "comparison.population": ["population"],
         "comparison.random_effects": ["random_effects"],
         "comparison.sensitivity": ["prior_sensitivity"],
         "data.dataset": ["Dataset"],
@@ -139,6 +144,7 @@ __getattr__, __dir__ = lazy_names(
         "messages": ["ConvergenceWarning"],
         "models.component": ["Component", "Fixed"],
         "models.correlation": ["Correlation"],
+        "models.factorial": ["factorial"],
         "models.family": ["Family"],
         "models.feature": ["Feature"],
         "models.free": ["Free"],

@@ -19,7 +19,7 @@ from bayespcm.fitting.linearised import objective_of
 from bayespcm.fitting.solve import climb, solve
 from bayespcm.fitting.solvers.problem import ERF, SINE
 from bayespcm.fitting.subjects import Subjects
-from bayespcm.likelihood.compiling import one_blas_thread
+from bayespcm.threads import one_blas_thread
 
 STARTS, GAP = 12, 0.05
 

@@ -11,8 +11,8 @@ from bayespcm.bayes.op import LogLikelihood
 from bayespcm.data.labels import plain, positions, warn_of_order
 from bayespcm.data.study import Data, Study
 from bayespcm.fitting.subjects import PLAIN_NOISE_MODELS, Subjects, chosen_noise
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.models.matrix import NUMBER_CONDITIONS, Part, is_exchangeable
+from bayespcm.threads import one_blas_thread
 
 
 @one_blas_thread()

@@ -18,11 +18,11 @@ from bayespcm.fitting.layout import Layout
 from bayespcm.fitting.results import POOLINGS, PerModel, Scored, Tables, labelled_frame
 from bayespcm.fitting.solve import n_parameters, solve, warn_unconverged
 from bayespcm.fitting.subjects import Subjects
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.messages import ConvergenceWarning, check_choice, listed, recorded_seed, warn
 from bayespcm.models.base import Model, Models, as_models
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.progress import with_progress
+from bayespcm.threads import one_blas_thread
 
 CRITERIA = {
     "importance": "log evidence by importance sampling",

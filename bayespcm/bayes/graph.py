@@ -22,10 +22,10 @@ from bayespcm.fitting.forms.polynomial import PolynomialForm
 from bayespcm.fitting.jobs import Job
 from bayespcm.fitting.results import POOLINGS
 from bayespcm.fitting.subjects import Subjects
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.messages import check_choice
 from bayespcm.models.base import Model, one_model
 from bayespcm.models.priors import Priors, check_priors
+from bayespcm.threads import one_blas_thread
 
 _GRAPHS: dict[type, type[SignalGraph]] = {
     PolynomialForm: PolynomialGraph,

@@ -15,10 +15,10 @@ from bayespcm.fitting.layout import Layout
 from bayespcm.fitting.results import POOLINGS
 from bayespcm.fitting.solve import solve, warn_unconverged
 from bayespcm.fitting.subjects import Subjects
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.messages import check_choice
 from bayespcm.models.base import Model, one_model
 from bayespcm.models.priors import Priors, check_priors
+from bayespcm.threads import one_blas_thread
 
 _DRAWS = 4000
 

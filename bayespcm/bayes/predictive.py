@@ -19,11 +19,11 @@ from bayespcm.fitting.covariance import covariance_of_draws
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.forms.noise import NoiseBlock
 from bayespcm.fitting.subjects import Subjects
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.messages import check_count, listed, recorded_seed
 from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
 from bayespcm.progress import with_progress
+from bayespcm.threads import one_blas_thread
 
 
 def sample_prior(

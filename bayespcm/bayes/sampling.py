@@ -13,9 +13,9 @@ from bayespcm.bayes.reported import loglik_by_run, with_ratios
 from bayespcm.bayes.summary import warn_unmixed
 from bayespcm.data.labels import as_index
 from bayespcm.data.study import Data
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
+from bayespcm.threads import one_blas_thread
 
 
 @one_blas_thread()

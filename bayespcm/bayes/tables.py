@@ -8,6 +8,11 @@ import pandas as pd
 from bayespcm.messages import check_probability
 
 
+def interval_columns(prob: float) -> tuple[str, str]:
+    """Name the ends of an equal-tailed interval."""
+    return f"eti{100 * prob:g}_lower", f"eti{100 * prob:g}_upper"
+
+
 def interval_table(draws: np.ndarray, names: Sequence[str], prob: float) -> pd.DataFrame:
     """Summarise the columns of (n_draws, n_entries), naming the kind and mass of the interval."""
     check_probability("prob", prob)
@@ -16,7 +21,6 @@ def interval_table(draws: np.ndarray, names: Sequence[str], prob: float) -> pd.D
         "mean": draws.mean(axis=0),
         "sd": draws.std(axis=0, ddof=min(len(draws) - 1, 1)),
         "median": median,
-        f"eti{100 * prob:g}_lower": lower,
-        f"eti{100 * prob:g}_upper": upper,
+        **dict(zip(interval_columns(prob), (lower, upper), strict=True)),
     }
     return pd.DataFrame(columns, index=names)

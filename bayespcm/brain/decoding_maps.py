@@ -19,7 +19,7 @@ from bayespcm.item.events import CONDITION
 from bayespcm.item.folds import Folds
 from bayespcm.item.targets import targets_of
 from bayespcm.item.trials import Runs
-from bayespcm.likelihood.compiling import one_blas_thread
+from bayespcm.threads import one_blas_thread
 
 
 @one_blas_thread()

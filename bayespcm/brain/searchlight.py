@@ -16,11 +16,11 @@ from bayespcm.data.labels import as_index
 from bayespcm.files import FileName
 from bayespcm.fitting.over_runs import FOLDS
 from bayespcm.fitting.subjects import Subjects, chosen_noise
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.messages import ConvergenceWarning, check_choice, recorded_seed, warn
 from bayespcm.models.base import Models, as_models
 from bayespcm.models.family import Family
 from bayespcm.models.priors import Priors
+from bayespcm.threads import one_blas_thread
 
 _SCORES = CRITERIA | {"crossval": "log-likelihood crossvalidated over runs"}
 

@@ -13,12 +13,12 @@ from bayespcm.brain.sweep import Analysis, Sweep
 from bayespcm.data.labels import as_index
 from bayespcm.data.study import Study
 from bayespcm.files import FileName
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.messages import listed
 from bayespcm.rsa.estimates import DistanceEstimator
 from bayespcm.rsa.inputs import covariance_over
 from bayespcm.rsa.measures import Measure, Scorer
 from bayespcm.rsa.predictions import fixed_vectors, is_fixed, read_models
+from bayespcm.threads import one_blas_thread
 
 
 @one_blas_thread()

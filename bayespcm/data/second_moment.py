@@ -170,15 +170,18 @@ class Estimator:
     def __call__(self, Y: np.ndarray) -> np.ndarray:
         """Return the estimate for data with this design; NaN for conditions that it lacks."""
         G = self.pooling.whiten @ self.moment(self.scores(Y)) @ self.pooling.whiten.T
-        placed = np.full((self._size, self._size), np.nan)
-        placed[self._place] = (G + G.T) / 2
-        return placed
+        return self.placed(G, np.nan)
 
     def identified(self, G: np.ndarray) -> np.ndarray:
         """Return the mean of the estimate when the truth is G."""
-        projection = np.zeros((self._size, self._size))
-        projection[self._place] = self.pooling.span @ self.pooling.span.T
+        projection = self.placed(self.pooling.span @ self.pooling.span.T)
         return projection @ G @ projection
+
+    def placed(self, matrix: np.ndarray, elsewhere: float = 0.0) -> np.ndarray:
+        """Put a symmetric matrix of this subject's conditions among those of the study."""
+        placed = np.full((self._size, self._size), elsewhere)
+        placed[self._place] = (matrix + matrix.T) / 2
+        return placed
 
 
 def within(dataset: Dataset, rows: np.ndarray, run_effect: str, Y: np.ndarray) -> Contrasts:

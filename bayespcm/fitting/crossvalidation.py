@@ -10,9 +10,9 @@ from bayespcm.fitting.over_subjects import score_over_subjects
 from bayespcm.fitting.results import Scored, Tables
 from bayespcm.fitting.solve import METHODS
 from bayespcm.fitting.subjects import Subjects
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.messages import check_choice
 from bayespcm.models.base import Models, as_models
+from bayespcm.threads import one_blas_thread
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

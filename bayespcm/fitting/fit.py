@@ -16,10 +16,10 @@ from bayespcm.fitting.jobs import Job, per_model
 from bayespcm.fitting.results import POOLINGS, PerModel, Scored, Tables, labelled_frame
 from bayespcm.fitting.solve import METHODS, n_parameters, solve, warn_unconverged
 from bayespcm.fitting.subjects import Subjects
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.messages import check_choice
 from bayespcm.models.base import Models, as_models
 from bayespcm.models.priors import Priors, check_priors
+from bayespcm.threads import one_blas_thread
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

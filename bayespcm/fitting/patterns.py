@@ -16,9 +16,9 @@ from bayespcm.fitting.jobs import Job
 from bayespcm.fitting.results import POOLINGS
 from bayespcm.fitting.solve import solve, warn_unconverged
 from bayespcm.fitting.subjects import Subjects
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.messages import check_choice
 from bayespcm.models.base import Model, one_model
+from bayespcm.threads import one_blas_thread
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

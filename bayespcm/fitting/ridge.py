@@ -16,9 +16,9 @@ from bayespcm.fitting.forms.polynomial import PolynomialForm
 from bayespcm.fitting.layout import Layout
 from bayespcm.fitting.solve import solve, warn_unconverged
 from bayespcm.fitting.subjects import NoNoiseError, Subjects
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.models.component import Component
 from bayespcm.models.polynomial import Terms
+from bayespcm.threads import one_blas_thread
 
 
 class Ridge(MultiOutputMixin, RegressorMixin, BaseEstimator):

@@ -14,9 +14,9 @@ from bayespcm.item.events import CONDITION
 from bayespcm.item.folds import Folds
 from bayespcm.item.targets import targets_of
 from bayespcm.item.trials import AnyRuns, Runs
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.messages import check_count, recorded_seed
 from bayespcm.parallel import run_tasks
+from bayespcm.threads import one_blas_thread
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -16,7 +16,7 @@ from bayespcm.data.checks import as_symmetric
 from bayespcm.data.labels import encode
 from bayespcm.item.decoder import Block, Options, Training
 from bayespcm.item.targets import Targets
-from bayespcm.likelihood.compiling import one_blas_thread
+from bayespcm.threads import one_blas_thread
 
 _DOC = """
 

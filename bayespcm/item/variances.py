@@ -17,9 +17,9 @@ from bayespcm.fitting.solve import METHODS, Solution
 from bayespcm.fitting.solvers.objective import evaluate
 from bayespcm.item.spectrum import Components, Spectrum
 from bayespcm.item.trials import AnyRuns, Runs
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.messages import ConvergenceWarning, check_choice, recorded_seed, warn
 from bayespcm.models.priors import Priors, check_priors
+from bayespcm.threads import one_blas_thread
 
 NAMES = ("trial_variance", "scan_variance")
 _MODELS = {"constant": False, "variable": True}

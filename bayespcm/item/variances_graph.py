@@ -14,9 +14,9 @@ from bayespcm.bayes.summary import warn_unmixed
 from bayespcm.item.spectrum import Components
 from bayespcm.item.trials import AnyRuns
 from bayespcm.item.variances import NAMES, components_of
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.likelihood.statistics import Statistics
 from bayespcm.models.priors import Priors, check_priors
+from bayespcm.threads import one_blas_thread
 
 
 def variance_model(runs: AnyRuns, *, priors: Priors | None = None, temper: bool = True) -> pm.Model:

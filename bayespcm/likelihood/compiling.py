@@ -1,16 +1,11 @@
-"""How kernels are compiled and cached, and how many threads they use."""
+"""How kernels are compiled and cached."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Callable
 from hashlib import sha256
 from pathlib import Path
 from typing import TypeVar
 
 import numba
-from threadpoolctl import ThreadpoolController
-
-from bayespcm.messages import one_call
 
 Function = TypeVar("Function", bound=Callable)
 
@@ -38,19 +33,3 @@ def compiled(function: Function) -> Function:
     return numba.njit(
         cache=True, nogil=True, error_model="numpy", fastmath=fastmath, no_cfunc_wrapper=True
     )(function)
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Limit BLAS to one thread, and restore the caller's setting afterwards.
-
-    The matrices are small, and the thread pools of NumPy and SciPy slow each other down.
-    Every function that fits runs under this, so it also marks `one_call`.
-    """
-    with _thread_pools().limit(limits=1, user_api="blas"), one_call():
-        yield
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()

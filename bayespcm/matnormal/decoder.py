@@ -11,7 +11,6 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from bayespcm.data.projection import column_space, residual
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.matnormal import inputs
 from bayespcm.matnormal.climbing import climb, warn_unsettled
 from bayespcm.matnormal.covariances.autoregressive import AR1
@@ -20,6 +19,7 @@ from bayespcm.matnormal.series.estimator import RSA
 from bayespcm.matnormal.series.likelihood import Reduced, Series
 from bayespcm.matnormal.series.noise import evaluated
 from bayespcm.messages import check_choice, check_probability
+from bayespcm.threads import one_blas_thread
 
 _STEP = 1e-4
 

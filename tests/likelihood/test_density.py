@@ -8,9 +8,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayespcm as bp
 from bayespcm.fitting.subjects import Subjects
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.likelihood.density import density, loglik
 from bayespcm.likelihood.information import information
+from bayespcm.threads import one_blas_thread
 from tests import oracle, samples
 
 

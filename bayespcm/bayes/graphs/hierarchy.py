@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -13,12 +12,9 @@ from bayespcm.bayes.graphs.base import Data, SignalGraph, over
 from bayespcm.bayes.graphs.packing import Inputs, Tensor
 from bayespcm.bayes.graphs.pooling import Individual, Point
 from bayespcm.bayes.target import Target
-from bayespcm.data.checks import as_matrix, check_unique
-from bayespcm.data.labels import plain, positions
-from bayespcm.data.study import Study
+from bayespcm.data.predictors import predictor_table
 from bayespcm.fitting.layout import Layout
 from bayespcm.fitting.solve import maximise
-from bayespcm.messages import listed
 from bayespcm.models.priors import Priors
 
 
@@ -35,7 +31,8 @@ class Hierarchical(Individual):
         super().__init__(layout)
         if len(layout.held) < 2:
             raise ValueError("A population needs at least two subjects. Use pooling='individual'.")
-        self.priors, self.predictors = priors, _design(predictors, layout.setting.subjects.study)
+        self.priors = priors
+        self.predictors = predictor_table(predictors, layout.setting.subjects.study)
 
     @property
     def coords(self) -> dict[str, tuple]:
@@ -115,33 +112,3 @@ class Hierarchical(Individual):
         variance = layout.unpack(np.array(variances))[:, 0, layout.signal]
         precision = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
         return layout.unpack(layout.to_x(mode.values))[:, 0], precision
-
-
-def _design(predictors: Any, study: Study) -> pd.DataFrame:
-    """Return a numeric table in the order of the subjects; text becomes contrasts to its first."""
-    if predictors is None:
-        return pd.DataFrame(index=study.index)
-    table = pd.DataFrame(predictors)
-    order = positions(study.names, [plain(label) for label in table.index])
-    if isinstance(table.index, pd.RangeIndex) and len(table) == len(order):
-        order = list(range(len(table))) if None in order else order
-    if None in order:
-        missing = (name for name, i in zip(study.names, order, strict=True) if i is None)
-        raise ValueError(
-            f"The predictors lack subject {listed(missing)}. Index them by subject name, or give "
-            "one value per subject in the order of the data."
-        )
-    check_unique(table.index, "subjects in the predictors")
-    table = table.iloc[order]
-    for column in table.columns[table.isna().any() | (table.nunique() < 2)]:
-        raise ValueError(
-            f"The predictor {column!r} has missing values or never varies. Correct it."
-        )
-    numeric = pd.get_dummies(table, prefix_sep=": ", drop_first=True, dtype=float)
-    values = as_matrix(numeric, "The table of predictors")
-    if (
-        np.linalg.matrix_rank((values - values.mean(0)) / values.std(0).clip(1e-300))
-        < values.shape[1]
-    ):
-        raise ValueError(f"The predictors {listed(numeric.columns)} are collinear. Remove one.")
-    return pd.DataFrame(values, study.index, numeric.columns)

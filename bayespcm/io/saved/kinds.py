@@ -13,6 +13,7 @@ KINDS = {
     "LogNormal": "models.priors:LogNormal",
     "Normal": "models.priors:Normal",
     "Patterns": "fitting.patterns:Patterns",
+    "Population": "comparison.population:Population",
     "PredictiveCheck": "bayes.predictive:PredictiveCheck",
     "Priors": "models.priors:Priors",
     "RandomEffects": "comparison.random_effects:RandomEffects",

@@ -11,7 +11,6 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.geometry import G_to_correlations
 from bayespcm.data.labels import as_index
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.matnormal.covariances.autoregressive import AR1
 from bayespcm.matnormal.covariances.kronecker import Kronecker
 from bayespcm.matnormal.covariances.low_rank import LowRank
@@ -23,6 +22,7 @@ from bayespcm.matnormal.series.recordings import Options, Recording, reduce_stud
 from bayespcm.models.base import Model, one_model
 from bayespcm.models.free import Free
 from bayespcm.models.priors import Priors, check_priors
+from bayespcm.threads import one_blas_thread
 
 
 class RSA(MultiOutputMixin, RegressorMixin, BaseEstimator):

@@ -10,7 +10,6 @@ from bayespcm.bayes.importance import integrate
 from bayespcm.bayes.target import Target
 from bayespcm.data.study import Data
 from bayespcm.fitting.results import Tables
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.matnormal.series.fits import Found, for_all, record
 from bayespcm.matnormal.series.recordings import Options, Recordings, reduce_study
 from bayespcm.matnormal.series.results import SeriesEvidence
@@ -18,6 +17,7 @@ from bayespcm.matnormal.series.target import SeriesTarget
 from bayespcm.messages import check_choice, recorded_seed
 from bayespcm.models.base import Model, Models, as_models
 from bayespcm.models.priors import Priors
+from bayespcm.threads import one_blas_thread
 
 _COLUMNS = (
     "log_evidence",

@@ -9,7 +9,6 @@ import pandas as pd
 from bayespcm.data.study import Data, Study
 from bayespcm.fitting.coupled import across_conditions
 from bayespcm.fitting.results import Tables, labelled_frame
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.matnormal.climbing import warn_unsettled
 from bayespcm.matnormal.series.recordings import (
     Options,
@@ -24,6 +23,7 @@ from bayespcm.messages import listed
 from bayespcm.models.base import Model, Models, as_models
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.progress import with_progress
+from bayespcm.threads import one_blas_thread
 
 # Arrays by name, each with a first axis of subjects or of sets of them.
 Found = dict[str, Any]

@@ -8,13 +8,13 @@ import pandas as pd
 from bayespcm.bayes.laplace import named_draws, normal_points
 from bayespcm.bayes.tables import interval_table
 from bayespcm.data.study import Data
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.matnormal.climbing import warn_unsettled
 from bayespcm.matnormal.series.recordings import Options, reduce_study
 from bayespcm.matnormal.series.target import SeriesTarget
 from bayespcm.messages import check_probability, listed
 from bayespcm.models.base import Model, one_model
 from bayespcm.models.priors import Priors, check_priors
+from bayespcm.threads import one_blas_thread
 
 
 @one_blas_thread()

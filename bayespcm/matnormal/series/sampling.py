@@ -12,7 +12,6 @@ from bayespcm.bayes.summary import warn_unmixed
 from bayespcm.data.labels import as_index
 from bayespcm.data.study import Data, Study
 from bayespcm.fitting.forms.polynomial import PolynomialForm
-from bayespcm.likelihood.compiling import one_blas_thread
 from bayespcm.matnormal.series.recordings import (
     Options,
     channel_counts,
@@ -23,6 +22,7 @@ from bayespcm.matnormal.series.target import SeriesTarget
 from bayespcm.models.base import Model, one_model
 from bayespcm.models.free import Free
 from bayespcm.models.priors import Priors, check_priors
+from bayespcm.threads import one_blas_thread
 
 _EACH = ("chain", "draw", "subject")
 

@@ -1,0 +1,240 @@
+"""Each subject's unbiased weights: its crossvalidated G, regressed on a model's components."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayespcm.comparison.people import over_people
+from bayespcm.data.labels import Labels
+from bayespcm.data.second_moment import Estimator
+from bayespcm.data.study import Study
+from bayespcm.models.base import Model
+from bayespcm.models.component import WeightedSum
+from bayespcm.models.correlation import Correlation
+from bayespcm.models.nonlinear import Nonlinear
+from bayespcm.models.polynomial import Polynomial
+
+EACH, COMMON = "each", "common"
+# Components span a matrix if they leave less than this part of its squared size.
+_SPANNED = 1e-4
+
+
+class Designs(NamedTuple):
+    """A matrix for each subject, stored once for those who share it."""
+
+    matrices: np.ndarray  # (n_distinct, K, K)
+    of: np.ndarray  # (n_subjects,)
+
+    @classmethod
+    def distinct(cls, matrices: list[np.ndarray]) -> "Designs":
+        """Merge the matrices that differ only by rounding. Their entries are at most 1."""
+        seen: dict[bytes, int] = {}
+        of = np.array([seen.setdefault((M.round(11) + 0.0).tobytes(), len(seen)) for M in matrices])
+        return cls(np.array([matrices[s] for s in np.unique(of, return_index=True)[1]]), of)
+
+    def groups(self, stack: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, int]]:
+        """List the subjects who share a design and an entry of a stack of 1 or n_subjects."""
+        if len(stack) > 1:
+            return [(np.array([s]), self.matrices[k], s) for s, k in enumerate(self.of)]
+        order = np.argsort(self.of, kind="stable")
+        members = np.split(order, np.flatnonzero(np.diff(self.of[order])) + 1)
+        return [(rows, M, 0) for rows, M in zip(members, self.matrices, strict=True)]
+
+
+class SubjectMoments:
+    """What the population is inferred from.
+
+    Attributes
+    ----------
+    G : (n_subjects, K, K) array
+        The crossvalidated G, which is 0 in what a subject's design does not measure.
+    total : (n_subjects,) array
+        The second moment of single runs' patterns, signal and noise together. It does not change
+        with the signs of the runs, so without signal ``G / total`` has the mean 0 exactly.
+    precision, projector : Designs
+        How well each contrast is measured, and whether it is. Both follow from the design alone.
+    """
+
+    def __init__(self, study: Study, run_effect: str) -> None:
+        self.study, size, count = study, len(study.conditions), len(study.datasets)
+        self.G, self.total = np.zeros((count, size, size)), np.empty(count)
+        precisions, projectors = [], []
+        for s, dataset in enumerate(study.datasets):
+            estimator = Estimator(study, s, run_effect)
+            pooling, scores = estimator.pooling, estimator.scores(dataset.Y)
+            A = pooling.colour @ pooling.colour.T
+            self.G[s] = estimator.placed(
+                pooling.whiten @ estimator.moment(scores) @ pooling.whiten.T
+            )
+            self.total[s] = np.vdot(scores, scores) / scores.shape[2] * len(scores) / A.trace()
+            precisions.append(estimator.placed(A / A.max()))
+            projectors.append(estimator.placed(pooling.span @ pooling.span.T))
+        self.total[self.total == 0] = 1.0
+        self.precision, self.projector = map(Designs.distinct, (precisions, projectors))
+
+    def normal_equations(self, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each subject's ``tr(A G_h A G_k)`` and ``tr(A G_h A Ĝ)``, with the precision A."""
+        count = matrices.shape[1]
+        gram, pull = np.empty((len(self.G), count, count)), np.empty((len(self.G), count))
+        for rows, A, v in self.precision.groups(matrices):
+            flat, seen = matrices[v].reshape(count, -1), (A @ matrices[v] @ A).reshape(count, -1)
+            # Of a component that the design removes, only rounding error is left.
+            left = np.vecdot(seen, flat) > 1e-13 * np.vecdot(flat, flat)
+            gram[rows] = seen @ flat.T * np.outer(left, left)
+            pull[rows] = self.G[rows].reshape(len(rows), -1) @ seen.T * left
+        return gram, pull
+
+
+class Weights(NamedTuple):
+    """Arrays of subjects by components."""
+
+    labels: Labels
+    values: np.ndarray  # NaN where the subject's design cannot separate the component
+    alone: np.ndarray  # the weight if the component were the only one
+    inflation: np.ndarray  # the factor by which the other components raise its variance
+    covariances: tuple[int, ...] = ()  # where those of a correlation model stand
+
+
+def weights_of(model: Model, moments: SubjectMoments) -> Weights | None:
+    """Return the weights of a model that is a sum of matrices, or of a correlation model."""
+    if isinstance(model, WeightedSum):
+        return regress(with_background(components_of(model, moments.study), moments), moments)
+    if not isinstance(model, Correlation):
+        # Only the shares need the others, but their faults are to be named in any case.
+        if isinstance(model, Nonlinear):
+            model._check_size(moments.study)
+        elif isinstance(model, Polynomial):
+            model._terms(moments.study)
+        return None
+    terms = list(model._terms(moments.study).matrices.swapaxes(0, 1))
+    found = dict(zip(model.parameters[:-1], terms, strict=False))
+    covariances = {("covariance", i): G for i, G in enumerate(terms[len(found) :])}
+    if model.common:
+        twins: dict = {label: found[label] for label in ("common_1", "common_2")}
+        if np.isnan(regress(twins, moments).values).all():  # fixed run effects leave their sum
+            found[COMMON] = found.pop("common_1") + found.pop("common_2")
+    weights = regress(with_background(found | covariances, moments), moments)
+    return weights._replace(covariances=tuple(map(weights.labels.index, covariances)))
+
+
+def components_of(model: WeightedSum, study: Study) -> dict[Hashable, np.ndarray]:
+    """Return the (1 or n_subjects, K, K) matrices that have a weight of their own."""
+    found = dict(zip(model.parameters, model._terms(study).matrices.swapaxes(0, 1), strict=True))
+    # Each subject has a scale, so holding weights fixes only their ratios.
+    held = {label: weight * found.pop(label) for label, weight in model.hold.items()}
+    if len(kept := [label for label in held if model.hold[label]]) > 1:
+        return found | {"+".join(map(str, kept)): np.sum(list(held.values()), axis=0)}
+    return found | {label: held[label] / model.hold[label] for label in kept}
+
+
+def with_background(
+    components: dict[Hashable, np.ndarray], moments: SubjectMoments
+) -> dict[Hashable, np.ndarray]:
+    """Add the identity, and the pattern that all conditions share where the design measures it.
+
+    Nearly all real data hold both, and a component that resembles either would take its credit.
+    Neither is added if the components span it.
+    """
+    size, found = moments.G.shape[1], dict(components)
+    for label, G in [(COMMON, np.ones((size, size))), (EACH, np.eye(size))]:
+        gram = moments.normal_equations(stacked([*found.values(), G[None]]))[0]
+        inverse, separable = _inverse(gram)
+        if (separable[:, -1] & (inverse[:, -1, -1] * gram[:, -1, -1] < 1 / _SPANNED)).any():
+            while label in found:
+                label += "_"
+            found[label] = G[None]
+    return found
+
+
+def regress(components: dict[Hashable, np.ndarray], moments: SubjectMoments) -> Weights:
+    """Return the least-squares weights, which may be negative.
+
+    Contrasts count by their precision in the design. A metric from a subject's own residuals would
+    be more efficient, but is correlated with the errors of Ĝ, and gives false findings.
+    """
+    gram, pull = moments.normal_equations(stacked(list(components.values())))
+    inverse, separable = _inverse(gram)
+    sizes, values = np.einsum("shh->sh", gram), (inverse @ pull[..., None])[..., 0]
+    # Data without noise leave rounding error, which must not pass for a consistent weight.
+    values[np.abs(values) * np.sqrt(sizes) < 1e-11 * moments.total[:, None]] = 0.0
+    return Weights(
+        tuple(components),
+        np.where(separable, values, np.nan),
+        pull / np.where(sizes > 0, sizes, np.nan),
+        np.einsum("shh->sh", inverse) * sizes,
+    )
+
+
+def stacked(matrices: list[np.ndarray]) -> np.ndarray:
+    """Join (1 or n_subjects, K, K) matrices along a new second axis."""
+    return np.stack(np.broadcast_arrays(*matrices), axis=1)
+
+
+def _inverse(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return pseudoinverses, and which coefficients they determine."""
+    sizes = np.sqrt(np.einsum("shh->sh", gram))
+    scaling = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+    values, vectors = np.linalg.eigh(gram * scaling[:, :, None] * scaling[:, None, :])
+    kept = (values > 1e-11)[:, None, :]
+    scaled = vectors * scaling[:, :, None]
+    inverse = scaled / np.where(kept, values[:, None, :], np.inf) @ scaled.mT
+    return inverse, (vectors**2 * kept).sum(axis=2) > 1 - 1e-8
+
+
+class Measure(NamedTuple):
+    """One number per dataset, in the forms in which it is reported, estimated and tested."""
+
+    key: tuple[str, Hashable]  # the model and the component
+    own: np.ndarray
+    estimated: np.ndarray
+    tested: np.ndarray
+    is_correlation: bool = False
+    alone: float = np.nan  # this and the next are means of those in `Weights`
+    inflation: float = np.inf
+
+
+def measures_of(
+    models: Sequence[Model], moments: SubjectMoments, person: np.ndarray
+) -> list[Measure]:
+    """List the signal, and then the weights and the r of each model that has them."""
+    # Tests are of weights relative to the total, so that subjects' scales add no spread. A ratio
+    # has a slight bias, which the root keeps from outgrowing the error in a large study.
+    scale = moments.total ** min(1, np.sqrt(25 / (person.max() + 1)))
+
+    def linear(name: str, weights: Weights, h: int) -> Measure:
+        values = weights.values[:, h]
+        known = np.isfinite(values)
+        typical = [x[known, h].mean() for x in (weights.alone, weights.inflation) if known.any()]
+        return Measure((name, weights.labels[h]), values, values, values / scale, False, *typical)
+
+    identity: dict = {"signal": np.eye(moments.G.shape[1])[None]}
+    found = [linear("", regress(with_background(identity, moments), moments), 0)]
+    for model in models:
+        if (weights := weights_of(model, moments)) is None:
+            continue
+        shown = [h for h in range(len(weights.labels)) if h not in weights.covariances]
+        found += [linear(model.name, weights, h) for h in shown]
+        if isinstance(model, Correlation) and model._fits_correlation:
+            found.append(_correlation(model.name, weights, scale, person))
+    return found
+
+
+def _correlation(name: str, weights: Weights, scale: np.ndarray, person: np.ndarray) -> Measure:
+    """Return ``r = Σ c_i / Σ √(u_i v_i)`` of the mean covariances c and variances u and v of items.
+
+    Each dataset's first-order part in r stands in for its own ratio, which noise would bias.
+    """
+    relative, n = weights.values / scale[:, None], len(weights.covariances)
+    u, v, c = relative[:, :n], relative[:, n : 2 * n], relative[:, weights.covariances]
+    own = c.sum(axis=1) / np.sqrt(np.where((u > 0) & (v > 0), u * v, np.nan)).sum(axis=1)
+    columns = np.c_[u.sum(axis=1), v.sum(axis=1), u, v, c]
+    columns[np.isnan(columns).any(axis=1)] = np.nan
+    means = over_people(columns, np.empty((len(c), 0)), person)
+    U, V, C = means.mean[0, 2:].reshape(3, n)
+    parts = np.full(len(c), np.nan)
+    if (means.log_bf()[0, :2] > 1).all() and min(*U, *V) > 0:
+        size = np.sqrt(U * V).sum()
+        r, sizes = C.sum() / size, (u @ np.sqrt(V / U) + v @ np.sqrt(U / V)) / 2
+        parts = r + (c.sum(axis=1) - r * sizes) / size
+    return Measure((name, "r"), own.clip(-1, 1), parts, c.sum(axis=1), True)
