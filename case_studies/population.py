@@ -191,7 +191,9 @@ def discoveries(rng):
 
 
 def coverage(rng):
-    return pd.DataFrame([one_of_each(rng) for _ in range(REPEATS)]).agg(["mean", "count"]).T
+    return (
+        pd.DataFrame([one_of_each(rng) for _ in range(5 * REPEATS // 2)]).agg(["mean", "count"]).T
+    )
 
 
 if __name__ == "__main__":

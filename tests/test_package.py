@@ -29,6 +29,17 @@ def test_a_fit_loads_neither_pymc_nor_matplotlib():
     assert not {"pymc", "pytensor", "arviz", "matplotlib"} & loaded
 
 
+def test_a_population_needs_no_sampler_and_no_compiler():
+    loaded = modules_after(
+        "import numpy as np, bayespcm as bp\n"
+        "Y = np.random.default_rng(0).normal(size=(6, 12, 30)) + np.tile(np.eye(3), (4, 10))\n"
+        "data = [bp.Dataset(y, condition=[0, 1, 2] * 4, run=np.arange(12) // 3) for y in Y]\n"
+        "repr(bp.population(data, bp.Fixed('a', np.eye(3))))"
+    )
+    assert "bayespcm.comparison.shares" in loaded
+    assert not {"pymc", "pytensor", "arviz", "matplotlib", "numba"} & loaded
+
+
 @pytest.mark.parametrize("package", [bp, bp.io, bp.item, bp.matnormal, bp.plot, bp.rsa])
 def test_every_public_name_loads_and_is_documented(package):
     for name in package.__all__:

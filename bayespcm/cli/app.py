@@ -35,7 +35,19 @@ def compare(
         list[Path],
         typer.Argument(help="Tables, MATLAB or NumPy files; or images, with --mask or --atlas."),
     ],
-    model: Annotated[list[str], Option(metavar="NAME=FILE", help=o.MODEL_HELP)],
+    model: o.Model = None,
+    factors: o.Factors = None,
+    participants: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A BIDS participants table, for groups and covariates."),
+    ] = None,
+    predictor: Annotated[
+        list[str] | None,
+        Option(
+            metavar="COLUMN",
+            help="A column of --participants, or session, whose effect to test. Repeat for each.",
+        ),
+    ] = None,
     score: Annotated[
         Literal["evidence", "crossval", "ml"],
         Option(
@@ -69,7 +81,7 @@ def compare(
     out: o.Out = Path("bayespcm-results"),
     overwrite: o.Overwrite = False,
 ) -> None:
-    """Compare models with a null model and a noise ceiling, and estimate their weights."""
+    """Say if there is signal, which components are present, and what each model explains."""
     given = dict(locals())
     with _plain_errors():
         from bayespcm.cli import compare as command
@@ -82,7 +94,8 @@ def compare(
 def searchlight(
     data: o.Images,
     mask: Annotated[list[Path], Option(metavar="IMAGE", help="One, or one per subject.")],
-    model: Annotated[list[str] | None, Option(metavar="NAME=FILE", help=o.MODEL_HELP)] = None,
+    model: o.Model = None,
+    factors: o.Factors = None,
     radius: Annotated[float, Option(metavar="MM", help="The radius of a sphere.")] = 6.0,
     score: Annotated[
         Literal["evidence", "crossval", "ml", "rsa", "decode"],

@@ -2,24 +2,39 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from textwrap import fill
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
+import typer
 
 import bayespcm as bp
 from bayespcm.brain.images import is_image_file
-from bayespcm.cli.compare_page import Context, lack_of_signal, page_of_region, page_of_regions
+from bayespcm.cli.compare_page import Context, page_of_region, page_of_regions
+from bayespcm.cli.conclusions import (
+    LABELS,
+    MARKS,
+    NUMBERS,
+    Finding,
+    People,
+    conclude,
+    findings,
+    findings_by_region,
+)
 from bayespcm.cli.models import CEILING, NULL, Hypotheses, read_models
-from bayespcm.cli.output import SCORES, Outcome, checkpoint_in, say
+from bayespcm.cli.output import CONCLUSIONS, SCORES, Outcome, checkpoint_in, say
 from bayespcm.cli.sources import RAW_OPTIONS, Given, described, paths, refuse_unused, subjects_of
 from bayespcm.data.dataset import Dataset
+from bayespcm.data.predictors import predictor_table
+from bayespcm.data.second_moment import UnreplicatedError
 from bayespcm.data.study import Study
-from bayespcm.messages import warn
+from bayespcm.io.descriptions import read_participants
+from bayespcm.messages import listed, warn
 from bayespcm.progress import with_progress
 
 
@@ -38,41 +53,66 @@ class Options(NamedTuple):
 
 def from_files(given: Given) -> Outcome:
     """Read the models and the data, and analyse each region."""
-    hypotheses = read_models(given["model"], given["family"])
+    hypotheses = read_models(given["model"], given["factors"], given["family"])
     posterior = given["posterior"] or ("none" if given["atlas"] else "group")
     options = Options._make(given[key] for key in Options._fields)._replace(posterior=posterior)
     regions, first_level = _read(given)
+    people = _people(given, regions)
     context = Context(described(paths(given["data"])), options._asdict(), first_level)
     if not given["atlas"]:
-        return one_region(regions["mask"], hypotheses, options, context)
+        return one_region(regions["mask"], hypotheses, options, context, people)
     say(f"Data: {context.source}; regions: {len(regions)}.")
     checkpoint = checkpoint_in(Path(given["out"]))
-    task = partial(_analyse_region, hypotheses, options)
-    found = bp.run_each(task, regions, n_jobs=given["jobs"], checkpoint=checkpoint)
-    for label, each in found.items():
-        for note in each.pop("warnings"):
-            warn(f"Region {label!r}: {note}")
+    each_region = partial(_each_region, regions, given["jobs"], checkpoint)
+    concluded = each_region(_conclude_region, hypotheses, people, options)
+    table = pd.concat(
+        [each["conclusions"].assign(region=label) for label, each in concluded.items()],
+        ignore_index=True,
+    )
+    stated = findings_by_region(table, hypotheses)
+    _print(stated, ())
+    found = each_region(analyse, hypotheses, options)
+    found = {label: each | concluded[label] for label, each in found.items()}
     scores = pd.concat({k: each["scores"].scores for k, each in found.items()}, names=["region"])
-    page = page_of_regions(found, regions, context)
+    page = page_of_regions(found, regions, context, hypotheses, table)
     results = {"regions": found, "settings": context._asdict()}
+    page["findings"] = stated
     summary = page["overview"].to_string(float_format="{:.2f}".format, max_rows=60)
+    tables = {SCORES: scores.swaplevel(), CONCLUSIONS: table.set_index(LABELS)[NUMBERS]}
     return Outcome(
-        summary, "regions.html", page, results, {SCORES: scores.swaplevel()}, {}, checkpoint
+        f"Single subjects' evidence\n{summary}",
+        "regions.html",
+        page,
+        results,
+        tables,
+        {},
+        checkpoint,
     )
 
 
 def one_region(
-    data: list[Dataset], hypotheses: Hypotheses, options: Options, context: Context
+    data: list[Dataset],
+    hypotheses: Hypotheses,
+    options: Options,
+    context: Context,
+    people: People | None = None,
 ) -> Outcome:
     """Analyse the subjects of one region."""
     channels = sorted({len(dataset.channels) for dataset in data})
     span = f"{channels[0]}" + (f" to {channels[-1]}" if len(channels) > 1 else "")
     say(f"Data: {context.source}; subjects: {len(data)}; channels: {span}.")
-    say("Fitting. The first run on a machine compiles for a minute or two.")
-    found = analyse(data, hypotheses, options)
-    page = page_of_region(found, data, context)
+    found = conclude(data, hypotheses, people, options)
+    stated = findings(found["conclusions"], hypotheses, people)
+    _print(stated, found["notes"])
+    say("\nFitting each subject. The first run on a machine compiles for a minute or two.")
+    found |= analyse(data, hypotheses, options)
+    page = page_of_region(found, data, context, hypotheses) | {"findings": stated}
+    tables = {
+        SCORES: found["scores"].scores,
+        CONCLUSIONS: found["conclusions"].set_index(LABELS)[NUMBERS],
+    }
     results = found | {"settings": context._asdict()}
-    return Outcome(_summary(found), "compare.html", page, results, {SCORES: found["scores"].scores})
+    return Outcome(_summary(found), "compare.html", page, results, tables)
 
 
 def analyse(data: list[Dataset], hypotheses: Hypotheses, options: Options) -> dict[str, Any]:
@@ -94,16 +134,10 @@ def analyse(data: list[Dataset], hypotheses: Hypotheses, options: Options) -> di
     }
     if scores.noise_model != fit.noise_model:
         found["coupled_fit"] = bp.fit(data, models, run_effect=run_effect, noise_model="coupled")
-    if options.score == "evidence":
-        nothing = _score(data, [bp.Fixed("noise", np.zeros((len(conditions),) * 2))], options)
-        gains = scores.scores.drop(columns=CEILING).sub(nothing.scores["noise"], axis=0)
-        found["signal"] = pd.Series(logsumexp(gains, axis=1, b=1 / gains.shape[1]), gains.index)
     if family is not None:
         found["inclusion"] = family.inclusion(scores)
-    try:
+    with suppress(UnreplicatedError):  # the conclusions have warned of it
         found["crossvalidated_G"] = bp.crossvalidated_G(data, run_effect=run_effect)
-    except ValueError as error:
-        warn(f"The report shows no crossvalidated G. {error}")
     return found | _weights(data, hypotheses, options)
 
 
@@ -130,13 +164,54 @@ def _weights(data: list[Dataset], hypotheses: Hypotheses, options: Options) -> d
     return found
 
 
-def _analyse_region(hypotheses: Hypotheses, options: Options, data: list) -> dict[str, Any]:
+def _each_region(
+    regions: dict, jobs: int, checkpoint: Path, task: Callable, *arguments: Any
+) -> dict[Hashable, dict]:
+    call, folder = partial(_with_warnings, task, arguments), checkpoint / task.__name__
+    found = bp.run_each(call, regions, n_jobs=jobs, checkpoint=folder)
+    for label, each in found.items():
+        for note in each.pop("warnings"):
+            warn(f"Region {label!r}: {note}")
+    return found
+
+
+def _with_warnings(task: Callable, arguments: tuple, data: list) -> dict[str, Any]:
     """Keep the warnings with the result, so that a resumed run reports them too."""
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")
-        found = analyse(data, hypotheses, options)
+        found = task(data, *arguments)
     notes = [str(each.message) for each in raised if issubclass(each.category, UserWarning)]
     return found | {"warnings": list(dict.fromkeys(notes))}
+
+
+def _conclude_region(data: list, hypotheses: Hypotheses, people: People, options: Options) -> dict:
+    """A region that some subjects lack may lose a predictor. Its draws would swell the results."""
+    if not (varies := people.predictors.loc[Study.of(data).index].nunique() > 1).all():
+        warn(f"The predictor {listed(varies.index[~varies])} does not vary among its subjects.")
+        people = people._replace(predictors=people.predictors.loc[:, varies])
+    found = conclude(data, hypotheses, people, options)
+    return {key: found[key] for key in ("conclusions", "notes")}
+
+
+def _people(given: Given, regions: dict[Hashable, list[Dataset]]) -> People:
+    studies = list(map(Study.of, regions.values()))
+    study = Study.of(
+        {n: d for s in studies for n, d in zip(s.names, s.datasets, strict=True)}.values()
+    )
+    people = People(
+        *read_participants(given["participants"], study.names, given["predictor"] or ())
+    )
+    if given["predictor"] and people.person.nunique() == 1:
+        raise ValueError("Effects need data from several people. Leave out --predictor.")
+    predictor_table(people.predictors, study)  # refuses what is missing, constant or collinear
+    return people
+
+
+def _print(stated: list[Finding], notes: Sequence[str]) -> None:
+    lines = [*(f"{head} {body}" for head, body in stated), *notes, MARKS]
+    typer.echo("\nConclusions")
+    for line in lines:
+        typer.echo(fill(line, 100, initial_indent="- ", subsequent_indent="  "))
 
 
 def _read(given: Given) -> tuple[dict[Hashable, list[Dataset]], dict | None]:
@@ -167,14 +242,14 @@ def _score(data: list[Dataset], models: list, options: Options) -> Any:
 
 def _summary(found: dict[str, Any]) -> str:
     parts = [str(found[key]) for key in ("comparison", "inclusion") if key in found]
-    if lacking := lack_of_signal(found):
-        parts.insert(0, lacking)
+    parts[0] = f"Single subjects' evidence\n{parts[0]}"
     if "summary" in found:
         weights = found["summary"][found["summary"].index.str.startswith("weight")]
         formats = {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
         shown = weights.drop(columns=["sd", "median", "ess_tail"])
         parts.append(
-            "Weights of all matrices fitted together, with 95% equal-tailed intervals\n"
+            "Weights of all matrices fitted together, with 95% equal-tailed intervals that hold "
+            "for these subjects only\n"
             + shown.to_string(float_format="{:.4g}".format, formatters=formats)
         )
     return "\n\n".join(parts)

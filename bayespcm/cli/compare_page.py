@@ -1,18 +1,20 @@
 """The tables and figures of a model comparison's report."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from scipy.special import logsumexp
 
 from bayespcm import plot
+from bayespcm.cli.conclusions import LABELS, MARKS, NUMBERS, by_region, is_empty, rows_of
+from bayespcm.cli.models import Hypotheses
 from bayespcm.cli.report import cells, drawn, image
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.geometry import one_matrix
-from bayespcm.plot.style import literal
+from bayespcm.plot.population import evidence_by_region, forest
+from bayespcm.plot.style import literal, mark_truth
 
 _PANELS_PER_ROW, _MOST_MODELS = 3, 10
 _NOISE = "noise across conditions"
@@ -21,6 +23,9 @@ _HEADINGS = {
     "mean_log_bf": "mean log BF",
     "se_log_bf": "standard error",
     "pseudo_r2": "pseudo-R²",
+    "eti95_lower": "95% from",
+    "eti95_upper": "to",
+    "log_bf": "log BF",
 }
 
 
@@ -32,7 +37,9 @@ class Context(NamedTuple):
     first_level: dict | None = None
 
 
-def page_of_region(found: Mapping[str, Any], data: Sequence[Dataset], context: Context) -> dict:
+def page_of_region(
+    found: Mapping[str, Any], data: Sequence[Dataset], context: Context, hypotheses: Hypotheses
+) -> dict:
     """Return the variables of the page for one region."""
     comparison, ranking = found["comparison"], _ranking(found)
     best, shown = comparison.table.loc[ranking.index[0]], ranking.index[:_MOST_MODELS]
@@ -42,12 +49,13 @@ def page_of_region(found: Mapping[str, Any], data: Sequence[Dataset], context: C
     lead = None if rival is None else comparison.log_bf[best.name] - comparison.log_bf[rival]
     return (
         context._asdict()
+        | _conclusions(found, hypotheses)
         | _tables(found)
         | {
             "comparison": comparison,
             "scores": found["scores"],
             "count": len(data),
-            "lack_of_signal": lack_of_signal(found),
+            "is_empty": is_empty(found["conclusions"]),
             "best": best,
             "rival": rival,
             "lead": lead,
@@ -73,6 +81,8 @@ def page_of_regions(
     found: Mapping[Hashable, Mapping],
     regions: Mapping[Hashable, Sequence[Dataset]],
     context: Context,
+    hypotheses: Hypotheses,
+    conclusions: pd.DataFrame,
 ) -> dict:
     """Return the variables of the page for an atlas."""
     rows = {}
@@ -81,40 +91,81 @@ def page_of_regions(
         rows[label] = {
             "subjects": len(regions[label]),
             "voxels": round(np.mean([d.Y.shape[1] for d in regions[label]])),
-            **({"any signal": "no" if lack_of_signal(each) else "yes"} if "signal" in each else {}),
             "best model": best.name,
             "beats null": "yes" if best["mean_log_bf"] > 0 else "no",
             **{_HEADINGS[key]: best[key] for key in ("mean_log_bf", "se_log_bf", "pseudo_r2")},
         }
     overview = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="region"))
     first = next(iter(found.values()))
-    return context._asdict() | {
-        "overview": overview,
-        "overview_table": cells(overview, ".2f"),
-        "leader": overview.loc[overview["mean log BF"].idxmax()],
-        "clear": int((overview["mean log BF"] > 3).sum()),
-        "regions": {label: _tables(each) for label, each in found.items()},
-        "comparison": first["comparison"],
-        "scores": first["scores"],
-        "count": int(overview["subjects"].max()),
+    log_bf, verdicts = (by_region(conclusions, hypotheses, key) for key in ("log_bf", "verdict"))
+    log_bf = log_bf.rename(columns=lambda name: name.removeprefix("component "))
+    size = 3.5 + 0.6 * log_bf.shape[1], min(2.2 + 0.24 * len(log_bf), 200)
+    return (
+        context._asdict()
+        | _shared(hypotheses, found.values())
+        | {
+            "regions_figure": drawn(evidence_by_region, log_bf, verdicts, size=size)
+            if len(log_bf)
+            else None,
+            "overview": overview,
+            "overview_table": cells(overview, ".2f"),
+            "regions": {
+                label: (each["notes"], [*_answers(each["conclusions"]), *_tables(each).values()])
+                for label, each in found.items()
+            },
+            "comparison": first["comparison"],
+            "scores": first["scores"],
+            "count": int(overview["subjects"].max()),
+        }
+    )
+
+
+def _conclusions(found: Mapping[str, Any], hypotheses: Hypotheses) -> dict:
+    """Return the figures and tables that follow the opening sentences."""
+    table, population = found["conclusions"], found.get("population")
+    page: dict = dict.fromkeys(["weights_figure", "shares_figure", "sensitivity_table"])
+    rows = rows_of(table, "component", hypotheses.joint).set_index("component")[NUMBERS]
+    if len(rows):
+        figure = Figure((7, 1.3 + 0.45 * len(rows)), layout="constrained")
+        if population is None:
+            forest(rows, None, figure.subplots()).set_xlabel("weight: mean and 95% interval")
+        else:
+            plot.weights(population, model=hypotheses.joint, ax=figure.subplots())
+        if truth := hypotheses.truth:
+            mark_truth([truth.get(label, np.nan) for label in rows.index], figure.axes[0])
+        page["weights_figure"] = image(figure)
+    if population is not None:
+        widths = {0.5: "half as wide", 1.0: "as used", 2.0: "twice as wide"}
+        page["sensitivity_table"] = cells(population.sensitivity.rename(columns=widths), ".1f")
+        if population.explained["mean"].notna().any():
+            size = 7, 1.1 + 0.35 * len(population.explained)
+            page["shares_figure"] = drawn(plot.shares, population, size=size)
+    return page | _shared(hypotheses, [found]) | {"answers": _answers(table)}
+
+
+def _shared(hypotheses: Hypotheses, regions: Iterable[Mapping]) -> dict:
+    """Return what both kinds of page say about how the conclusions were drawn."""
+    regions = list(regions)
+    questions = {question for each in regions for question in each["conclusions"]["question"]}
+    return {
+        "marks": MARKS,
+        "questions": questions,
+        "joint": hypotheses.joint if len(hypotheses.matrices) > 1 else None,
+        "truth": hypotheses.truth,
+        # What holds for every region is said once.
+        "limits": [n for n in regions[0]["notes"] if all(n in each["notes"] for each in regions)],
     }
 
 
-def lack_of_signal(found: Mapping[str, Any]) -> str:
-    """Say so if the evidence does not show that the conditions differ; otherwise return ""."""
-    if (log_bf := found.get("signal")) is None:
-        return ""
-    # Any share of the subjects may have signal, so one clear case counts, but not a lucky one.
-    share = (np.arange(200)[:, None] + 0.5) / 200 if len(log_bf) > 1 else np.full((1, 1), 1 - 1e-9)
-    each = np.logaddexp(np.log1p(-share), np.log(share) + log_bf.to_numpy())
-    overall = logsumexp(each.sum(axis=1), b=1 / len(share))
-    if overall > 3:
-        return ""
-    verdict = "There is nothing to find" if overall < 1 else "There may be nothing to find"
-    return (
-        f"{verdict}: the data do not show that the conditions differ at all. The log Bayes factor "
-        f"for any signal against noise alone is {overall:.1f}, and strong evidence takes 3."
-    )
+def _answers(table: pd.DataFrame) -> list[dict]:
+    found = []
+    for _, rows in table.drop(columns="region").groupby("question", sort=False):
+        rows = rows.dropna(axis=1, how="all")
+        rows = rows.set_index([label for label in LABELS if label in rows])
+        if "mean" in rows:
+            rows = rows.droplevel("question") if rows.index.nlevels > 1 else rows.rename_axis(None)
+            found.append(cells(rows.rename(columns=_HEADINGS), ".3g"))
+    return found
 
 
 def _ranking(found: Mapping[str, Any]) -> pd.Series:

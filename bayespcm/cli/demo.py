@@ -10,23 +10,22 @@ from bayespcm.cli.compare_page import Context
 from bayespcm.cli.models import Hypotheses, Matrix
 from bayespcm.cli.output import Outcome
 from bayespcm.fitting.simulation import simulate
-from bayespcm.models.base import Model
-from bayespcm.models.component import Component, Fixed
+from bayespcm.models.component import Component, Fixed, WeightedSum
 
-_WEIGHTS = {"shape": 0.2, "colour": 0.08, "identity": 0.03}
-_SUBJECTS, _RUNS, _CHANNELS = 8, 8, 200
+_WEIGHTS = {"shape": 0.2, "colour": 0.08, "size": 0.0, "identity": 0.03}
+_SUBJECTS, _RUNS, _CHANNELS = 20, 8, 200
 
 
 def from_simulation(draws: int, seed: int) -> Outcome:
-    """Analyse a region that codes the shape, colour and identity of six objects."""
-    objects = list(product(["blue", "red"], ["circle", "square", "star"]))
+    """Analyse a region that codes the shape, colour and identity of objects, but not their size."""
+    objects = list(product(["big", "small"], ["blue", "red"], ["circle", "star"]))
     labels = [" ".join(features) for features in objects]
-    colour, shape = np.array(objects).T
+    size, colour, shape = np.array(objects).T
     matrices: dict[str, Matrix] = {
         name: pd.DataFrame(1.0 * (feature[:, None] == feature), index=labels, columns=labels)
-        for name, feature in zip(_WEIGHTS, (shape, colour, np.array(labels)), strict=True)
+        for name, feature in zip(_WEIGHTS, (shape, colour, size, np.array(labels)), strict=True)
     }
-    everything, rng = Component("all three", matrices), np.random.default_rng(seed)
+    everything, rng = Component("all four", matrices), np.random.default_rng(seed)
     log_scales = rng.normal(0, 0.3, _SUBJECTS)
     datasets = simulate(
         everything,
@@ -35,14 +34,14 @@ def from_simulation(draws: int, seed: int) -> Outcome:
         run=np.repeat(np.arange(_RUNS), len(labels)),
         n_channels=_CHANNELS,
         n_subjects=_SUBJECTS,
-        scale=np.exp(log_scales - log_scales.mean()),
+        scale=np.exp(log_scales) / np.exp(log_scales).mean(),
         run_variance=1.0,
         seed=rng,
     )
-    models: list[Model] = [
+    models: list[WeightedSum] = [
         Fixed("shape", matrices["shape"]),
-        Fixed("colour", matrices["colour"]),
         Component("shape+colour", {name: matrices[name] for name in ("shape", "colour")}),
+        Component("all three", {name: G for name, G in matrices.items() if _WEIGHTS[name]}),
         everything,
     ]
     options = Options(draws=draws, seed=seed)

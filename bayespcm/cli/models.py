@@ -1,18 +1,27 @@
-"""From ``--model`` arguments to models."""
+"""From ``--model`` and ``--factors`` to models."""
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
 
-from bayespcm.data.checks import check_unique
-from bayespcm.io.matrices import read_matrix
-from bayespcm.models.base import Model
-from bayespcm.models.component import Component, Fixed
+from bayespcm.cli.output import say
+from bayespcm.comparison.weights import EACH
+from bayespcm.data.checks import as_matrix, as_symmetric, check_unique
+from bayespcm.data.geometry import distances_to_G, nearest_psd
+from bayespcm.data.labels import align_square
+from bayespcm.io.descriptions import read_factors
+from bayespcm.io.matrices import read_array
+from bayespcm.io.text import SUFFIXES, loose
+from bayespcm.messages import warn
+from bayespcm.models.component import Component, Fixed, WeightedSum
+from bayespcm.models.factorial import factorial
 from bayespcm.models.family import Family
+from bayespcm.models.matrix import is_rdm
 
 NULL, CEILING = "null", "ceiling"
 _TAKEN = (NULL, CEILING, "subject", "region")
@@ -23,7 +32,7 @@ Matrix: TypeAlias = np.ndarray | pd.DataFrame
 class Hypotheses(NamedTuple):
     """The models of a command, without the null model and the ceiling."""
 
-    models: list[Model]
+    models: list[WeightedSum]
     matrices: dict[str, Matrix]  # every matrix in those models, by label
     as_family: bool = False
     truth: dict[str, float] | None = None  # the weights that a simulation was drawn from
@@ -34,21 +43,43 @@ class Hypotheses(NamedTuple):
             Family(self.matrices, base={NULL: np.eye(len(conditions))}) if self.as_family else None
         )
 
+    @property
+    def joint(self) -> str:
+        """The name of the model that has all the matrices, whether or not it was given."""
+        whole = (m.name for m in self.models if len(m.parameters) == len(self.matrices))
+        return next(whole, "+".join(self.matrices))
 
-def read_models(specifications: Sequence[str], as_family: bool) -> Hypotheses:
-    """Read a model for each ``NAME=FILE`` or ``NAME=A+B``."""
-    named = [_name_and_parts(specification) for specification in specifications]
-    check_unique((name for name, _ in named), "model names")
-    matrices = {name: _read(name, parts[0]) for name, parts in named if len(parts) == 1}
-    sources = {parts[0]: name for name, parts in named if len(parts) == 1}
-    models: list[Model] = []
+    def with_references(self, conditions: Sequence) -> list[WeightedSum]:
+        """Add the model of all matrices and the identity, to measure the others by."""
+        added = [Component(self.joint, self.matrices), Fixed(EACH, np.eye(len(conditions)))]
+        taken = {model.name for model in self.models} | set(self.matrices)
+        return [*self.models, *(model for model in added if model.name not in taken)]
+
+
+def read_models(
+    specifications: Sequence[str] | None, factors: Path | None, as_family: bool
+) -> Hypotheses:
+    """Read a model for each ``NAME=FILE`` or ``NAME=A+B``, and those of a factorial design."""
+    if not specifications and factors is None:
+        raise ValueError("Give at least one --model NAME=FILE, or a table of --factors.")
+    matrices, models = ({}, []) if factors is None else _factorial(factors)
+    named = [_name_and_parts(specification) for specification in specifications or ()]
+    check_unique(
+        [*matrices, *(m.name for m in models), *(name for name, _ in named)], "model names"
+    )
+    # A lone effect of the factorial design makes a component model too, so that it is fitted once.
+    files = {
+        name: parts[0] for name, parts in named if len(parts) == 1 and parts[0] not in matrices
+    }
+    matrices |= {name: _read(name, source) for name, source in files.items()}
+    sources = {source: name for name, source in files.items()}
     for name, parts in named:
-        if len(parts) == 1:
+        if name in files:
             models.append(Fixed(name, matrices[name]))
             continue
         for part in parts:
             if part not in matrices and part not in sources:
-                file, variable = _file_and_variable(part)
+                _, file, variable = _source(part)
                 short = variable or file.stem
                 sources[part] = part if short in matrices else short
                 matrices[sources[part]] = _read(name, part)
@@ -68,19 +99,89 @@ def _name_and_parts(specification: str) -> tuple[str, list[str]]:
         raise ValueError(
             f"The model name {name!r} is taken by a column of the output. Choose another."
         )
-    if _file_and_variable(source)[0].is_file():
+    if _source(source)[1].is_file():
         return name, [source]
     return name, [part.strip() for part in source.split("+")]
 
 
-def _file_and_variable(source: str) -> tuple[Path, str | None]:
-    found = re.fullmatch(r"(.*\.(?:mat|npz)):([^+]*)", source, re.IGNORECASE)
-    return (Path(found[1]).expanduser(), found[2]) if found else (Path(source).expanduser(), None)
+def _source(source: str) -> tuple[str | None, Path, str | None]:
+    """Split ``[KIND:]FILE[:VARIABLE]``."""
+    kind, _, rest = source.partition(":")
+    if not (prefixed := kind.lower() in ("rdm", "features") and not Path(source).exists()):
+        rest = source
+    found = re.fullmatch(r"(.*\.(?:mat|npz)):([^+]*)", rest, re.IGNORECASE)
+    file, variable = found.groups() if found else (rest, None)
+    return kind.lower() if prefixed else None, Path(file).expanduser(), variable
+
+
+def _factorial(path: Path) -> tuple[dict[str, Matrix], list[WeightedSum]]:
+    levels, labelled = read_factors(path)
+    try:
+        terms = {name: G if labelled else G.to_numpy() for name, G in factorial(levels).items()}
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    main = {str(factor): terms[str(factor)] for factor in levels}
+    models = {"main effects": main} | ({"full factorial": terms} if len(terms) > len(main) else {})
+    return terms, [Component(name, parts) for name, parts in models.items()]
 
 
 def _read(model: str, source: str) -> Matrix:
-    file, variable = _file_and_variable(source)
+    """Return the G of a file that holds G itself, an RDM or features."""
+    (kind, file, variable), owner, table = _source(source), f"Model {model!r}", None
     try:
-        return read_matrix(file, variable=variable)
+        if kind == "features":
+            return _from_features(read_array(file, variable, square=False))
+        with suppress(ValueError):
+            table = None if kind else read_array(file, variable, square=False)
+        if table is not None and _is_features(table, file):
+            say(f"{owner}: {source} is read as {table.shape[1]} features per condition.")
+            return _from_features(table)
+        matrix = read_array(file, variable, square=True)
+        if kind is None and not is_rdm(np.asarray(matrix)):
+            as_symmetric(align_square(matrix, "G") if hasattr(matrix, "index") else matrix, "G")
+            return matrix
+        if kind is None:
+            warn(
+                f"{owner}: {source} has a diagonal of 0, so it is an RDM and not a G. It is taken "
+                f"as squared distances. To confirm that, write rdm:{source}."
+            )
+        return _from_rdm(matrix, owner)
     except (ValueError, OSError) as error:
-        raise ValueError(f"Model {model!r}: {error}") from None
+        hint = f" If it holds features, write features:{source}." * (table is not None)
+        raise ValueError(f"{owner}: {error}{hint}") from None
+
+
+def _is_features(table: Matrix, file: Path) -> bool:
+    """Say whether a table must hold features, and cannot be a G that is damaged or mislabelled."""
+    values = np.asarray(table)
+    if values.ndim != 2:
+        return False
+    surplus = abs(len(values) - values.shape[1])
+    if not surplus and np.allclose(values, values.T):
+        return False
+    if not _is_labelled(table):
+        # Bare text may be a square matrix beside or below its row or column numbers.
+        return surplus > (isinstance(table, np.ndarray) and file.suffix.lower() in SUFFIXES)
+    rows, columns = ([loose(str(label)) for label in axis] for axis in table.axes)
+    numbered = surplus > 0 and columns == list(map(str, range(len(columns))))
+    return set(rows).isdisjoint(columns) or (numbered and rows[: len(columns)] != columns)
+
+
+def _is_labelled(table: Matrix) -> TypeGuard[pd.DataFrame]:
+    return isinstance(table, pd.DataFrame) and not isinstance(table.index, pd.RangeIndex)
+
+
+def _from_features(table: Matrix) -> Matrix:
+    F = as_matrix(table, "The table of features", allow_vector=True)
+    return pd.DataFrame(F @ F.T, table.index, table.index) if _is_labelled(table) else F @ F.T
+
+
+def _from_rdm(rdm: Matrix, owner: str) -> Matrix:
+    G = distances_to_G(rdm)
+    values = np.linalg.eigvalsh(as_symmetric(G, "The RDM"))
+    if (lost := np.square(values.clip(None, 0)).sum() / np.square(values).sum()) > 1e-4:
+        warn(
+            f"{owner}: no patterns have exactly these squared distances. The nearest that "
+            f"do are used, which leaves out {100 * lost:.2g}% of the RDM's structure."
+        )
+    return nearest_psd(G)

@@ -13,10 +13,22 @@ Images = Annotated[
         help="Raw runs; estimates with --labels; SPM folders; or tables of file, run, condition."
     ),
 ]
-MODEL_HELP = (
-    "A matrix G from a table, NPY, NPZ or MAT (FILE:VARIABLE picks one of several). "
-    "NAME=A+B is a component model of other models or files. Repeat for each model."
-)
+Model = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME=FILE",
+        help="A matrix G, an RDM or a table of features, from a table, NPY, NPZ or MAT "
+        "(FILE:VARIABLE picks one of several; rdm:FILE and features:FILE say which kind). "
+        "NAME=A+B is a component model of other models or files. Repeat for each model.",
+    ),
+]
+Factors = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="A table of conditions by factors. Its main effects and interactions are tested.",
+    ),
+]
 Family = Annotated[
     bool,
     Option("--family", help="Score every combination of the matrices, and each one's inclusion."),

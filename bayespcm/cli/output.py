@@ -18,7 +18,8 @@ from bayespcm.io.saving import save
 from bayespcm.messages import listed
 
 FILES = REPORT, SCORES, RESULTS = "report.html", "scores.csv", "results.nc"
-PREDICTIONS, MAPS, CHECKPOINT = "predictions.csv", "maps", "checkpoint"
+CONCLUSIONS, PREDICTIONS = "conclusions.csv", "predictions.csv"
+MAPS, CHECKPOINT = "maps", "checkpoint"
 _INDEX = "index.csv"
 
 
@@ -73,7 +74,7 @@ def _nearest_folder(out: Path) -> Path:
 
 
 def _check_destination(out: Path, overwrite: bool) -> None:
-    folder, files = _nearest_folder(out), (*FILES, PREDICTIONS)
+    folder, files = _nearest_folder(out), (*FILES, CONCLUSIONS, PREDICTIONS)
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise ValueError(f"{folder} is not a folder that can be written to. Choose another --out.")
     if odd := [name for name in files if (out / name).is_dir()] + [MAPS] * (out / MAPS).is_file():
@@ -87,7 +88,8 @@ def _check_destination(out: Path, overwrite: bool) -> None:
 
 def _remove_earlier(out: Path) -> None:
     """Remove what an earlier command wrote and this one may not replace, and nothing else."""
-    (out / PREDICTIONS).unlink(missing_ok=True)
+    for name in (CONCLUSIONS, PREDICTIONS):
+        (out / name).unlink(missing_ok=True)
     if (index := out / MAPS / _INDEX).is_file():
         names = {line.partition(",")[0] for line in index.read_text("utf-8-sig").splitlines()}
         for file in [index, *index.parent.glob("*.nii.gz")]:

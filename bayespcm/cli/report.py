@@ -12,7 +12,14 @@ from matplotlib.figure import Figure
 
 from bayespcm import __version__
 
-_FORMATS = {"r_hat": ".3f", "ess_bulk": ".0f", "ess_tail": ".0f", "pseudo-R²": ".3f", "p": ".3g"}
+_FORMATS = {
+    "r_hat": ".3f",
+    "ess_bulk": ".0f",
+    "ess_tail": ".0f",
+    "pseudo-R²": ".3f",
+    "p": ".3g",
+    "log BF": ".1f",
+}
 
 
 def render(template: str, page: Mapping[str, Any], notes: Sequence[str]) -> str:
@@ -50,7 +57,7 @@ def image(figure: Figure) -> str:
 
 
 def _joined(label: Any) -> Any:
-    return ", ".join(map(str, label)) if isinstance(label, tuple) else label
+    return ", ".join(filter(None, map(str, label))) if isinstance(label, tuple) else label
 
 
 def _cell(value: Any, form: str) -> str:

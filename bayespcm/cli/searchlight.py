@@ -78,14 +78,16 @@ def from_files(given: Given) -> Outcome:
 
 def _hypotheses(given: Given) -> Hypotheses | None:
     if given["score"] == "decode":
-        refuse_unused(given, ("model", "family", "prewhiten"), "PCM and RSA")
+        refuse_unused(given, ("model", "factors", "family", "prewhiten"), "PCM and RSA")
         return None
     refuse_unused(given, ("target", "classes"), "--score decode")
     if given["score"] == "rsa":
         refuse_unused(given, ("family",), "PCM")
-    if not given["model"]:
-        raise ValueError("Give at least one --model NAME=FILE, or choose --score decode.")
-    return read_models(given["model"], given["family"])
+    if not given["model"] and not given["factors"]:
+        raise ValueError(
+            "Give at least one --model NAME=FILE or --factors, or choose --score decode."
+        )
+    return read_models(given["model"], given["factors"], given["family"])
 
 
 def _map(

@@ -14,6 +14,8 @@ from bayespcm.data.checks import check_unique
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.prewhitening import prewhiten
 from bayespcm.io.bids import entities, expand
+from bayespcm.io.descriptions import SESSION
+from bayespcm.io.header import key as heading
 from bayespcm.io.labels import is_beta, labels_of, read_labels, spm_labels
 from bayespcm.io.regions import split
 from bayespcm.io.runs import read_runs
@@ -99,7 +101,8 @@ def subjects_of(given: Given) -> list[Subject]:
         raise ValueError("Images need --mask or --atlas, to say which voxels to take.")
     data, labels = paths(given["data"]), paths(given["labels"])
     check_unique([str(path.resolve()) for path in data], "data files")
-    found = _labelled(data, labels) if labels else list(_unlabelled(data))
+    by_session = any(heading(name) in SESSION for name in given.get("predictor") or ())
+    found = _labelled(data, labels) if labels else list(_unlabelled(data, by_session))
     check_unique((subject.name for subject in found), "subject names")
     if all(subject.labels is not None for subject in found):
         refuse_unused(given, RAW_OPTIONS, "raw runs")
@@ -117,29 +120,36 @@ def refuse_unused(given: Given, options: Sequence[str], purpose: str) -> None:
 
 
 def _name(path: Path, others: Sequence[Path]) -> str:
-    """Take the sub- part of a path, or else the last part that tells it from the others."""
-    parts = path.absolute().parts
-    if named := [found["sub"] for part in parts if "sub" in (found := entities(part))]:
-        return f"sub-{named[-1]}"
+    """Take the sub- and if need be ses- of a path, or else the last part that sets it apart."""
+    parts, own = path.absolute().parts, _entities_in(path)
+    if "sub" in own:
+        alike = sum(_entities_in(other).get("sub") == own["sub"] for other in others)
+        return f"sub-{own['sub']}" + (f"_ses-{own['ses']}" if alike > 1 and "ses" in own else "")
     for back in range(1, len(parts)):
         if sum(other.absolute().parts[-back:][0] == parts[-back] for other in others) == 1:
             return stem(parts[-back]) if back == 1 else parts[-back]
     return str(path)
 
 
-def _unlabelled(data: list[Path]) -> Iterator[Subject]:
+def _entities_in(path: Path) -> dict[str, str]:
+    return {k: label for part in path.absolute().parts for k, label in entities(part).items()}
+
+
+def _unlabelled(data: list[Path], by_session: bool) -> Iterator[Subject]:
     betas, runs = defaultdict(list), defaultdict(list)
     for path in data:
         if is_beta(path):
             betas[path.parent].append(path)
         elif is_image_file(path):
-            runs[entities(path).get("sub")].append(path)
+            own = entities(path)
+            parts = [f"{k}-{own[k]}" for k in ("sub", "ses")[: 1 + by_session] if k in own]
+            runs["_".join(parts) or "subject_1"].append(path)
         else:
             yield from _listed(read_labels(path), _name(path, data), path)
     for folder, files in betas.items():
         yield from _listed(spm_labels(files, folder), _name(folder, list(betas)), folder)
     for label, files in runs.items():
-        yield Subject("subject_1" if label is None else f"sub-{label}", files, None)
+        yield Subject(label, files, None)
 
 
 def _listed(table: pd.DataFrame, name: str, source: Path) -> Iterator[Subject]:
@@ -181,8 +191,10 @@ def _per_subject(subjects: list[Subject], files: list[Path], option: str) -> Seq
         return [next(iter(files), None)] * len(subjects)
     by_name = {_name(file, files): file for file in files}
     names = [str(subject.name) for subject in subjects]
-    if len(by_name) == len(files) and all(name in by_name for name in names):
-        return [by_name[name] for name in names]
+    # A person's file serves all of that person's sessions.
+    own = [name if name in by_name else name.partition("_ses-")[0] for name in names]
+    if len(by_name) == len(files) and all(name in by_name for name in own):
+        return [by_name[name] for name in own]
     if len(files) != len(subjects) or all(name.startswith("sub-") for name in [*names, *by_name]):
         raise ValueError(
             f"--{option} has {len(files)} files, which do not match the subjects {listed(names)}. "

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import chdtri, logsumexp, stdtr, stdtrit
+from scipy.special import chdtri, logsumexp, softmax, stdtr, stdtrit
 
 # The scale of the Cauchy prior on a mean or an effect, in standard deviations over people.
 PRIOR_SCALE = 0.5**0.5
@@ -65,8 +65,8 @@ def t_log_bf(
     step = 0.4
     x = np.arange(-5, 45, step)  # ln(g / scale²)
     log_prior = np.log(step / np.sqrt(2 * np.pi)) - x / 2 - np.exp(-x) / 2
-    # Further below 0 the tail of t underflows, and the Bayes factor hardly changes.
-    t, dof = (np.maximum(t, -30) if positive else t)[..., None], dof[..., None]
+    # With many people the tail of t underflows far below 0, where the Bayes factor hardly changes.
+    t, dof = np.where(positive & (dof > 30), np.maximum(t, -30), t)[..., None], dof[..., None]
     wider = 1 + size[..., None] * scale**2 * np.exp(x)
     misfit = dof + t**2 / wider
     log_bf = -np.log(wider) / 2 - (dof + 1) / 2 * np.log(misfit / (dof + t**2))
@@ -164,10 +164,11 @@ def _sum_of_outer(sums: sparse.csr_array, left: np.ndarray, right: np.ndarray) -
 def false_discovery_rate(log_bf: np.ndarray, called: np.ndarray) -> float:
     """Return the expected share of the called tests in which there is nothing.
 
-    The share of all tests that hold an effect has a uniform prior, and is learnt from them. So one
-    finding among hundreds of empty regions is doubted more than one among many like it.
+    The share of all tests that hold an effect is learnt from them. Its prior is 0 with probability
+    one half, and otherwise uniform. So one finding among hundreds of empty regions is doubted more
+    than one among many like it.
     """
-    share = (np.arange(2000)[:, None] + 0.5) / 2000
-    each = np.logaddexp(np.log1p(-share), np.log(share) + log_bf)
-    log_posterior = each.sum(axis=1, keepdims=True) - logsumexp(each.sum(axis=1))
-    return float(np.exp(log_posterior + np.log1p(-share) - each[:, called]).sum(axis=0).mean())
+    share = np.r_[1e-300, (np.arange(2000) + 0.5) / 2000][:, None]
+    each = np.logaddexp(np.log1p(-share), np.log(share) + np.minimum(log_bf, 100))
+    posterior = softmax(each.sum(axis=1) + np.log(np.r_[2000, np.ones(2000)]))
+    return float((posterior @ np.exp(np.log1p(-share) - each[:, called])).mean())

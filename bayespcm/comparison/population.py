@@ -13,7 +13,7 @@ import xarray as xr
 from bayespcm.bayes.tables import interval_columns
 from bayespcm.comparison.people import PRIOR_SCALE, Coefficients, over_people, t_log_bf
 from bayespcm.comparison.shares import Shares
-from bayespcm.comparison.weights import Measure, SubjectMoments, measures_of
+from bayespcm.comparison.weights import EACH, Measure, SubjectMoments, measures_of
 from bayespcm.data.labels import as_index
 from bayespcm.data.predictors import person_codes, predictor_table
 from bayespcm.data.study import RUN_EFFECTS, Data, Study
@@ -276,7 +276,7 @@ def _share_tables(shares: np.ndarray, names: list[str], prob: float) -> dict[str
         return np.c_[rows[:, 0], np.quantile(rows[:, 1:], [(1 - prob) / 2, (1 + prob) / 2], 1).T]
 
     columns = ["mean", *interval_columns(prob)]
-    gaps = [summary(row - np.delete(shares, k, axis=0)) for k, row in enumerate(shares)]
+    gaps = [summary((row - np.delete(shares, k, axis=0)).round(12)) for k, row in enumerate(shares)]
     pairs = _index([(a, b) for a in names for b in names if a != b], ["model", "other"])
     return {
         "explained": pd.DataFrame(summary(shares), pd.Index(names, name="model"), columns),
@@ -361,7 +361,7 @@ def _on_components(
             causes[model, _NO_R if measure.is_correlation else _UNMEASURED, True].append(label)
         elif measure.is_correlation:
             continue
-        elif below[k] > PRESENT:
+        elif below[k] > PRESENT and label != EACH:
             causes[model, _NEGATIVE, False].append(label)
         elif above[k] < 1 and (hidden or measure.inflation > 50):
             causes[model, _COLLINEAR, measure.inflation > 50].append(label)

@@ -36,8 +36,11 @@ class Shares:
         self._y = (moments.G / moments.total[:, None, None]).reshape(len(person), -1)
         n = self._means.shape[0]
         self._votes = np.vstack([np.full(n, 1 / n), rng.dirichlet(np.ones(n), draws)])
-        # Dirichlet weights take the spread over people as known, and lower than it is.
-        self._widening = np.sqrt((n + 1) / (n - 1)) * t_factors(np.array(n - 1.0), draws, rng)
+        # Dirichlet weights take the spread over people as known, and move a mean of pairs less than
+        # its error. `parts` are the people's effective weights in such a mean.
+        parts = self._votes * (1 - self._votes)
+        moved = np.square(parts / parts.sum(axis=1, keepdims=True) - 1 / n).sum(axis=1).mean()
+        self._widening = t_factors(np.array(n - 1.0), draws, rng) / np.sqrt(n * moved)
         self._total = self._products(self._y, self._votes)
 
     @property
@@ -85,10 +88,11 @@ class Shares:
         # What lies outside all the spans adds nothing, and is most of a large G.
         basis = np.linalg.qr(np.hstack([X for _, X in spans]))[0]
         y, spans = self._y @ basis, [(rows, basis.T @ X) for rows, X in spans]
-        pull, weight = np.empty((len(y), len(components))), self._votes[0] @ self._means
-        for rows, X in spans:
-            pull[rows] = y[rows] @ X
+        weight, pull = self._votes[0] @ self._means, np.empty((len(y), len(components)))
         gram = np.sum([weight[rows].sum() * X.T @ X for rows, X in spans], axis=0)
+        mean = np.linalg.lstsq(gram, sum(weight[rows] @ y[rows] @ X for rows, X in spans))[0]
+        for rows, X in spans:  # as if all subjects had the average design
+            pull[rows] = (y[rows] - X @ mean) @ X + gram @ mean
         for used, which in _positive_sets(gram, self._votes @ (self._means @ pull)):
             shares[which] = self._explained(y, [(rows, X[:, used]) for rows, X in spans], which)
         return shares

@@ -233,7 +233,7 @@ def _correlation(name: str, weights: Weights, scale: np.ndarray, person: np.ndar
     means = over_people(columns, np.empty((len(c), 0)), person)
     U, V, C = means.mean[0, 2:].reshape(3, n)
     parts = np.full(len(c), np.nan)
-    if (means.log_bf()[0, :2] > 1).all() and min(*U, *V) > 0:
+    if (means.interval(0.99)[0][0, :2] > 0).all() and min(*U, *V) > 0:
         size = np.sqrt(U * V).sum()
         r, sizes = C.sum() / size, (u @ np.sqrt(V / U) + v @ np.sqrt(U / V)) / 2
         parts = r + (c.sum(axis=1) - r * sizes) / size

@@ -16,6 +16,10 @@ from bayespcm.messages import ConvergenceWarning, check_choice, warn
 _SMALL = 12
 
 
+class UnreplicatedError(ValueError):
+    """The design has no independent repetitions, so G cannot be crossvalidated."""
+
+
 def crossvalidated_G(data: Data, *, run_effect: str = "fixed") -> xr.DataArray:
     """Estimate G without a model, from products of patterns in different runs.
 
@@ -131,7 +135,7 @@ class Estimator:
         dataset, owner = study.datasets[s], f"Subject {study.names[s]!r}"
         independent = runs_are_independent(dataset)
         if crossvalidated and not independent:
-            raise ValueError(
+            raise UnreplicatedError(
                 f"{owner}: G cannot be crossvalidated, because noise_cov correlates different "
                 "runs. Fit a Free model instead."
             )
@@ -141,7 +145,7 @@ class Estimator:
             found = [(A / v, read / v) for (A, read), v in zip(found, variances, strict=True)]
         self.pooling, self._crossvalidated = Pooling([A for A, _ in found]), crossvalidated
         if crossvalidated and not self.pooling.is_replicated():
-            raise ValueError(
+            raise UnreplicatedError(
                 f"{owner}: G cannot be crossvalidated, because some conditions or differences "
                 "are not measured in two runs. Give `run` labels, and remove such conditions."
             )

@@ -14,7 +14,7 @@ from bayespcm.messages import listed
 
 _BIDS = ("onset", "duration", "trial_type", "response_time")
 _FMRIPREP = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
-_INDEX = ("", "index", "unnamed:_0")
+INDEX_HEADINGS = ("", "index", "unnamed:_0")
 
 
 def read_events(path: FileName) -> pd.DataFrame:
@@ -94,7 +94,11 @@ def _numbers(header: list[str], rows: list[Row], columns: list[int], path: Path)
 def _named_columns(header: list[str], rows: list[Row]) -> list[int]:
     """Leave out columns without a heading, and an index in front."""
     first = next(j for j in range(len(header)) if header[j] or any(r.cells[j] for r in rows))
-    return [j for j, name in enumerate(header) if name and not (j == first and key(name) in _INDEX)]
+    return [
+        j
+        for j, name in enumerate(header)
+        if name and not (j == first and key(name) in INDEX_HEADINGS)
+    ]
 
 
 def _confound_rows(rows: list[Row], path: Path) -> tuple[list[str], list[Row]]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayespcm.files import FileName, existing_file
 from bayespcm.io.arrays import read_npy
+from bayespcm.io.descriptions import read_feature_table
 from bayespcm.io.text import (
     SUFFIXES,
     Row,
@@ -38,10 +39,15 @@ def read_matrix(path: FileName, *, variable: str | None = None) -> np.ndarray | 
     -------
     array, or DataFrame if the file has labels
     """
+    return read_array(path, variable, square=True)
+
+
+def read_array(path: FileName, variable: str | None, square: bool) -> np.ndarray | pd.DataFrame:
+    """Read a square matrix, or else a table of conditions by features."""
     file = existing_file(path)
     suffix = file.suffix.lower()
     if suffix in (".mat", ".npz"):
-        return _from_variables(file, variable)
+        return _from_variables(file, variable, square)
     if variable is not None:
         raise ValueError(
             f"{file} is not a MATLAB or NPZ file, so has no {variable!r}. Leave that out."
@@ -49,34 +55,35 @@ def read_matrix(path: FileName, *, variable: str | None = None) -> np.ndarray | 
     if suffix == ".npy":
         return read_npy(file)
     if suffix in SUFFIXES:
-        return _from_text(file)
+        return _from_text(file) if square else read_feature_table(file)
     known = listed([".mat", ".npy", ".npz", *SUFFIXES])
     raise ValueError(f"{file} is not a known kind of matrix file. Use {known}.")
 
 
-def _from_variables(path: Path, variable: str | None) -> np.ndarray:
+def _from_variables(path: Path, variable: str | None, square: bool) -> np.ndarray:
     found: dict[str, np.ndarray] = {}
+    kind = "square " * square
     for name, value in read_variables(path).items():
-        found |= _square_matrices(name, value)
+        found |= _matrices(name, value, square)
     if variable is None and len(found) == 1:
         return next(iter(found.values()))
     wanted = (variable or "").replace(" ", "")
     if wanted in found:
         return found[wanted]
     if not found:
-        raise ValueError(f"{path} holds no square matrix. Save G in it.")
-    cause = "holds several square matrices" if variable is None else f"has no matrix {variable!r}"
+        raise ValueError(f"{path} holds no {kind}matrix. Save the model in it.")
+    cause = f"holds several {kind}matrices" if variable is None else f"has no matrix {variable!r}"
     raise ValueError(
         f"{path} {cause}. Choose one of {', '.join(list(found)[:30])}; "
         "on the command line, write FILE:VARIABLE."
     )
 
 
-def _square_matrices(name: str, value: Any) -> dict[str, np.ndarray]:
-    """Find the square matrices within a variable, by the expression that MATLAB users know."""
+def _matrices(name: str, value: Any, square: bool) -> dict[str, np.ndarray]:
+    """Find the matrices within a variable, by the expression that MATLAB users know."""
     parts: dict[str, Any] = {}
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        if value.ndim == 2 and len(value) == value.shape[1] > 1:
+        if value.size > 1 and (value.shape == value.shape[:1] * 2 if square else value.ndim < 3):
             return {name: value}
         if value.ndim == 3:
             parts = {f"{name}(:,:,{i + 1})": value[:, :, i] for i in range(value.shape[2])}
@@ -87,7 +94,7 @@ def _square_matrices(name: str, value: Any) -> dict[str, np.ndarray]:
             parts |= {f"{name}({i}).{key}": entry for i, entry in enumerate(field, start=1)}
     elif isinstance(value, dict):
         parts = {f"{name}.{key}": field for key, field in value.items()}
-    return {k: v for part in parts.items() for k, v in _square_matrices(*part).items()}
+    return {k: v for part in parts.items() for k, v in _matrices(*part, square).items()}
 
 
 def _from_text(path: Path) -> np.ndarray | pd.DataFrame:

@@ -74,6 +74,12 @@ def is_exchangeable(values: np.ndarray, square: bool = True) -> bool:
     return True
 
 
+def is_rdm(values: np.ndarray) -> bool:
+    """Say whether a square matrix has entries but a diagonal of 0, which no G can have."""
+    is_square = values.ndim == 2 and len(values) == values.shape[1]
+    return is_square and bool(np.abs(values.diagonal()).max() < 1e-6 * np.abs(values).max())
+
+
 def check_order(
     owner: str, given: Iterable["Matrix | Part"], study: Study, remedy: str = ADD_LABELS
 ) -> None:
@@ -184,9 +190,9 @@ def _semidefinite(G: np.ndarray, owner: str) -> np.ndarray:
         return G
     if values[0] < -_TOLERATED * values[-1]:
         remedy = (
-            "Its diagonal is 0, so it looks like a dissimilarity matrix D: convert it with "
-            "bayespcm.distances_to_G, which gives -H @ D @ H / 2."
-            if not G.diagonal().any()
+            "Its diagonal is 0, so it looks like a dissimilarity matrix (an RDM) and not a G. Use "
+            "Component.from_rdms, or convert it with bayespcm.distances_to_G."
+            if is_rdm(G)
             else "Check the matrix. If it is a noisy or rounded estimate, set its negative "
             "eigenvalues to 0 with bayespcm.nearest_psd."
         )

@@ -4,6 +4,7 @@ from bayespcm.plot.decoding import confusion, permutations, reconstruction
 from bayespcm.plot.family import inclusion, lattice
 from bayespcm.plot.maps import slices
 from bayespcm.plot.matrices import mds, rdm, second_moment
+from bayespcm.plot.population import shares, weights
 from bayespcm.plot.posterior import intervals, pair, predictive, rank, trace
 from bayespcm.plot.rsa import distance_fit, similarities
 from bayespcm.plot.scores import correlation_profile, evidence
@@ -24,7 +25,9 @@ __all__ = [
     "rdm",
     "reconstruction",
     "second_moment",
+    "shares",
     "similarities",
     "slices",
     "trace",
+    "weights",
 ]

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from bayespcm.messages import listed
-from bayespcm.plot.style import ACCENT, MAIN, axes_or_new, literal
+from bayespcm.plot.style import ACCENT, MAIN, axes_or_new, literal, mark_truth
 
 
 def intervals(
@@ -37,8 +37,7 @@ def intervals(
     ax.hlines(places, lower, upper, color=MAIN, linewidth=2.5)
     ax.plot(median, places, "o", color=MAIN, markerfacecolor="white")
     if truth is not None:
-        ax.plot(np.ravel(truth), places, "|", color=ACCENT, markersize=18, mew=2, label="truth")
-        ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1))
+        mark_truth(np.ravel(truth).tolist(), ax)
     ax.set_yticks(places, names)
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.set_xlabel(f"{var_name}: median and {100 * prob:g}% equal-tailed interval")

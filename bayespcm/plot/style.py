@@ -1,6 +1,6 @@
 """What the figures share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from matplotlib.axes import Axes
 
@@ -21,3 +21,9 @@ def axes_or_new(ax: Axes | None, *, frame: bool = False) -> Axes:
 def literal(labels: Iterable[object]) -> list[str]:
     """Return users' labels as text that matplotlib does not read as mathematics."""
     return [str(label).replace("$", r"\$") for label in labels]
+
+
+def mark_truth(values: Sequence[float], ax: Axes) -> None:
+    """Mark a known value in each row of a forest plot."""
+    ax.plot(values, range(len(values)), "|", color=ACCENT, markersize=18, mew=2, label="truth")
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)

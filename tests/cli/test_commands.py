@@ -52,7 +52,9 @@ def test_compare_writes_the_scores_of_the_library(score, route):
     result = compare("--score", score, "--model", "line=line.csv", "--model", "both=line+pairs.npy")
     assert result.exit_code == 0
     assert "Noise ceiling" in result.stdout
-    assert sorted(path.name for path in Path("out").iterdir()) == sorted(output.FILES)
+    assert sorted(path.name for path in Path("out").iterdir()) == sorted(
+        [*output.FILES, output.CONCLUSIONS]
+    )
     models = [bp.Fixed("null", np.eye(4)), *samples.models()[1:]]
     scores = pd.read_csv("out/scores.csv", index_col="subject")
     assert list(scores) == ["null", "line", "both", "ceiling"]
@@ -121,8 +123,11 @@ def test_demo_recovers_its_truth():
     saved = bp.io.load("out/results.nc")
     weight = saved["posterior"]["posterior"]["weight"]
     assert saved["comparison"].table["mean_log_bf"].idxmax() == "all three"
-    error = weight.mean(("chain", "draw")) - [0.2, 0.08, 0.03]
+    error = weight.mean(("chain", "draw")) - [0.2, 0.08, 0, 0.03]
     assert (abs(error) < 3 * weight.std(("chain", "draw"))).all()
+    answers = saved["conclusions"].query("model == 'all four' and question == 'component'")
+    assert answers["verdict"].tolist() == ["present", "present", "absent", "present"]
+    assert saved["population"].explained.loc["all three", "mean"] == pytest.approx(1, abs=0.01)
 
 
 def test_finger_file_end_to_end(finger_file):
@@ -145,9 +150,9 @@ def test_finger_file_end_to_end(finger_file):
 @pytest.mark.parametrize(
     ("size", "options", "said", "unsaid"),
     [
-        (0, [], "There is nothing to find", "scores highest"),
+        (0, [], "nothing to find", "scores highest"),
         (2, [], "<strong>halves</strong> scores highest", "nothing to find"),
-        (0, ["--noise-model", "constant"], "may pass for signal", "nothing to find"),
+        (0, ["--noise-model", "constant"], "may pass for signal", "Signal is present"),
     ],
 )
 def test_the_report_tells_coupled_noise_from_signal(size, options, said, unsaid):

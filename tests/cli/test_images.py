@@ -52,8 +52,9 @@ def test_a_family_in_each_region_of_an_atlas():
     assert_allclose(
         saved["regions"][5]["inclusion"].log_bf, family.inclusion(expected).log_bf, atol=1e-4
     )
-    assert "in region <strong>5</strong>" in page
+    assert "2 people are too few" in page
     assert {path.name for path in Path("out").iterdir()} == {
+        "conclusions.csv",
         "report.html",
         "results.nc",
         "scores.csv",

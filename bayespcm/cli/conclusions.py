@@ -1,0 +1,296 @@
+"""The conclusions of `compare`: one table of answers, and the sentences that state them."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import bayespcm as bp
+from bayespcm.cli.models import Hypotheses
+from bayespcm.comparison.people import false_discovery_rate
+from bayespcm.comparison.population import ABSENT, PRESENT, infer, verdict
+from bayespcm.comparison.weights import EACH, SubjectMoments, components_of, with_background
+from bayespcm.data.dataset import Dataset
+from bayespcm.data.labels import as_index
+from bayespcm.data.second_moment import UnreplicatedError
+from bayespcm.data.study import Study
+from bayespcm.messages import warn
+from bayespcm.models.component import WeightedSum
+
+LABELS = ["question", "region", "model", "component", "other", "predictor"]
+NUMBERS = ["mean", "eti95_lower", "eti95_upper", "log_bf"]
+MARKS = (
+    f"Present means a log Bayes factor (log BF) above {PRESENT:g}, and absent one below {ABSENT:g}."
+)
+_TABLES = {
+    "signal": "signal",
+    "component": "components",
+    "explained": "explained",
+    "difference": "differences",
+    "effect": "effects",
+}
+_MOST_COMPARED = 6
+
+
+class People(NamedTuple):
+    """The predictors and the person of each dataset, by its name."""
+
+    predictors: pd.DataFrame
+    person: pd.Series
+
+
+class Finding(NamedTuple):
+    """A conclusion in a few words, and the figures behind it."""
+
+    head: str
+    body: str
+
+
+def conclude(
+    data: list[Dataset], hypotheses: Hypotheses, people: People | None, options: Any
+) -> dict:
+    """Return the ``conclusions`` with their verdicts, ``notes``, and any ``population``."""
+    study = Study.of(data)
+    models = hypotheses.with_references(study.conditions)
+    predictors, person = (None, None) if people is None else (x.loc[study.index] for x in people)
+    try:
+        if len(data) == 1 or (person is not None and person.nunique() == 1):
+            return _of_one_person(study, models, options)
+        found = infer(study, models, predictors, person, 0.95, options.run_effect, options.seed)[0]
+    except UnreplicatedError as error:
+        warn(f"The report draws no conclusions, and shows no crossvalidated G. {error}")
+        return {"conclusions": _joined({}), "notes": ()}
+    tables = {question: getattr(found, name) for question, name in _TABLES.items()}
+    table = _joined(tables, found.doubtful)
+    notes = found.notes
+    if found.n_people < len(data):
+        notes += (
+            f"The {len(data)} datasets come from {found.n_people} people, and count as repeated "
+            "measures here. Single subjects' evidence takes each dataset on its own.",
+        )
+    return {"conclusions": table, "notes": notes, "population": found}
+
+
+def _of_one_person(study: Study, models: list[WeightedSum], options: Any) -> dict:
+    """Set each model, with the identity, against itself without each component in turn."""
+    moments, labels = SubjectMoments(study, options.run_effect), as_index(study.conditions, "")
+    sets = {m.name: with_background(components_of(m, study), moments) for m in models}
+    sets[""] = with_background({"signal": np.eye(len(labels))[None]}, moments)
+    matrices = {
+        h: pd.DataFrame(G[0], labels, labels) for parts in sets.values() for h, G in parts.items()
+    }
+
+    def model(parts: tuple) -> WeightedSum:
+        given = {h: matrices[h] for h in parts} or {"noise": 0 * matrices["signal"]}
+        name = "+".join(map(str, given))
+        return bp.Component(name, given) if parts else bp.Fixed(name, given[name])
+
+    def without(parts: Mapping, label: Hashable = None) -> tuple:
+        return tuple(h for h in parts if h != label)
+
+    shared: dict = {key: getattr(options, key) for key in ("temper", "run_effect", "noise_model")}
+    needed = list(
+        dict.fromkeys(without(parts, h) for parts in sets.values() for h in (None, *parts))
+    )
+    scores = bp.evidence(study, list(map(model, needed)), seed=options.seed, **shared).scores
+    score, rows = dict(zip(needed, scores.sum(), strict=True)), {}
+    for name, parts in sets.items():
+        intervals = bp.laplace_intervals(study, model(without(parts)), pooling="group", **shared)
+        for h in parts:
+            log_bf = score[without(parts)] - score[without(parts, h)]
+            rows[name, h] = [*intervals.loc[f"weight[{h}]", NUMBERS[:3]], log_bf]
+    # Signal may take the form of any of the models.
+    wholes = [score[without(parts)] for parts in sets.values()]
+    nothing = score[without(sets[""], "signal")]
+    signal = [*rows["", "signal"][:3], np.logaddexp.reduce(wholes) - np.log(len(wholes)) - nothing]
+    components = pd.DataFrame(rows, NUMBERS).T.rename_axis(["model", "component"])
+    tables = {
+        "signal": pd.DataFrame([signal], columns=NUMBERS),
+        "component": components.drop("", level="model"),
+    }
+    note = (
+        "These conclusions are about one person, from that person's own evidence. They say nothing "
+        "about a population, and the models' shares need three people."
+    )
+    return {"conclusions": _joined(tables), "notes": (note,)}
+
+
+def _joined(tables: Mapping[str, pd.DataFrame], doubtful: tuple = ()) -> pd.DataFrame:
+    rows = [
+        {"question": question} | row
+        for question, table in tables.items()
+        for row in table.reset_index().to_dict("records")
+    ]
+    for row in rows:
+        if "log_bf" in row:
+            key = row.get("model"), row.get("component")
+            row["verdict"] = verdict(row["log_bf"], "predictor" not in row and key in doubtful)
+    table = pd.DataFrame(rows, columns=[*LABELS, *NUMBERS, "verdict"])
+    return table.astype(dict.fromkeys(LABELS, object) | dict.fromkeys(NUMBERS, float))
+
+
+def rows_of(table: pd.DataFrame, question: str, model: str | None = None) -> pd.DataFrame:
+    """Return the answers to one question, for one model or for all."""
+    rows = table[table["question"] == question]
+    return rows if model is None else rows[rows["model"] == model]
+
+
+def is_empty(table: pd.DataFrame) -> bool:
+    """Say whether the data show neither signal nor any component."""
+    tested = table[table["question"].isin(["signal", "component"])]
+    return (
+        len(tested) > 0
+        and not (tested["log_bf"] > 1).iloc[0]
+        and "present" not in set(tested["verdict"])
+    )
+
+
+def findings(table: pd.DataFrame, hypotheses: Hypotheses, people: People | None) -> list[Finding]:
+    """State the conclusions for one region."""
+    if table.empty:
+        return [
+            Finding("No conclusions can be drawn.", "They need conditions that recur over runs.")
+        ]
+    return [
+        _on_signal(table),
+        *_on_components(table, hypotheses),
+        *_on_effects(table, hypotheses, people),
+        *_on_shares(table),
+    ]
+
+
+def _on_signal(table: pd.DataFrame) -> Finding:
+    row = rows_of(table, "signal").iloc[0]
+    word, evidence = row["verdict"], f"(log BF {row['log_bf']:.1f})"
+    body = {
+        "present": f"The conditions' patterns differ {evidence}.",
+        "absent": f"The data favour noise alone over conditions that differ overall {evidence}.",
+        "undecided": f"The data do not show clearly that the conditions differ overall {evidence}.",
+    }[word]
+    if is_empty(table):
+        body += (
+            " There is nothing to find." if word == "absent" else " There may be nothing to find."
+        )
+    return Finding(f"Signal is {word}.", body)
+
+
+def _on_components(table: pd.DataFrame, hypotheses: Hypotheses) -> Iterator[Finding]:
+    together = rows_of(table, "component", hypotheses.joint)
+    for _, row in together[together["component"].isin(list(hypotheses.matrices))].iterrows():
+        label, word = row["component"], row["verdict"]
+        beside = "Beside the other components its" if len(hypotheses.matrices) > 1 else "Its"
+        body = f"{beside} weight is {_estimate(row)}."
+        if np.isnan(row["mean"]):
+            body = f"{beside} weight cannot be measured."
+        own = rows_of(table, "component", label).head(1)
+        if word != "present" and list(own["verdict"]) == ["present"]:
+            alone = f"Fitted alone its weight is {_estimate(own.iloc[0])}"
+            if word == "absent":
+                body += f" {alone}, but the other components account for that."
+            else:
+                word = "present when fitted alone, and undecided beside the others"
+                body = f"{alone}. {body}"
+        yield Finding(f"The component {label} is {word}.", body)
+
+
+def _on_effects(
+    table: pd.DataFrame, hypotheses: Hypotheses, people: People | None
+) -> Iterator[Finding]:
+    if people is None:
+        return
+    effects, first = rows_of(table, "effect", hypotheses.joint), people.predictors.min()
+    for _, row in effects[effects["component"].isin(list(hypotheses.matrices))].iterrows():
+        name = row["predictor"]
+        step = f"Per unit of {name}"
+        if name not in first:
+            name = max((x for x in first.index if name.startswith(f"{x}: ")), key=len)
+            step = f"From {first[name]} to {row['predictor'].removeprefix(f'{name}: ')}"
+        body = f"{step}, its weight changes by {_estimate(row)}."
+        yield Finding(
+            f"An effect of {name} on {row['component']} is {row['verdict']}.",
+            "It cannot be measured." if np.isnan(row["mean"]) else body,
+        )
+
+
+def _on_shares(table: pd.DataFrame) -> Iterator[Finding]:
+    shares = rows_of(table, "explained").dropna(subset="mean").set_index("model")
+    if shares.empty:
+        return
+    # Of models that tie, the one given first is usually the smaller, and speaks for the others.
+    ties = shares.groupby(-shares["mean"].round(9)).groups
+    ranking = [list(tie) for _, tie in sorted(ties.items())][:_MOST_COMPARED]
+    gaps = rows_of(table, "difference").set_index(["model", "other"])
+    for (model, *equal), after in zip(ranking, [*ranking[1:], None], strict=True):
+        mean, lower, upper = _percent(shares.loc[model])
+        body = f"The 95% interval is {lower}% to {upper}%."
+        body += "".join(f" {_named(other, 'The')} explains as much." for other in equal)
+        if after and (gap := gaps.loc[model, after[0]])["eti95_lower"] > 0:
+            amount = "{} points ({} to {})".format(*_percent(gap))
+            body += f" That is more than {_named(after[0], 'the')} explains, by {amount}."
+        elif after:
+            body += (
+                f" The data do not show that it is more than {_named(after[0], 'the')} explains."
+            )
+        yield Finding(f"{_named(model, 'The')} explains {mean}% of the reliable structure.", body)
+
+
+def _named(model: str, article: str) -> str:
+    return f"{article} identity alone" if model == EACH else f"{article} model “{model}”"
+
+
+def _percent(row: pd.Series) -> list[str]:
+    """Give as many decimals as the interval's width deserves."""
+    values = 100 * row[NUMBERS[:3]].to_numpy(float)
+    decimals = int(values[2] - values[1] < 5) + int(values[2] - values[1] < 0.5)
+    return [f"{value:z.{decimals}f}" for value in values]
+
+
+def _estimate(row: pd.Series) -> str:
+    mean, lower, upper, log_bf = row[NUMBERS]
+    return f"{mean:.3g} (95% interval {lower:.3g} to {upper:.3g}; log BF {log_bf:.1f})"
+
+
+def by_region(table: pd.DataFrame, hypotheses: Hypotheses, column: str) -> pd.DataFrame:
+    """Return one column of the tests as regions by signal, components and effects."""
+    found: dict[str, pd.DataFrame] = {"signal": rows_of(table, "signal")}
+    for question in ("component", "effect"):
+        rows = rows_of(table, question, hypotheses.joint)
+        rows = rows[rows["component"].isin(list(hypotheses.matrices))]
+        for (label, predictor), own in rows.groupby(
+            ["component", "predictor"], dropna=False, sort=False
+        ):
+            found[
+                f"component {label}"
+                if question == "component"
+                else f"effect of {predictor} on {label}"
+            ] = own
+    for label in hypotheses.matrices if len(hypotheses.matrices) > 1 else ():
+        if len(own := rows_of(table, "component", label)):
+            found[f"component {label}, fitted alone"] = own[own["component"] == label]
+    return pd.DataFrame({name: rows.set_index("region")[column] for name, rows in found.items()})
+
+
+def findings_by_region(table: pd.DataFrame, hypotheses: Hypotheses) -> list[Finding]:
+    """Say in which regions each thing is present, and how many of those findings may be false."""
+    if table.empty:
+        return findings(table, hypotheses, None)
+    log_bf, verdicts = (by_region(table, hypotheses, column) for column in ("log_bf", "verdict"))
+    found = []
+    for name, words in verdicts.items():
+        evidence, counts = log_bf[name].fillna(0), words.fillna("undecided").value_counts()
+        present, absent = (counts.get(word, 0) for word in ("present", "absent"))
+        body = f"It is absent in {absent}, and undecided in {len(words) - present - absent}."
+        if present:
+            rate = false_discovery_rate(evidence.to_numpy(), (words == "present").to_numpy())
+            strongest = ", ".join(map(str, evidence.nlargest(min(present, 5)).index))
+            said = "below 0.1%" if rate < 0.001 else f"{100 * rate:.2g}%"
+            body = (
+                f"{'It is strongest in' if present > 5 else 'That is in'} {strongest}. The false "
+                f"discovery rate of these {present} is {said}. {body}"
+                if present > 1
+                else f"That is in {strongest}. The false discovery rate is {said}. {body}"
+            )
+        subject = "Signal" if name == "signal" else f"The {name}{',' * name.endswith('alone')}"
+        found.append(Finding(f"{subject} is present in {present} of {len(words)} regions.", body))
+    return found

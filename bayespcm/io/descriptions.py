@@ -1,0 +1,139 @@
+"""Tables that describe conditions, by factors or features, and people, as BIDS participants do."""
+
+import re
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bayespcm.data.labels import as_index, positions
+from bayespcm.io.frames import INDEX_HEADINGS, read_frame
+from bayespcm.io.header import header_and_rows, key, warn_alike
+from bayespcm.io.text import Row, is_number, read_rows, to_labels, to_numbers
+from bayespcm.messages import listed
+
+SESSION = ("session", "session_id")
+_ID, _DATASET = "participant_id", "subject"
+_LABEL_HEADINGS = ("condition", *INDEX_HEADINGS)
+
+
+def read_factors(path: Path) -> tuple[pd.DataFrame, bool]:
+    """Return the levels of each factor, and whether the rows are labelled by condition."""
+    header, rows = _header_and_rows(read_rows(path), path)
+    first = [row.cells[0] for row in rows]
+    # A factor with a level for each condition would say nothing, so such a column names them.
+    labels, columns = _layout(header, rows, len(header) > 1 and len(set(first)) == len(first))
+    levels = []
+    for j in columns:
+        cells = [row.cells[j] for row in rows]
+        if gaps := [row.line for row in rows if row.cells[j].lower() in ("", "n/a", "nan")]:
+            raise ValueError(f"{path}: the factor {header[j]!r} is missing in line {listed(gaps)}.")
+        warn_alike(cells, header[j], path)
+        levels.append(to_labels(cells))
+    table = pd.DataFrame(zip(*levels, strict=True), labels, [header[j] for j in columns])
+    return table, labels is not None
+
+
+def read_feature_table(path: Path) -> np.ndarray | pd.DataFrame:
+    """Return conditions by features: a DataFrame if the file has a header, indexed if it can be."""
+    rows = _below_titles(read_rows(path))
+    top = rows[0].cells
+    if not (named := not all(map(is_number, top[1:] or top)) or key(top[0]) in _LABEL_HEADINGS):
+        rows = [Row(0, [f"feature {j + 1}" for j in range(len(top))]), *rows]
+    header, rows = _header_and_rows(rows, path)
+    labels, columns = _layout(header, rows, not any(is_number(row.cells[0]) for row in rows))
+    names = [header[j] for j in columns]
+    values = to_numbers([Row(r.line, [r.cells[j] for j in columns]) for r in rows], names, path)
+    return pd.DataFrame(values, labels, to_labels(names)) if named or labels is not None else values
+
+
+def _below_titles(rows: list[Row]) -> list[Row]:
+    filled = [sum(map(bool, row.cells)) for row in rows]
+    is_title = [n == 1 < filled[-1] and bool(r.cells[0]) for n, r in zip(filled, rows, strict=True)]
+    return rows[is_title.index(False) :]
+
+
+def _header_and_rows(rows: list[Row], path: Path) -> tuple[list[str], list[Row]]:
+    """Leave out titles above the table, and empty columns beside it."""
+    header, rows = header_and_rows(_below_titles(rows), (), path)
+    used = [j for j, name in enumerate(header) if name or any(row.cells[j] for row in rows)]
+    return [header[j] for j in used], [Row(r.line, [r.cells[j] for j in used]) for r in rows]
+
+
+def _layout(header: list[str], rows: list[Row], first: bool) -> tuple[pd.Index | None, list[int]]:
+    """Return the conditions' labels, if the table has any, and its other columns."""
+    keys = list(map(key, header))
+    indexed = keys[0] in INDEX_HEADINGS
+    place = keys.index("condition") if "condition" in keys else 0 if indexed or first else None
+    columns = [j for j, name in enumerate(header) if name and j != place and (j or not indexed)]
+    if place is None:
+        return None, columns
+    return as_index(to_labels([row.cells[place] for row in rows]), "condition"), columns
+
+
+def read_participants(
+    path: Path | None, names: Sequence[Hashable], predictors: Sequence[str]
+) -> tuple[pd.DataFrame, pd.Series]:
+    """Return the chosen columns of a participants table, and the person, for each dataset.
+
+    Datasets named as ``sub-01_ses-pre`` say themselves whose they are, and which session.
+    """
+    index = as_index(names, "subject")
+    person = pd.Series([_entity(name, "sub") or name for name in names], index)
+    sessions = [_entity(name, "ses") for name in names]
+    known = pd.DataFrame({"session": sessions} if all(sessions) else {}, index)
+    if path is not None:
+        table = read_frame(path, (_ID,), (_ID, _DATASET, *SESSION))
+        rows = table.iloc[_rows_of(table, names, sessions, path)].set_axis(index)
+        person, known = rows[_ID], rows.join(known.drop(columns=rows.columns, errors="ignore"))
+    headings = {key(column): column for column in known}
+    if unknown := [name for name in predictors if key(name) not in headings]:
+        raise ValueError(
+            f"{path} has no column {listed(unknown)}. It has {listed(known.columns)}."
+            if path
+            else f"--predictor {unknown[0]} needs --participants, a table with that column."
+        )
+    chosen = known[list(dict.fromkeys(headings[key(name)] for name in predictors))]
+    for label, column in chosen.items():
+        odd = sorted({x for x in column if isinstance(x, str) and not is_number(x)})
+        if odd and len({x for x in column if isinstance(x, str)}) > 2 * len(odd) + 2:
+            raise ValueError(
+                f"{path}: the column {label!r} holds numbers, but also {listed(odd)}. Write "
+                "numbers throughout, or names for groups."
+            )
+    return chosen, person
+
+
+def _entity(name: Hashable, entity: str) -> str | None:
+    found = re.findall(rf"(?<![a-zA-Z0-9]){entity}-[a-zA-Z0-9]+", str(name))
+    return found[-1] if found else None
+
+
+def _bare(label: Hashable) -> str:
+    return re.sub(r"^(sub-|ses-|subject_)", "", str(label))
+
+
+def _rows_of(table: pd.DataFrame, names: Sequence, sessions: list, path: Path) -> list[int]:
+    """Find each dataset's row: by the column `subject`, or by its person and session."""
+
+    def matches(wanted: Hashable, column: str) -> np.ndarray:
+        labels = list(map(_bare, table[column]))
+        place = positions([_bare(wanted)], labels)[0]
+        return np.array(labels) == (None if place is None else labels[place])
+
+    found, by_session = [], next((column for column in SESSION if column in table), None)
+    for name, session in zip(names, sessions, strict=True):
+        rows = matches(name, _DATASET) if _DATASET in table else np.zeros(len(table), bool)
+        if not rows.any():
+            rows = matches(_entity(name, "sub") or name, _ID)
+            if by_session and session:
+                rows &= matches(session, by_session)
+        if rows.sum() != 1:
+            raise ValueError(
+                f"{path} has {rows.sum() or 'no'} rows for the dataset {name!r}; its participants "
+                f"are {listed(table[_ID].unique())}. Give each dataset one row. If the names "
+                f"differ, add a column {_DATASET!r} with those of the datasets: {listed(names)}."
+            )
+        found.append(int(rows.argmax()))
+    return found

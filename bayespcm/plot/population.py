@@ -1,0 +1,90 @@
+"""Figures of the conclusions about a population."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import TwoSlopeNorm
+
+from bayespcm.comparison.population import Population
+from bayespcm.messages import listed
+from bayespcm.plot.style import MAIN, MUTED, axes_or_new, literal
+
+
+def weights(population: Population, *, model: str | None = None, ax: Axes | None = None) -> Axes:
+    """Draw each component's weight in the population, with the single subjects behind it.
+
+    Parameters
+    ----------
+    population
+        What `population` returns.
+    model : str, optional
+        Default: the components of all models.
+    ax : Axes, optional
+    """
+    table, own = population.components, population.weights
+    if not len(table) or model not in (None, *(known := table.index.unique("model"))):
+        raise ValueError(
+            f"There are no weights to draw for {model or 'these models'!r}. Only fixed, component "
+            f"and correlation models have them: {listed(table.index.unique('model')) or 'none'}."
+        )
+    if model is None and len(known) > 1:
+        table = table.set_axis([f"{name}: {label}" for name, label in table.index])
+    else:
+        table, own = table.loc[model or known[0]], own[model or known[0]]
+    ax = forest(table, own.to_numpy(), ax)
+    ax.set_xlabel(f"weight: mean of the population and {100 * population.prob:g}% interval")
+    return ax
+
+
+def shares(population: Population, *, ax: Axes | None = None) -> Axes:
+    """Draw each model's share of the population's reliable G.
+
+    Parameters
+    ----------
+    population
+        What `population` returns.
+    ax : Axes, optional
+    """
+    if population.explained["mean"].isna().all():
+        raise ValueError("The shares are withheld, so there are none to draw. `notes` says why.")
+    ax = forest(100 * population.explained, None, ax)
+    ax.axvline(100, color=MUTED, linewidth=0.8, linestyle="--")
+    ax.set_xlabel(f"share of the reliable structure (%), with {100 * population.prob:g}% interval")
+    return ax
+
+
+def forest(table: pd.DataFrame, own: np.ndarray | None, ax: Axes | None) -> Axes:
+    """Draw rows of a mean and two bounds, over any (n_subjects, n_rows) single values."""
+    ax, places = axes_or_new(ax), np.arange(len(table))
+    mean, lower, upper = table.to_numpy()[:, :3].T
+    if own is not None:
+        heights = places + np.linspace(-0.28, 0.28, len(own))[:, None]
+        style: dict = {"s": 14, "color": MUTED, "alpha": 0.6, "linewidths": 0}
+        ax.scatter(own.ravel(), heights.ravel(), label="single subjects", **style)
+        ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.hlines(places, lower, upper, color=MAIN, linewidth=3, zorder=3)
+    ax.plot(mean, places, "o", color=MAIN, markerfacecolor="white", zorder=4)
+    ax.set_yticks(places, literal(table.index))
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    return ax
+
+
+def evidence_by_region(
+    log_bf: pd.DataFrame, verdicts: pd.DataFrame, *, ax: Axes | None = None
+) -> Axes:
+    """Draw regions by components in the colour of their log Bayes factor, marked with verdicts."""
+    ax, norm = axes_or_new(ax, frame=True), TwoSlopeNorm(0, -6, 9)
+    shown = ax.imshow(log_bf.to_numpy(float), cmap="RdBu_r", norm=norm, aspect="auto")
+    for word, marker, colour in [("present", "o", "black"), ("absent", "_", "black")]:
+        rows, columns = np.nonzero((verdicts == word).to_numpy())
+        style: dict = {"markerfacecolor": "white", "color": colour, "markersize": 6}
+        ax.plot(columns, rows, marker, label=word, **style)
+    ax.set_xticks(range(log_bf.shape[1]), literal(log_bf.columns), rotation=30, ha="left")
+    ax.set_yticks(range(len(log_bf)), literal(log_bf.index))
+    ax.xaxis.tick_top()
+    ax.set_ylabel("region")
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(0, 0), ncols=2)
+    shrink = min(1, 12 / len(log_bf))
+    ax.figure.colorbar(shown, label="log Bayes factor", extend="both", shrink=shrink, anchor=(0, 1))
+    return ax
