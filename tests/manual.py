@@ -44,6 +44,9 @@ def write_files():
     )
     for name, G in MATRICES.items():
         pd.DataFrame(G, NAMES, NAMES).to_csv(f"{name}.csv")
+    pd.DataFrame({"side": list("ioiom")}, NAMES).to_csv("factors.csv")
+    people = {"participant_id": list("abcdefg"), "group": list("xyxyxyx")}
+    pd.DataFrame(people).to_csv("participants.tsv", sep="\t", index=False)
     pd.DataFrame({"run": RUN, "condition": CONDITION}).to_csv("labels.csv")
     for s, data in enumerate(simulated(2, 32), start=1):
         write(f"sub-0{s}_betas.nii.gz", data.Y)

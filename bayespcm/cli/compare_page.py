@@ -11,6 +11,7 @@ from bayespcm import plot
 from bayespcm.cli.conclusions import LABELS, MARKS, NUMBERS, by_region, is_empty, rows_of
 from bayespcm.cli.models import Hypotheses
 from bayespcm.cli.report import cells, drawn, image
+from bayespcm.comparison.population import FEW_PEOPLE
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.geometry import one_matrix
 from bayespcm.plot.population import evidence_by_region, forest
@@ -45,6 +46,8 @@ def page_of_region(
     best, shown = comparison.table.loc[ranking.index[0]], ranking.index[:_MOST_MODELS]
     shown = [m for m in comparison.log_bf if m in shown or m not in ranking.index]
     brief = type(comparison)(**vars(comparison) | {"log_bf": comparison.log_bf[shown]})
+    # A few subjects may each have signal without showing it for a population.
+    people = found["population"].n_people if "population" in found else 1
     rival = ranking.index[1] if len(ranking) > 1 else None
     lead = None if rival is None else comparison.log_bf[best.name] - comparison.log_bf[rival]
     return (
@@ -55,7 +58,7 @@ def page_of_region(
             "comparison": comparison,
             "scores": found["scores"],
             "count": len(data),
-            "is_empty": is_empty(found["conclusions"]),
+            "is_empty": is_empty(found["conclusions"]) and not 1 < people < FEW_PEOPLE,
             "best": best,
             "rival": rival,
             "lead": lead,

@@ -284,13 +284,10 @@ def findings_by_region(table: pd.DataFrame, hypotheses: Hypotheses) -> list[Find
         if present:
             rate = false_discovery_rate(evidence.to_numpy(), (words == "present").to_numpy())
             strongest = ", ".join(map(str, evidence.nlargest(min(present, 5)).index))
-            said = "below 0.1%" if rate < 0.001 else f"{100 * rate:.2g}%"
-            body = (
-                f"{'It is strongest in' if present > 5 else 'That is in'} {strongest}. The false "
-                f"discovery rate of these {present} is {said}. {body}"
-                if present > 1
-                else f"That is in {strongest}. The false discovery rate is {said}. {body}"
-            )
+            where = "Those with the most evidence are" if present > 5 else "They are regions"
+            where = "That is region" if present == 1 else where
+            said = "below 0.1%" if rate < 0.001 else f"{100 * rate:.{int(rate < 0.1)}f}%"
+            body = f"{where} {strongest}, and the false discovery rate is {said}. {body}"
         subject = "Signal" if name == "signal" else f"The {name}{',' * name.endswith('alone')}"
         found.append(Finding(f"{subject} is present in {present} of {len(words)} regions.", body))
     return found

@@ -76,15 +76,14 @@ def evidence_by_region(
     """Draw regions by components in the colour of their log Bayes factor, marked with verdicts."""
     ax, norm = axes_or_new(ax, frame=True), TwoSlopeNorm(0, -6, 9)
     shown = ax.imshow(log_bf.to_numpy(float), cmap="RdBu_r", norm=norm, aspect="auto")
-    for word, marker, colour in [("present", "o", "black"), ("absent", "_", "black")]:
+    style: dict = {"markerfacecolor": "white", "color": "black", "markersize": 6}
+    for word, marker in [("present", "o"), ("absent", "_")]:
         rows, columns = np.nonzero((verdicts == word).to_numpy())
-        style: dict = {"markerfacecolor": "white", "color": colour, "markersize": 6}
         ax.plot(columns, rows, marker, label=word, **style)
-    ax.set_xticks(range(log_bf.shape[1]), literal(log_bf.columns), rotation=30, ha="left")
+    ax.set_xticks(range(log_bf.shape[1]), literal(log_bf.columns), rotation=30, ha="right")
     ax.set_yticks(range(len(log_bf)), literal(log_bf.index))
-    ax.xaxis.tick_top()
     ax.set_ylabel("region")
-    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(0, 0), ncols=2)
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
     shrink = min(1, 12 / len(log_bf))
     ax.figure.colorbar(shown, label="log Bayes factor", extend="both", shrink=shrink, anchor=(0, 1))
     return ax

@@ -12,6 +12,7 @@ BENCHMARKS = [
     "family",
     "free",
     "subjects",
+    "population",
     "scaling",
     "noise",
     "compiling",

@@ -129,7 +129,7 @@ def test_regions_of_an_atlas_with_folders_of_sessions():
     said, found, page = compare("--atlas=atlas.nii", "--labels=labels.csv", data=files)
     present = found[(found["question"] == "component") & (found["log_bf"] > 3)]
     assert present[["region", "component"]].to_numpy().tolist() == [[2, "hand"]]
-    assert "hand is present in 1 of 2 regions. That is in 2. The false discovery rate is" in said
+    assert "hand is present in 1 of 2 regions. That is region 2, and the false discovery" in said
     assert "20 datasets come from 10 people" in page
     assert "Regions by components" in page
 
