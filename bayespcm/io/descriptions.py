@@ -95,14 +95,22 @@ def read_participants(
             else f"--predictor {unknown[0]} needs --participants, a table with that column."
         )
     chosen = known[list(dict.fromkeys(headings[key(name)] for name in predictors))]
-    for label, column in chosen.items():
-        odd = sorted({x for x in column if isinstance(x, str) and not is_number(x)})
-        if odd and len({x for x in column if isinstance(x, str)}) > 2 * len(odd) + 2:
-            raise ValueError(
-                f"{path}: the column {label!r} holds numbers, but also {listed(odd)}. Write "
-                "numbers throughout, or names for groups."
-            )
-    return chosen, person
+    return chosen.apply(_typed, path=path), person
+
+
+def _typed(column: pd.Series, path: Path | None) -> pd.Series:
+    """Decide between numbers and groups by the rows that are used."""
+    if path is None or not (words := {x for x in column if isinstance(x, str)}):
+        return column
+    if not (odd := sorted(word for word in words if not is_number(word))):
+        return column.map(lambda cell: float(str(cell).replace(",", ".")))
+    if len(words) > 2 * len(odd) + 2:
+        raise ValueError(
+            f"{path}: the column {column.name!r} holds numbers, but also {listed(odd)}. Write "
+            "numbers throughout, or names for groups."
+        )
+    warn_alike(odd, str(column.name), path)
+    return column
 
 
 def _entity(name: Hashable, entity: str) -> str | None:

@@ -222,6 +222,15 @@ def test_participants_are_matched_to_datasets(text, names, people):
     assert (predictors["x"].tolist(), person.nunique()) == (["a", "b"], people)
 
 
+def test_rows_that_are_not_used_do_not_turn_a_covariate_into_groups():
+    Path("p.csv").write_text("participant_id,age,g\nunit,years,-\n1,20,ill\n2,31.5,Ill")
+    with pytest.warns(UserWarning, match="'Ill', 'ill' look alike"):
+        assert read_participants(Path("p.csv"), [1, 2], ["age", "g"])[0]["age"].tolist() == [
+            20,
+            31.5,
+        ]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
