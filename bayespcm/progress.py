@@ -1,9 +1,10 @@
-"""A progress bar that appears only when work turns out to be long and someone is watching."""
+"""Progress displays that appear only when work turns out to be long and someone is watching."""
 
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from threading import Event, Thread
 from time import monotonic
 from typing import TypeVar
 
@@ -41,3 +42,33 @@ def with_progress(items: Sequence[Item], description: str) -> Iterator[Item]:
             yield from track(items[done:], description, console=Console(stderr=True), **options)
             return
         yield item
+
+
+@contextmanager
+def waiting(description: str) -> Iterator[None]:
+    """Show what is going on and for how long, if it lasts. Logs get the description as a line."""
+    done = Event()
+
+    def show(watched: bool) -> None:
+        if done.wait(_PATIENCE):
+            return
+        if not watched:
+            print(f"{description}.", file=sys.stderr)
+            return
+        from rich.console import Console
+        from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
+
+        columns: tuple = SpinnerColumn(), "{task.description}", TimeElapsedColumn()
+        with Progress(*columns, console=Console(stderr=True), transient=True) as progress:
+            progress.add_task(description, total=None)
+            done.wait()
+
+    thread = Thread(target=show, args=(is_watched(),), daemon=True)
+    if not _SILENT.get():
+        thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        if thread.is_alive():
+            thread.join()

@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 
 import bayespcm as bp
 
+# The suite is long enough to repay compiling. test_compiling.py runs the kernels as Python.
+os.environ.setdefault("BAYESPCM_COMPILE", "always")
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -13,7 +13,7 @@ import bayespcm as bp
 from bayespcm import item, matnormal
 from bayespcm.bayes.compat import from_groups, group
 from bayespcm.bayes.graph import Plan
-from bayespcm.bayes.reported import loglik_by_run
+from bayespcm.bayes.sampling import loglik_by_run
 from bayespcm.fitting.covariance import loglik_of_draws
 from tests import oracle, samples
 from tests.matnormal import dense
@@ -251,7 +251,7 @@ def test_the_graph_of_a_nearly_collinear_design_has_the_density_of_the_fits():
     plan = Plan.of(data, model, "individual", None, True, "fixed", "auto")
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         graph = bp.pymc_model(data, model)
-        raw = {rv: np.full(rv.type.shape, 0.3) for rv in graph.free_RVs}
+        raw = {rv: np.full((1, 1), 0.3) for rv in graph.free_RVs}
         found, G, noise = (
             graph[name].eval(raw, on_unused_input="ignore") for name in ("loglik", "G", "noise")
         )

@@ -11,8 +11,7 @@ import bayespcm as bp
 from bayespcm.bayes.graph import Plan
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.jobs import Job
-from bayespcm.fitting.linearised import objective_of
-from bayespcm.fitting.solve import solve
+from bayespcm.fitting.solve import objective_of, solve
 from bayespcm.fitting.solvers.objective import GRADIENT, OBSERVED
 from bayespcm.fitting.subjects import Subjects
 from tests import oracle, samples

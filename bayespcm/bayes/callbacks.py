@@ -15,8 +15,11 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 from nutpie.compile_pymc import CompiledPyMCModel
+
+from bayespcm.likelihood.compiling import cached
 
 _VECTOR, _DOUBLES = types.float64[::1], types.CPointer(types.float64)
 _ARGUMENTS, _RESULT = (_VECTOR, _VECTOR), types.UniTuple(types.float64[:], 1)
@@ -62,7 +65,13 @@ def native_model(kernel: Any, data: np.ndarray, size: int, start: Callable) -> A
 def _callbacks() -> tuple[Any, Any]:
     density = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
     copy = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
-    return numba.cfunc(density, cache=True)(_density), numba.cfunc(copy, cache=True)(_copy)
+    return _callback(_density, density), _callback(_copy, copy)
+
+
+def _callback(function: Callable, signature: Any) -> Any:
+    callback = cached(CFunc(function, (signature.args, signature.return_type), {}, {}), function)
+    callback.compile()
+    return callback
 
 
 def _density(size: int, x: Any, gradient: Any, value: Any, user_data: Any) -> int:

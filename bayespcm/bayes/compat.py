@@ -21,7 +21,7 @@ finally:
     _LOG.removeFilter(_concerns_us)
 
 # An InferenceData under ArviZ 0, and a DataTree under ArviZ 1.
-Posterior = Any
+InferenceData = Any
 
 
 class DifferentiableOp(Op):
@@ -34,18 +34,18 @@ class DifferentiableOp(Op):
             return self.pullback(inputs, outputs, cotangents)
 
 
-def group(posterior: Posterior, name: str) -> xr.Dataset:
+def group(posterior: InferenceData, name: str) -> xr.Dataset:
     """Return one group of what `sample` returns, as a plain dataset."""
     found = posterior[name]
     return found.to_dataset() if isinstance(found, xr.DataTree) else found
 
 
-def draws_of(result: Posterior) -> xr.Dataset:
+def draws_of(result: InferenceData) -> xr.Dataset:
     """Return the posterior draws or, of what `sample_prior` returns, those of the prior."""
     return group(result, "posterior" if "posterior" in result else "prior")
 
 
-def from_groups(groups: Mapping[str, xr.Dataset]) -> Posterior:
+def from_groups(groups: Mapping[str, xr.Dataset]) -> InferenceData:
     """Return the container that the installed ArviZ takes."""
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)

@@ -1,7 +1,7 @@
-"""A PyMC graph as two compiled functions of a flat vector, once per structure and shape."""
+"""NUTS on a PyMC graph, which is compiled once for all graphs of its structure."""
 
 import warnings
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,17 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.pytensorf import compile as compile_graph
-from pytensor.graph import graph_replace, rewrite_graph
+from pytensor.graph import graph_replace, rewrite_graph, vectorize_graph
+from pytensor.graph.basic import Apply
+from pytensor.graph.traversal import ancestors
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from bayespcm.bayes.callbacks import native_model
-from bayespcm.bayes.graphs.packing import PACKED, Inputs, pack
+from bayespcm.bayes.compat import DifferentiableOp
 from bayespcm.bayes.nuts import Nuts, python_model
+from bayespcm.data.labels import as_index
 from bayespcm.messages import warn
+from bayespcm.progress import waiting
 
 _HARMLESS = (
     "PyTensor could not link to a BLAS",  # concerns the C backend
@@ -22,105 +27,185 @@ _HARMLESS = (
     r".*np\.dot\(\) is faster on contiguous arrays",  # is wrong, and PyTensor hides it too
     "Cannot cache compiled function",
 )
-_COMPILED: dict[Hashable, "CompiledGraph"] = {}
+_COMPILED: dict[Hashable, Any] = {}
+# Each array has a record in the data: where it starts and stops, and then its shape.
+_RECORD = 6
+_DRAWS_AT_ONCE = 1000
 
 Point = Mapping[str, np.ndarray]  # the unconstrained value of each free variable
 
 
-class CompiledGraph:
-    """The log density with its gradient, and the variables to report."""
-
-    def __init__(self, graph: Any, point: Point) -> None:
-        self.free, ends = [rv.name for rv in graph.free_RVs], [0]
-        x, data = pt.dvector("x"), graph[PACKED].type()
-        replaced = {graph[PACKED]: data}
-        for length in graph.dim_lengths.values():
-            replaced[length] = pt.constant(length.get_value(), dtype=length.dtype)
-        for name, value in zip(self.free, graph.value_vars, strict=True):
-            ends.append(ends[-1] + point[name].size)
-            replaced[value] = x[ends[-2] : ends[-1]].reshape(point[name].shape)
-        logp = graph_replace(graph.logp(), replaced, strict=False)
-        logp = rewrite_graph(
-            logp, include=["canonicalize", "stabilize", "local_remove_check_parameter"]
-        )
-        reported = [v for v in graph.unobserved_value_vars if not v.name.endswith("__")]
-        self._dims = {v.name: graph.named_vars_to_dims.get(v.name) for v in reported}
-        self._coords = {dim: list(labels) for dim, labels in graph.coords.items()}
-        values = [
-            replaced.get(v) if v in replaced else graph_replace(v, replaced, strict=False)
-            for v in reported
-        ]
-        example = self.flat(point), graph[PACKED].get_value()
-        with graph:
-            self.density = _compiled(
-                [x, data], [pt.concatenate([logp[None], pytensor.grad(logp, x)])], example
-            )
-            self._report = _compiled([x, data], values, example)
-
-    def flat(self, point: Point) -> np.ndarray:
-        """Return the vector for a point."""
-        return np.concatenate([point[name].ravel() for name in self.free])
-
-    def variables(self, draws: np.ndarray, data: np.ndarray) -> xr.Dataset:
-        """Return the reported variables for (chain, draw, size) vectors."""
-        flat = np.array(draws.reshape(-1, draws.shape[2]), order="C")
-        arrays = [np.empty((len(flat), *np.shape(each))) for each in self._report(flat[0], data)]
-        for i, x in enumerate(flat):
-            for array, value in zip(arrays, self._report(x, data), strict=True):
-                array[i] = value
-        found = {}
-        for (name, dims), array in zip(self._dims.items(), arrays, strict=True):
-            own = dims or [f"{name}_dim_{k}" for k in range(array.ndim - 1)]
-            found[name] = (
-                ("chain", "draw", *own),
-                array.reshape(*draws.shape[:2], *array.shape[1:]),
-            )
-        coords = self._coords | {"chain": range(draws.shape[0]), "draw": range(draws.shape[1])}
-        dataset = xr.Dataset(found)
-        return dataset.assign_coords({dim: coords[dim] for dim in coords if dim in dataset.dims})
-
-
 def sample_graph(
-    nuts: Nuts,
-    structure: Hashable,
-    inputs: Inputs,
-    build: Callable[[Inputs], Any],
-    starts: Callable[[np.random.Generator], Point],
+    nuts: Nuts, graph: Any, starts: Callable[[np.random.Generator], Point], kind: Hashable = None
 ) -> dict[str, xr.Dataset]:
-    """Return the groups "posterior" and "sample_stats" for the graph ``build(inputs)``."""
-    key = (structure, tuple((name, value.shape) for name, value in inputs.items()))
-    if key not in _COMPILED:
-        # Whatever is evaluated while the graph is built runs once, and needs no compiler.
-        with pytensor.config.change_flags(mode="FAST_COMPILE"), warnings.catch_warnings():
-            for message in _HARMLESS:
-                warnings.filterwarnings("ignore", message)
-            _COMPILED[key] = CompiledGraph(build(inputs), starts(np.random.default_rng(0)))
-    graph, data = _COMPILED[key], pack(inputs)
-    draws, stats = nuts.run(*_sampler_model(graph, data, lambda rng: graph.flat(starts(rng))))
-    return {"posterior": graph.variables(draws, data), "sample_stats": stats}
+    """Return the groups "posterior" and "sample_stats".
+
+    `kind` must tell apart graphs that hold different functions of the user's.
+    """
+    names, given = [rv.name for rv in graph.free_RVs], _given(graph)
+    example = [starts(np.random.default_rng(0))[name] for name in names]
+    data = _packed(example, [variable.get_value() for variable in given])
+
+    def start(rng: np.random.Generator) -> np.ndarray:
+        point = starts(rng)
+        return np.concatenate([point[name].ravel() for name in names])
+
+    first = start(np.random.default_rng(0))
+    with waiting("Compiling, which is needed once for each kind of model"):
+        if (key := (kind, _structure(graph))) not in _COMPILED:
+            _COMPILED[key] = _compiled_density(graph, (first, data))
+        model = _sampler_model(_COMPILED[key], data, start, len(first))
+    draws, stats = nuts.run(*model)
+    ends = np.cumsum([each.size for each in example])[:-1]
+    parts = np.split(draws.reshape(-1, len(first)), ends, axis=1)
+    values = [part.reshape(-1, *each.shape) for part, each in zip(parts, example, strict=True)]
+    return {
+        "posterior": labelled(graph, _variables(graph, values), len(draws)),
+        "sample_stats": stats,
+    }
+
+
+def labelled(graph: Any, draws: Mapping[str, np.ndarray], chains: int) -> xr.Dataset:
+    """Label draws of a graph's variables, whose first axis runs over the chains in turn."""
+    found = xr.Dataset()
+    for name, values in draws.items():
+        own = graph.named_vars_to_dims.get(name) or [
+            f"{name}_dim_{k}" for k in range(values.ndim - 1)
+        ]
+        found[name] = ("chain", "draw", *own), values.reshape(chains, -1, *values.shape[1:])
+    coords = graph.coords | {dim: range(found.sizes[dim]) for dim in ("chain", "draw")}
+    return found.assign_coords({d: as_index(coords[d], d) for d in coords if d in found.dims})
+
+
+def _given(graph: Any) -> list:
+    return [*graph.data_vars, *graph.dim_lengths.values()]
+
+
+def _structure(graph: Any) -> Hashable:
+    """Describe the graph of the density without its data, as operations on numbered variables."""
+    given = {variable: k for k, variable in enumerate(_given(graph))}
+    variables = list(ancestors([*graph.free_RVs, *graph.potentials]))
+    number = {variable: k for k, variable in enumerate(variables)}
+    return len(given), *(
+        (
+            str(v.type),
+            v.name,
+            given.get(v),
+            np.asarray(v.data).tobytes() if isinstance(v, pt.TensorConstant) else None,
+        )
+        + (
+            (str(v.owner.op), v.index, *(number[each] for each in v.owner.inputs))
+            if v.owner
+            else ()
+        )
+        for v in variables
+    )
+
+
+def _packed(free: Sequence[np.ndarray], given: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the records of the free variables within x, those of the data, and then the data."""
+    records = np.zeros((len(free) + len(given), _RECORD))
+    for rows, arrays, stop in [(records, free, 0), (records[len(free) :], given, records.size)]:
+        for row, array in zip(rows, arrays, strict=False):
+            row[: 2 + array.ndim] = stop, (stop := stop + array.size), *array.shape
+    return np.concatenate([records.ravel(), *map(np.ravel, given)], dtype=float)
+
+
+class _Part(DifferentiableOp):
+    """The array of a given rank that record k of the data marks out in a vector."""
+
+    __props__ = ("rank",)
+    view_map = {0: [0]}  # noqa: RUF012
+
+    def __init__(self, rank: int) -> None:
+        self.rank = rank
+
+    def make_node(self, vector: Any, data: Any, k: Any) -> Apply:
+        inputs = [vector, data, pt.constant(k, dtype="int64") if isinstance(k, int) else k]
+        return Apply(self, inputs, [pt.tensor(dtype="float64", shape=(None,) * self.rank)])
+
+    def perform(self, node: Apply, inputs: Sequence, outputs: Sequence) -> None:
+        vector, data, k = inputs
+        start, stop, *shape = data[k * _RECORD :][: 2 + self.rank].astype(int)
+        outputs[0][0] = vector[start:stop].reshape(shape)
+
+
+@register_funcify_default_op_cache_key(_Part)
+def _numba_part(op: _Part, **_: Any) -> Callable:
+    rank = op.rank
+
+    @numba_njit
+    def part(vector: np.ndarray, data: np.ndarray, k: np.ndarray) -> np.ndarray:
+        at = k.item() * _RECORD
+        flat = vector[int(data[at]) : int(data[at + 1])]
+        shape = int(data[at + 2]), int(data[at + 3]), int(data[at + 4]), int(data[at + 5])
+        return flat.reshape(shape[:rank])
+
+    return part
+
+
+def _compiled_density(graph: Any, example: tuple) -> Any:
+    """Return a Numba function of ``(x, data)`` that gives the log density and its gradient."""
+    # Whatever is evaluated while the graph is built runs once, and needs no compiler.
+    with pytensor.config.change_flags(mode="FAST_COMPILE"), warnings.catch_warnings(), graph:
+        for message in _HARMLESS:
+            warnings.filterwarnings("ignore", message)
+        rewrites = ["canonicalize", "stabilize", "local_remove_check_parameter"]
+        logp, free = rewrite_graph(graph.logp(), include=rewrites), graph.value_vars
+        whole = pt.concatenate([logp[None], *(g.ravel() for g in pytensor.grad(logp, free))])
+        x, data = pt.dvector("x"), pt.dvector("data")
+        parts = {
+            v: v.type.filter_variable(
+                _Part(v.ndim)(x if k < len(free) else data, data, k).astype(v.dtype)
+            )
+            for k, v in enumerate([*free, *_given(graph)])
+        }
+        whole = graph_replace(whole, parts, strict=False)
+
+        def compile_and_call() -> Any:
+            kernel = compile_graph([x, data], [whole], mode="NUMBA").vm.jit_fn
+            kernel(*example)
+            return kernel
+
+        try:
+            return compile_and_call()
+        except Exception:  # PyTensor's cache may be damaged, and then only costs time
+            with pytensor.config.change_flags(numba__cache=False):
+                return compile_and_call()
+
+
+def _variables(graph: Any, draws: list[np.ndarray]) -> dict[str, np.ndarray]:
+    """Evaluate all variables for stacks of the free ones' values, in NumPy."""
+    wanted = [v for v in graph.unobserved_value_vars if not v.name.endswith("__")]
+    stacks = [pt.tensor(shape=(None, *v.type.shape), dtype=v.dtype) for v in graph.value_vars]
+    outputs = vectorize_graph(wanted, dict(zip(graph.value_vars, stacks, strict=True)))
+    mode = pytensor.compile.Mode("py", None)
+    function, count = (
+        pytensor.function(stacks, outputs, mode=mode, on_unused_input="ignore"),
+        len(draws[0]),
+    )
+    found: dict[str, np.ndarray] = {}
+    for first in range(0, count, _DRAWS_AT_ONCE):
+        rows = slice(first, first + _DRAWS_AT_ONCE)
+        for v, values in zip(wanted, function(*(each[rows] for each in draws)), strict=True):
+            shape = values.shape[values.ndim - v.ndim :]
+            (found.get(v.name) if first else found.setdefault(v.name, np.empty((count, *shape))))[
+                rows
+            ] = values  # type: ignore[index]
+    return found
 
 
 def _sampler_model(
-    graph: CompiledGraph, data: np.ndarray, start: Callable
+    kernel: Any, data: np.ndarray, start: Callable, size: int
 ) -> tuple[Any, int | None]:
     """Return nutpie's model, and the number of cores that it can use."""
-    size = len(start(np.random.default_rng(0)))
     try:
-        return native_model(
-            graph.density, data, size, lambda s: start(np.random.default_rng(s))
-        ), None
+        return native_model(kernel, data, size, lambda s: start(np.random.default_rng(s))), None
     except (TypeError, AttributeError) as error:
         warn(f"Sampling takes a slower route with these versions of Numba and nutpie ({error}).")
 
     def density(x: np.ndarray) -> tuple[float, np.ndarray]:
-        (found,) = graph.density(x, data)
+        (found,) = kernel(x, data)
         return found[0], found[1:]
 
     return python_model(density, start), 1
-
-
-def _compiled(inputs: list, outputs: list, example: tuple) -> Callable:
-    """Return the Numba function itself, which PyTensor keeps on disk, compiled by a first call."""
-    kernel = compile_graph(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
-    kernel(*example)
-    return kernel

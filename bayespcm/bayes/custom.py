@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from bayespcm.bayes.graphs.noise import block_diagonal
 from bayespcm.bayes.op import LogLikelihood
 from bayespcm.data.labels import plain, positions, warn_of_order
 from bayespcm.data.study import Data, Study
@@ -59,31 +58,23 @@ def pymc_loglik(
     subjects = Subjects.of(data, run_effect, noise_model, temper, complete=own)
     if any(dataset.noise_components for dataset in subjects.study.datasets):
         raise ValueError("The data have noise_components. Leave them out, and add them to `noise`.")
-    size = len(subjects)
-    blocks, designs = [_over_conditions(G, subjects.study)], [subjects.design]
+    size, stats = len(subjects), subjects.statistics.in_units(1 / subjects.unit)
+    ones, parts = np.ones(size), []
     if run_variance is not None:
-        variance = _per_subject(run_variance, "run_variance", size, ())
-        blocks.append(variance[:, None, None] * subjects.run_covariance)
-        designs.append(subjects.identity)
-    if own:
-        blocks.append(_beyond_plain_noise(subjects, each))
-        designs.append(subjects.rows)
-        log_noise = np.log(subjects.unit)
-    else:
-        log_noise = pt.log(
-            _per_subject(each[0] if len(each) == 1 else pt.stack(each), "noise", size, ())
+        parts.append(
+            (_per_subject(run_variance, "run_variance", size, ()), subjects.run_covariance)
         )
+    if own:
+        level = subjects.unit
+        parts.append((ones, subjects.rows @ _beyond_plain_noise(subjects, each) @ subjects.rows.mT))
+    else:
+        level = _per_subject(each[0] if len(each) == 1 else pt.stack(each), "noise", size, ())
     if subjects.held_noise is not None:
         # The Op adds the noise to every contrast. Those with coupled noise get the difference back.
-        difference = (subjects.unit - pt.exp(log_noise))[:, None, None]
-        if subjects.held_as_G is None:
-            blocks.append(difference * subjects.held_noise)
-            designs.append(subjects.identity)
-        else:
-            blocks[0] += difference * subjects.held_as_G
-    stats = subjects.statistics.in_units(1 / subjects.unit)._replace(R=np.dstack(designs))
-    whole = block_diagonal(blocks, [design.shape[2] for design in designs], size)
-    return LogLikelihood()(whole, log_noise, *stats)[0]
+        parts.append((subjects.unit - level, subjects.held_noise))
+    weights, terms = zip(*parts or [(ones, 0 * subjects.identity)], strict=True)
+    given = _over_conditions(G, subjects.study), pt.stack([*weights, level], 1), pt.stack(terms, 1)
+    return LogLikelihood()(*given, *stats._replace(R=subjects.design))[0]
 
 
 def _over_conditions(G: Any, study: Study) -> Any:

@@ -1,25 +1,24 @@
 """Model evidence: the probability of the data, averaged over a model's parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from bayespcm.bayes.importance import MOST_ERROR, MOST_PARETO_K, Weighted, integrate
-from bayespcm.bayes.target import Target, laplace
+from bayespcm.bayes.importance import MOST_ERROR, MOST_PARETO_K, integrate
+from bayespcm.bayes.posterior import PcmPosterior, Posterior
 from bayespcm.data.study import Data
-from bayespcm.fitting.estimates import Estimates, params_of_variants
+from bayespcm.fitting.estimates import params_of_variants
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.jobs import Job, per_model
-from bayespcm.fitting.layout import Layout
-from bayespcm.fitting.results import POOLINGS, PerModel, Scored, Tables, labelled_frame
-from bayespcm.fitting.solve import n_parameters, solve, warn_unconverged
+from bayespcm.fitting.results import POOLINGS, PerModel, Scored, Tables, free_models, labelled_frame
+from bayespcm.fitting.solve import warn_unconverged
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.messages import ConvergenceWarning, check_choice, listed, recorded_seed, warn
-from bayespcm.models.base import Model, Models, as_models
+from bayespcm.models.base import Model, Models, as_models, study_for
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.progress import with_progress
 from bayespcm.threads import one_blas_thread
@@ -89,6 +88,9 @@ class Evidence(Scored):
         return self.max_loglik - self.n_parameters if self.method == "ml" else None
 
 
+Result = TypeVar("Result", bound=Evidence)
+
+
 @one_blas_thread()
 def evidence(
     data: Data,
@@ -132,21 +134,16 @@ def evidence(
     check_choice("pooling", pooling, POOLINGS)
     chosen = as_models(models)
     priors = priors_for(method, priors, chosen)
-    subjects = Subjects.of(data, run_effect, noise_model, temper)
+    subjects = Subjects.of(study_for(data, chosen), run_effect, noise_model, temper)
     setting = Setting(subjects, pooling == "group", priors)
-    root = int(np.random.default_rng(seed).integers(2**63))
-    found = per_model(chosen, setting.pooled, lambda job: estimate(job, setting, method, root))
-    index = pd.Index(["group"], name="subject") if setting.pooled else subjects.study.index
-    table = Tables(index, chosen)
-    params = {model.name: each.params for model, each in zip(chosen, found, strict=True)}
-    result = Evidence(
-        **{
-            field: table([getattr(each, field) for each in found])
-            for field in Estimate._fields[:-1]
-        },
-        params=PerModel(partial(labelled_frame, subjects.study.index), params),
+    root = seed_of_targets(seed)
+    found = per_model(chosen, setting.pooled, lambda job: estimate_job(job, setting, method, root))
+    return evidence_result(
+        Evidence,
+        subjects.study.index,
+        dict(zip((model.name for model in chosen), found, strict=True)),
         effective_channels=subjects.channels,
-        free_models=table.free_models,
+        free_models=free_models(chosen),
         run_effect=run_effect,
         noise_model=subjects.noise_model,
         condition_noise=subjects.condition_noise,
@@ -156,8 +153,6 @@ def evidence(
         temper=temper,
         seed=recorded_seed(seed),
     )
-    warn_imprecise(result)
-    return result
 
 
 class Estimate(NamedTuple):
@@ -192,53 +187,73 @@ def penalty(method: str, observations: np.ndarray) -> np.ndarray | int:
     return np.log(observations) / 2 if method == "bic" else int(method == "aic")
 
 
-def estimate(job: Job, setting: Setting, method: str, seed: int) -> list[Estimate]:
-    """Score the models of one job."""
-    layout = job.layout(setting._replace(priors=None))
-    if setting.priors is not None and layout.n_shared > _MOST_FOR_LAPLACE:
-        raise ValueError(
-            f"Model {job.models[0].name!r} has {layout.n_shared} parameters, and {method!r} "
-            f"takes at most {_MOST_FOR_LAPLACE}. Choose method='aic', or crossvalidate."
-        )
-    best = mode = solve(layout, "auto")
-    max_loglik, count, problem = best.loglik.sum(axis=1), n_parameters(layout, best), best.problem
-    observations = (problem.P * problem.n)[problem.members].sum(axis=1)
-    score = max_loglik - count * penalty(method, observations)
-    if setting.priors is not None:
-        layout = job.layout(setting)
-        mode = solve(layout, "auto")
-        score = laplace(layout, mode)
-    labels, params = layout.form.params(Estimates(layout, mode.values).signal)
-    error, shape, annealed = (
-        np.zeros(len(score)),
-        np.full(len(score), np.nan),
-        np.zeros(len(score), bool),
-    )
-    if method == "importance" and layout.n_shared > _MOST_FOR_SAMPLING:
-        error += np.nan
-    elif method == "importance":
-        targets = list(Target.each(layout, mode))
-        for b, target in enumerate(with_progress(targets, "Importance sampling")):
+def seed_of_targets(seed: int | np.random.Generator | None) -> int:
+    """Return the seed from which the draws of every subject and model start."""
+    return int(np.random.default_rng(seed).integers(2**63))
+
+
+def estimate(
+    pose: Callable[[Priors | None], Posterior], priors: Priors | None, method: str, seed: int
+) -> Estimate:
+    """Score one model, which `pose` fits under the given priors or under none."""
+    best = pose(None)
+    posterior = best if priors is None else pose(priors)
+    score = best.loglik - best.n_parameters * penalty(method, best.n_observations)
+    (labels, params), (error, shape) = posterior.params(), np.full((2, len(score)), [[0], [np.nan]])
+    annealed = np.zeros(len(score), bool)
+    if method == "importance" and params.shape[2] <= _MOST_FOR_SAMPLING:
+        for b, target in enumerate(with_progress(posterior.targets(), "Importance sampling")):
             found = integrate(target, np.random.default_rng(seed))
             score[b], error[b], shape[b] = found.log_mass, found.error, found.pareto_k
-            annealed[b], members = found.annealed, problem.members[b]
-            params[b // len(layout.members), members] = _mean_params(layout, target, found)
-    converged = best.converged & mode.converged & np.isfinite(score)
-    warn_unconverged(layout, job.models, converged)
-    columns = score, error, shape, annealed, max_loglik, converged, count
-    rows = [column.reshape(len(job.models), -1) for column in columns]
-    return list(
-        map(Estimate._make, zip(*rows, params_of_variants(layout, labels, params), strict=True))
+            annealed[b], params[b] = found.annealed, posterior.mean_params(b, found.resampled())
+    elif priors is not None:
+        score, error = posterior.laplace(), error + (np.nan if method == "importance" else 0)
+    converged = best.converged & posterior.converged & np.isfinite(score)
+    by_subject = params.reshape(len(params) * params.shape[1], len(labels)), labels
+    return Estimate(
+        score, error, shape, annealed, best.loglik, converged, best.n_parameters, by_subject
     )
 
 
-def _mean_params(layout: Layout, target: Target, found: Weighted) -> np.ndarray:
-    """Return the posterior means of the parameters, with a row per member."""
-    values = layout.from_x(target.x(found.resampled()))[..., layout.signal]
-    return layout.form.mean_params(values, target.problem.members[target.b])
+def estimate_job(job: Job, setting: Setting, method: str, seed: int) -> list[Estimate]:
+    """Score the models of one job, which are fitted together."""
+    plain = job.layout(setting._replace(priors=None))
+    if setting.priors is not None and plain.n_shared > _MOST_FOR_LAPLACE:
+        raise ValueError(
+            f"Model {job.models[0].name!r} has {plain.n_shared} parameters, and {method!r} "
+            f"takes at most {_MOST_FOR_LAPLACE}. Choose method='aic', or crossvalidate."
+        )
+    found = estimate(
+        lambda priors: PcmPosterior(job.layout(setting) if priors else plain),
+        setting.priors,
+        method,
+        seed,
+    )
+    warn_unconverged(plain, job.models, found.converged)
+    (params, labels), count = found.params, len(job.models)
+    own = params_of_variants(
+        plain, labels, params.reshape(count, len(params) // count, len(labels))
+    )
+    rows = [column.reshape(count, -1) for column in found[:-1]]
+    return list(map(Estimate._make, zip(*rows, own, strict=True)))
 
 
-def warn_imprecise(result: Evidence) -> None:
+def evidence_result(
+    kind: type[Result], subjects: pd.Index, found: Mapping[str, Estimate], **fields: Any
+) -> Result:
+    """Put the models' estimates into tables, and warn of those that are imprecise."""
+    pooled = fields["pooling"] == "group"
+    table = Tables(pd.Index(["group"], name="subject") if pooled else subjects, list(found))
+    columns = zip(Estimate._fields[:-1], zip(*found.values(), strict=True), strict=False)
+    params = PerModel(
+        partial(labelled_frame, subjects), {k: each.params for k, each in found.items()}
+    )
+    result = kind(**{name: table(values) for name, values in columns}, params=params, **fields)
+    _warn_imprecise(result)
+    return result
+
+
+def _warn_imprecise(result: Evidence) -> None:
     """Warn of estimates whose error is large, unreliable or unknown."""
     if len(beyond := result.error.columns[result.error.isna().any()]):
         warn(

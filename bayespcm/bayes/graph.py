@@ -1,24 +1,16 @@
 """A model and its data as a PyMC graph around the likelihood Op."""
 
-from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
-from bayespcm.bayes.graphs.base import SignalGraph, over
-from bayespcm.bayes.graphs.free import FreeGraph
-from bayespcm.bayes.graphs.hierarchy import Hierarchical
-from bayespcm.bayes.graphs.noise import NoiseGraph
-from bayespcm.bayes.graphs.nonlinear import NonlinearGraph
-from bayespcm.bayes.graphs.packing import Inputs, declare
-from bayespcm.bayes.graphs.polynomial import PolynomialGraph
-from bayespcm.bayes.graphs.pooling import Group, Individual
+from bayespcm.bayes.graphs.noise import loglik_with_noise
+from bayespcm.bayes.graphs.pooling import Group, Hierarchical, Individual
+from bayespcm.bayes.graphs.signal import data as numbers
+from bayespcm.bayes.graphs.signal import signal_graph
 from bayespcm.data.study import MATRIX_DIMS, Data
 from bayespcm.fitting.forms.base import Setting
-from bayespcm.fitting.forms.free import FreeForm
-from bayespcm.fitting.forms.nonlinear import NonlinearForm
-from bayespcm.fitting.forms.polynomial import PolynomialForm
 from bayespcm.fitting.jobs import Job
 from bayespcm.fitting.results import POOLINGS
 from bayespcm.fitting.subjects import Subjects
@@ -26,12 +18,6 @@ from bayespcm.messages import check_choice
 from bayespcm.models.base import Model, one_model
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.threads import one_blas_thread
-
-_GRAPHS: dict[type, type[SignalGraph]] = {
-    PolynomialForm: PolynomialGraph,
-    FreeForm: FreeGraph,
-    NonlinearForm: NonlinearGraph,
-}
 
 
 def pymc_model(
@@ -56,18 +42,19 @@ def pymc_model(
         As in `sample`.
     """
     plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model, predictors)
-    return plan.build(plan.inputs(), plan.coords)
+    return plan.build()
 
 
 class Plan:
     """The three parts of a graph: G(θ), how θ is pooled, and the noise."""
 
     def __init__(self, model: Model, pooling: Individual, settings: dict) -> None:
-        self.model, self.settings, layout = model, settings, pooling.layout
-        self.layout, self.pooling, self.noise = layout, pooling, NoiseGraph(layout.noise_block)
-        kind = next(graph for form, graph in _GRAPHS.items() if isinstance(layout.form, form))
-        self.signal = kind(layout)
-        self._parts = (self.signal, pooling, self.noise) if layout.form.labels else (self.noise,)
+        self.model, self.pooling, self.layout, self.settings = (
+            model,
+            pooling,
+            pooling.layout,
+            settings,
+        )
 
     @classmethod
     @one_blas_thread()
@@ -98,39 +85,17 @@ class Plan:
         settings |= {"temper": int(temper), "run_effect": run_effect}
         return cls(job.models[0], joined, settings | {"noise_model": subjects.noise_model})
 
-    @property
-    def structure(self) -> Hashable:
-        """Plans with the same structure and shapes of inputs give the same graph."""
-        return tuple(part.structure for part in self._parts)
-
-    @property
-    def coords(self) -> dict[str, tuple]:
-        """The labels of every dim."""
-        study = self.layout.setting.subjects.study
-        found = dict(
-            zip(MATRIX_DIMS, (study.names, study.conditions, study.conditions), strict=True)
-        )
-        return found | {
-            dim: labels for part in self._parts for dim, labels in part.coords.items() if labels
-        }
-
-    @property
-    def places(self) -> dict[str, range]:
-        """Every dim numbered from 0. Samplers take only some types of label."""
-        return {dim: range(len(labels)) for dim, labels in self.coords.items()}
-
-    def inputs(self) -> Inputs:
-        """Return every number in the graph, by name."""
-        return {name: value for part in self._parts for name, value in part.inputs().items()}
-
-    def build(self, inputs: Inputs, coords: Mapping[str, Sequence]) -> pm.Model:
+    def build(self) -> pm.Model:
         """Assemble the graph."""
-        with pm.Model(coords=coords, check_bounds=False) as graph:
-            data = declare(inputs)
-            if self.layout.form.labels:
-                G = self.pooling.build(data, self.signal)
+        layout, study = self.layout, self.layout.setting.subjects.study
+        labels = study.names, study.conditions, study.conditions
+        with pm.Model(
+            coords=dict(zip(MATRIX_DIMS, labels, strict=True)), check_bounds=False
+        ) as graph:
+            if layout.form.labels:
+                G = self.pooling.build(signal_graph(layout))
             else:
-                G = pt.zeros(over(*MATRIX_DIMS)["shape"])
+                G = numbers("zeros", np.zeros(tuple(map(len, labels))))
             G = pm.Deterministic("G", G, dims=MATRIX_DIMS)
-            pm.Potential("loglik", self.noise.build(data, G), dims="subject")
+            pm.Potential("loglik", loglik_with_noise(layout.noise_block, G), dims="subject")
         return graph

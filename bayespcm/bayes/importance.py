@@ -1,22 +1,92 @@
 """The mass of a posterior by importance sampling, annealed where the plain kind fails."""
 
-from math import sqrt
+from collections.abc import Sequence
+from math import lgamma, log, pi, sqrt
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
-from bayespcm.bayes.proposal import Proposal
-from bayespcm.bayes.target import Target
+from bayespcm.bayes.posterior import Mode, Target
 
 MOST_PARETO_K, MOST_ERROR = 0.7, 0.1
 
-_PILOT, _DRAWS = 1000, 4000
-_RESAMPLED = 1000
+_MOST_DRAWS = 4000
+# By the most that a draw may cost: the fewest draws, and the error to aim at.
+_EFFORT = [(3e4, 500, 0.015), (2e7, 200, 0.015), (np.inf, 200, 0.03)]
+# In up to this many dimensions, several components can follow a posterior that bends.
+_FEW_DIMENSIONS = 6
+_RESAMPLED = 500
 _WANTED_ERROR = 0.05
 _PARTICLES, _LEAPS, _LADDERS = 600, 3, (8, 32, 128)
 # Multiplications that one ladder may take, which is about a minute.
 _BUDGET = 3e11
+
+
+class Proposal:
+    """A mixture of multivariate t densities, at first with one for each mode."""
+
+    def __init__(self, shares: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> None:
+        # No mode is starved, since its share is only an estimate.
+        self.shares = 0.9 * shares + 0.1 / len(shares)
+        self.means, self.covariances = means, covariances
+        self.roots = np.linalg.cholesky(covariances)
+        self._inverses, size = np.linalg.inv(self.roots), means.shape[1]
+        # Few degrees of freedom waste draws in many dimensions, where the radius hardly varies.
+        self.freedom = nu = 5 + size / 2
+        self._levels = np.log(self.shares) - np.log(np.einsum("cii->ci", self.roots)).sum(axis=1)
+        self._levels += lgamma((nu + size) / 2) - lgamma(nu / 2) - size / 2 * log(nu * pi)
+
+    @classmethod
+    def around(cls, modes: Sequence[Mode]) -> "Proposal":
+        """Start from the Laplace fits."""
+        means, covariances, masses = map(np.array, zip(*modes, strict=True))
+        return cls(softmax(masses), means, covariances)
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return (count, size) points."""
+        which = np.searchsorted(self.shares.cumsum()[:-1], rng.random(count))
+        stretch = np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
+        points = rng.normal(size=(count, self.means.shape[1])) * stretch
+        for c, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
+            points[which == c] = mean + points[which == c] @ root.T
+        return points
+
+    def __call__(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log density and its gradient at each row of y."""
+        logs, white, pull = self._components(y)
+        total = np.logaddexp.reduce(logs, axis=0)
+        return total, -((np.exp(logs - total) * pull)[:, :, None] * white @ self._inverses).sum(0)
+
+    def refitted(self, y: np.ndarray, log_weights: np.ndarray) -> "Proposal":
+        """Move to the weighted moments of draws, as far as their effective number warrants."""
+        weights = softmax(self._components(y)[0], axis=0) * softmax(log_weights) + 1e-150
+        shares = weights.sum(axis=1)
+        weights /= shares[:, None]
+        effective = 1 / np.square(weights).sum(axis=1, keepdims=True)
+        trust = effective / (effective + 5 * y.shape[1])
+        centred = y - (means := weights @ y)[:, None]
+        spread = (centred * weights[:, :, None]).mT @ centred
+        covariances = self.covariances + trust[:, :, None] * (spread - self.covariances)
+        return Proposal(shares, self.means + trust * (means - self.means), covariances)
+
+    def split(self) -> "Proposal":
+        """Cut each component in three along its longest axis."""
+        values, axes = np.linalg.eigh(self.covariances)
+        step = axes[..., -1] * np.sqrt(values[:, -1:])
+        narrower = self.covariances - step[:, :, None] * step[:, None, :] / 2
+        means = np.vstack([self.means - step, self.means, self.means + step])
+        return Proposal(np.tile(self.shares, 3) / 3, means, np.tile(narrower, (3, 1, 1)))
+
+    def log_density(self, y: np.ndarray) -> np.ndarray:
+        """Return the log density at each row of y."""
+        return np.logaddexp.reduce(self._components(y)[0], axis=0)
+
+    def _components(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        white = (y - self.means[:, None]) @ self._inverses.mT
+        distance, power = np.einsum("cnk,cnk->cn", white, white), self.freedom + y.shape[1]
+        logs = self._levels[:, None] - power / 2 * np.log1p(distance / self.freedom)
+        return logs, white, power / (self.freedom + distance)
 
 
 class Weighted(NamedTuple):
@@ -57,16 +127,27 @@ class Weighted(NamedTuple):
 
 
 def integrate(target: Target, rng: np.random.Generator) -> Weighted:
-    """Fit a proposal to pilot draws, and weigh fresh ones; anneal if the diagnostics ask for it."""
-    proposal = Proposal.around(target.modes())
-    for _ in range(3):
-        found = _plain(target, proposal, _PILOT, rng)
+    """Fit a proposal to pilot draws, and weigh as many fresh ones as the pilot's spread asks for.
+
+    If the diagnostics then fail, try the most draws, and after that anneal.
+    """
+    most, (least, aim) = _MOST_DRAWS, next(row[1:] for row in _EFFORT if target.cost < row[0])
+    few, proposal = target.size <= _FEW_DIMENSIONS, Proposal.around(target.modes())
+    pilot = least if few else 1000
+    for turn in range(3):
+        found = _plain(target, proposal, pilot, rng)
         proposal = proposal.refitted(found.y, found.log_weights)
-        if found.error < _WANTED_ERROR:
+        if (variance := found.error**2 * pilot) < (0.3 if few else 2.5):
             break
-    found = _plain(target, proposal, _DRAWS, rng)
+        if few and not turn:
+            proposal = proposal.split().refitted(found.y, found.log_weights)
+    count = int(np.clip(np.nan_to_num(variance, nan=most) / aim**2, least, most))
+    found = _plain(target, proposal, count, rng)
+    if count < most and not found.is_reliable:
+        proposal = proposal.refitted(found.y, found.log_weights)
+        found = _plain(target, proposal, most, rng)
     for rungs in _LADDERS:
-        if found.is_reliable or rungs * _LEAPS * _PARTICLES * _cost(target) > _BUDGET:
+        if found.is_reliable or rungs * _LEAPS * _PARTICLES * target.cost > _BUDGET:
             break
         proposal = proposal.refitted(found.y, found.log_weights)
         found = anneal(target, proposal, rungs, rng)
@@ -124,12 +205,4 @@ def tail_shape(weights: np.ndarray) -> float:
 
 def _plain(target: Target, proposal: Proposal, count: int, rng: np.random.Generator) -> Weighted:
     y = proposal.draw(count, rng)
-    return Weighted(y, target(y)[0] - proposal(y)[0], annealed=False)
-
-
-def _cost(target: Target) -> float:
-    """Roughly count the multiplications in one evaluation; a call into Python is worth many."""
-    members, (terms, r, _) = target.problem.members.shape[1], target.problem.terms.shape[1:]
-    return (
-        members * (r * r * (12 * r + 2 * terms) + 1e4) + 6 * target.size**2 + 1e7 * target.in_python
-    )
+    return Weighted(y, target(y, False)[0] - proposal.log_density(y), annealed=False)

@@ -1,6 +1,6 @@
 """Running nutpie's NUTS on any log density."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,8 @@ import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayespcm import __version__
-from bayespcm.bayes.compat import Posterior, from_groups, group
+from bayespcm.bayes.compat import InferenceData, from_groups, group
+from bayespcm.bayes.posterior import Target
 from bayespcm.messages import check_count, check_probability, recorded_seed
 from bayespcm.progress import is_watched
 
@@ -48,6 +49,32 @@ class Nuts:
         stats = stats.drop_vars([name for name in stats if stats[name].dtype.kind == "O"])
         return group(trace, "posterior")["x"].to_numpy(), stats
 
+    def run_targets(self, targets: Sequence[Target]) -> tuple[list[np.ndarray], xr.Dataset]:
+        """Sample densities without a graph, in coordinates that standardise their Laplace fits."""
+        modes = [target.modes() for target in targets]
+        centres = [found[0].mean for found in modes]
+        roots = [np.linalg.cholesky(found[0].covariance) for found in modes]
+        ends = np.cumsum([target.size for target in targets])
+        places = [slice(end - target.size, end) for end, target in zip(ends, targets, strict=True)]
+        frames = list(zip(targets, centres, roots, places, strict=True))
+
+        def density(u: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = 0.0, np.empty(len(u))
+            for target, centre, root, place in frames:
+                (own,), (slope,) = target((centre + root @ u[place])[None])
+                value, gradient[place] = value + own, slope @ root
+            return value, gradient
+
+        def start(rng: np.random.Generator) -> np.ndarray:
+            """Spread the chains over all modes, so that R-hat shows if they cannot cross."""
+            chosen = [found[rng.integers(len(found))].mean - found[0].mean for found in modes]
+            return np.concatenate(list(map(np.linalg.solve, roots, chosen))) + rng.normal(
+                size=ends[-1]
+            )
+
+        u, stats = self.run(python_model(density, start), cores=1)
+        return [centre + u[..., place] @ root.T for _, centre, root, place in frames], stats
+
 
 def python_model(
     density: Callable[[np.ndarray], tuple[float, np.ndarray]],
@@ -66,7 +93,7 @@ def python_model(
     )
 
 
-def labelled_posterior(groups: dict[str, xr.Dataset], settings: dict, seed: Any) -> Posterior:
+def labelled_posterior(groups: dict[str, xr.Dataset], settings: dict, seed: Any) -> InferenceData:
     """Join the groups, and record in the first how its draws were made."""
     name, draws = next(iter(groups.items()))
     record = settings | {"seed": str(recorded_seed(seed)), "bayespcm_version": __version__}

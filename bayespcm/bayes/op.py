@@ -13,11 +13,12 @@ from bayespcm.bayes.compat import DifferentiableOp
 from bayespcm.likelihood.compiling import KERNEL_DIGEST
 from bayespcm.likelihood.density import loglik
 
-_RANKS = {"G": 3, "log_noise": 1, "R": 3, "B": 3, "rss": 1, "n": 1, "P": 1, "constant": 1}
+_RANKS = {"G": 3, "coefficients": 2, "terms": 4, "R": 3, "B": 3}
+_RANKS |= dict.fromkeys(["rss", "n", "P", "constant"], 1)
 
 
 class LogLikelihood(DifferentiableOp):
-    """Maps ``(G, ln σ², *Statistics)`` to each subject's log-likelihood and both its gradients.
+    """Maps the arguments of the kernel `loglik` to each subject's log-likelihood and its gradients.
 
     The statistics are inputs, so one compiled graph serves any data. A covariance that is not
     positive definite gives minus infinity.
@@ -33,8 +34,8 @@ class LogLikelihood(DifferentiableOp):
                 raise ValueError(
                     f"{name} has {tensor.ndim} dimensions but needs {rank}, the first for subjects."
                 )
-        G, log_noise = tensors[:2]
-        return Apply(self, tensors, [log_noise.type(), G.type(), log_noise.type()])
+        G, coefficients, _, _, B, rss = tensors[:6]
+        return Apply(self, tensors, [each.type() for each in (rss, G, coefficients, B)])
 
     def perform(self, node: Apply, inputs: Sequence, outputs: Sequence) -> None:
         """Run the kernel from Python."""
@@ -44,16 +45,16 @@ class LogLikelihood(DifferentiableOp):
 
     def infer_shape(self, *arguments: Any) -> list:
         """Return the shapes of the outputs, given those of the inputs as the last argument."""
-        G, log_noise = arguments[-1][:2]
-        return [log_noise, G, log_noise]
+        return [arguments[-1][k] for k in (5, 0, 1, 4)]
 
     def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
         """Return the gradients by the inputs, from those that the forward pass has computed."""
         missing = [grad_not_implemented(self, i, value) for i, value in enumerate(inputs)]
         if not all(isinstance(c.type, DisconnectedType) for c in cotangents[1:]):
             return missing
-        weight = cotangents[0]
-        return [weight[:, None, None] * outputs[1], weight * outputs[2], *missing[2:]]
+        weight, (_, by_G, by_coefficient, by_V) = cotangents[0][:, None], outputs
+        by_terms = (weight * inputs[1][:, :-1])[..., None, None] * by_V[:, None]
+        return [weight[..., None] * by_G, weight * by_coefficient, by_terms, *missing[3:]]
 
 
 @register_funcify_default_op_cache_key(LogLikelihood)
@@ -61,17 +62,18 @@ def _numba_loglik(op: LogLikelihood, **_: Any) -> tuple[Callable, int]:
     @numba_njit
     def pcm_loglik(
         G: np.ndarray,
-        log_noise: np.ndarray,
+        coefficients: np.ndarray,
+        terms: np.ndarray,
         R: np.ndarray,
         B: np.ndarray,
         rss: np.ndarray,
         n: np.ndarray,
         P: np.ndarray,
         constant: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, ...]:
         # Copies are contiguous and writable, so they match the one cached version of the kernel.
         return loglik(
-            G.copy(), log_noise.copy(), R.copy(), B.copy(),
+            G.copy(), coefficients.copy(), terms.copy(), R.copy(), B.copy(),
             rss.copy(), n.copy(), P.copy(), constant.copy(),
         )  # fmt: skip
 

@@ -9,7 +9,8 @@ import pymc as pm
 import pytensor
 import xarray as xr
 
-from bayespcm.bayes.compat import Posterior, draws_of, group
+from bayespcm.bayes.compat import InferenceData, draws_of, group
+from bayespcm.bayes.compiled_graph import labelled
 from bayespcm.bayes.graph import Plan
 from bayespcm.bayes.sampling import package
 from bayespcm.data.labels import plain
@@ -38,7 +39,7 @@ def sample_prior(
     noise_model: str = "auto",
     draws: int = 1000,
     seed: int | np.random.Generator | None = None,
-) -> Posterior:
+) -> InferenceData:
     """Draw from the prior of `sample`, which takes only its units and its design from the data.
 
     Parameters
@@ -54,14 +55,11 @@ def sample_prior(
     check_count("draws", draws)
     plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model, predictors)
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        graph = plan.build(plan.inputs(), plan.places)
+        graph = plan.build()
         variables = [*graph.free_RVs, *graph.deterministics]
         values = pm.draw(variables, max(draws, 2), random_seed=np.random.default_rng(seed))
-    found = {
-        v.name: (("chain", "draw", *graph.named_vars_to_dims.get(v.name, ())), each[None, :draws])
-        for v, each in zip(variables, values, strict=True)
-    }
-    return package(plan, {"prior": xr.Dataset(found, {"chain": [0], "draw": range(draws)})}, seed)
+    found = {v.name: each[:draws] for v, each in zip(variables, values, strict=True)}
+    return package(plan, {"prior": labelled(graph, found, 1)}, seed)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -93,7 +91,7 @@ class PredictiveCheck:
 @one_blas_thread()
 def predictive_check(
     data: Data,
-    posterior: Posterior,
+    posterior: InferenceData,
     *,
     draws: int = 200,
     seed: int | np.random.Generator | None = None,
@@ -118,6 +116,11 @@ def predictive_check(
     """
     check_count("draws", draws)
     found, rng = draws_of(posterior), np.random.default_rng(seed)
+    if "G" not in found:
+        raise ValueError(
+            "The draws hold no G, because there are too many conditions to keep it. Check the "
+            "model with crossvalidate(over='runs') instead."
+        )
     subjects = Subjects.of(data, found.attrs["run_effect"], found.attrs["noise_model"])
     study, sampled = subjects.study, tuple(map(plain, found["subject"].values))
     if sampled != study.names or found.sizes["condition"] != len(study.conditions):
@@ -137,10 +140,10 @@ def predictive_check(
         for s in with_progress(range(len(subjects)), "Simulating")
     ]
     observed, replicated, p_value = map(np.array, zip(*parts, strict=True))
-    labelled = study.label(observed)
+    real = study.label(observed)
     return PredictiveCheck(
-        observed=labelled,
-        replicated=xr.DataArray(replicated.swapaxes(0, 1), labelled.coords, ("draw", *MATRIX_DIMS)),
+        observed=real,
+        replicated=xr.DataArray(replicated.swapaxes(0, 1), real.coords, ("draw", *MATRIX_DIMS)),
         p_value=pd.Series(p_value, study.index, name="p_value"),
         seed=recorded_seed(seed),
     )

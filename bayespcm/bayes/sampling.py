@@ -1,20 +1,27 @@
-"""Posterior draws by NUTS."""
+"""Posterior draws by NUTS, with the shares of variance and likelihoods by run that follow."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayespcm.bayes.compat import Posterior
+from bayespcm.bayes.compat import InferenceData
 from bayespcm.bayes.compiled_graph import sample_graph
 from bayespcm.bayes.graph import Plan
 from bayespcm.bayes.nuts import Nuts, labelled_posterior
-from bayespcm.bayes.reported import loglik_by_run, with_ratios
 from bayespcm.bayes.summary import warn_unmixed
-from bayespcm.data.labels import as_index
+from bayespcm.data.dataset import run_indicator, with_rows
 from bayespcm.data.study import Data
-from bayespcm.models.base import Model
+from bayespcm.fitting.covariance import loglik_of_draws
+from bayespcm.fitting.forms.base import Setting
+from bayespcm.fitting.forms.noise import NoiseBlock
+from bayespcm.fitting.forms.polynomial import PolynomialForm
+from bayespcm.fitting.layout import Layout
+from bayespcm.fitting.subjects import Subjects
+from bayespcm.models.base import Model, one_model, study_for
+from bayespcm.models.nonlinear import Nonlinear
 from bayespcm.models.priors import Priors
+from bayespcm.progress import with_progress
 from bayespcm.threads import one_blas_thread
 
 
@@ -35,7 +42,7 @@ def sample(
     target_accept: float = 0.9,
     log_likelihood: bool = True,
     seed: int | np.random.Generator | None = None,
-) -> Posterior:
+) -> InferenceData:
     """Draw from the posterior of one model with NUTS.
 
     Parameters
@@ -70,7 +77,8 @@ def sample(
         and ``rho``, in the units of the data. Shared parameters have no subject dim.
         ``snr`` is the ratio of signal to noise variance, and ``share`` each component's part of
         the signal. A hierarchical model adds ``population_theta``, ``population_weight`` or
-        ``population_r``, ``population_sd`` and ``effect``.
+        ``population_r``, ``population_sd`` and ``effect``. ``G`` is left out where many conditions
+        are fitted in the space of their features.
 
     Warns
     -----
@@ -78,14 +86,10 @@ def sample(
         On divergences, a high R-hat or few effective draws.
     """
     nuts = Nuts(draws, tune, chains, target_accept, seed)
-    plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model, predictors)
-    groups = sample_graph(
-        nuts,
-        plan.structure,
-        plan.inputs(),
-        lambda inputs: plan.build(inputs, plan.places),
-        plan.pooling.starts(),
-    )
+    study = study_for(data, [one_model(model)])
+    plan = Plan.of(study, model, pooling, priors, temper, run_effect, noise_model, predictors)
+    nonlinear = plan.model if isinstance(plan.model, Nonlinear) else None
+    groups = sample_graph(nuts, plan.build(), plan.pooling.starts(), nonlinear)
     if log_likelihood:
         groups["log_likelihood"] = loglik_by_run(groups["posterior"], plan.layout.noise_block)
     posterior = package(plan, groups, seed)
@@ -93,18 +97,65 @@ def sample(
     return posterior
 
 
-def package(plan: Plan, groups: dict[str, xr.Dataset], seed: Any) -> Posterior:
-    """Label the draws, which are the first group, and record how they were made."""
-    (name, draws), labels, layout = next(iter(groups.items())), plan.coords, plan.layout
-    draws = with_ratios(draws.drop_vars([v for v in draws if str(v).endswith("__")]), layout)
-    draws = draws.assign_coords(
-        {dim: as_index(labels[dim], dim) for dim in labels if dim in draws.dims}
-    )
+def package(plan: Plan, groups: dict[str, xr.Dataset], seed: Any) -> InferenceData:
+    """Complete the draws, which are the first group, and record how they were made."""
+    (name, draws), layout = next(iter(groups.items())), plan.layout
+    draws = with_ratios(draws, layout)
     if layout.absent.any():
         present = np.flatnonzero(~layout.absent[0])
         dims = ["parameter", "component"]
         draws = draws.isel(dict.fromkeys(dims, present)) if len(present) else draws.drop_dims(dims)
+    if layout.setting.subjects.study.features is not None:
+        draws = draws.drop_dims(["condition", "condition_2"])
     channels = xr.Dataset({"effective_channels": layout.setting.subjects.channels})
     return labelled_posterior(
         groups | {name: draws, "constant_data": channels}, plan.settings, seed
     )
+
+
+def with_ratios(draws: xr.Dataset, layout: Layout) -> xr.Dataset:
+    """Add ``snr`` and, where components add up to G, their ``share`` of its variance."""
+    subjects, form = layout.setting.subjects, layout.form
+    R = subjects.plain_design
+    reach = R.mT @ R / subjects.statistics.n[:, None, None]
+    added = {"snr": np.einsum("cdsij,sij->cds", draws["G"].values, reach) / draws["noise"]}
+    if isinstance(form, PolynomialForm) and form.convex and "weight" in draws:
+        size = xr.DataArray(
+            (form.polynomial.matrices * reach[:, None]).sum(axis=(2, 3)),
+            dims=("subject", "component"),
+        )
+        variance = draws["weight"] * (
+            size if "subject" in draws["weight"].dims else size.mean("subject")
+        )
+        total = variance.sum("component")
+        added["share"] = variance / total.where(total > 0, 1)
+    return draws.assign(added)
+
+
+def loglik_by_run(draws: xr.Dataset, block: NoiseBlock) -> xr.Dataset:
+    """Return the log density of each run given the subject's other runs, tempered if the fit is.
+
+    Runs share their patterns, so the plain density of a run is not what leaving it out changes.
+    Coupled noise is held at its estimate from all runs.
+    """
+    channels, shape = block.subjects.statistics.P, draws["G"].shape[:2]
+    G = draws["G"].values.reshape(-1, *draws["G"].shape[2:])
+    raw = draws["raw_noise"].values.reshape(len(G), len(channels), -1)
+    block, values = block.whitened(block.from_draws(raw))
+    subjects, columns, labels = block.subjects, [], []
+    study, powers = subjects.study, channels / subjects.statistics.P
+    for s in with_progress(range(len(subjects)), "Likelihood by run"):
+        dataset, whole = study.datasets[s], loglik_of_draws(block, s, G[:, s], values[:, s])
+        labels += [f"{study.names[s]}, run {run}" for run in dataset.runs]
+        if len(dataset.runs) == 1:
+            columns.append(powers[s] * whole)
+            continue
+        parts = study.parts_of(s, [with_rows(dataset, ~rows) for rows in run_indicator(dataset).T])
+        others = Subjects.of(parts, subjects.run_effect, subjects.noise_model, check=False)
+        rest = NoiseBlock(Setting(others, False, None))
+        for m in range(len(others)):
+            kept = loglik_of_draws(rest, m, G[:, s], rest.adopt(m, block, s, values[:, s]))
+            columns.append(powers[s] * (whole - kept))
+    pointwise = np.column_stack(columns).reshape(*shape, -1)
+    coords = {"chain": draws["chain"], "draw": draws["draw"], "subject_run": labels}
+    return xr.Dataset({"Y": (("chain", "draw", "subject_run"), pointwise)}, coords)

@@ -2,31 +2,25 @@
 
 import warnings
 from collections.abc import Sequence
-from itertools import product
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayespcm.bayes.compat import Posterior, draws_of, group
-from bayespcm.bayes.tables import interval_table
+from bayespcm.bayes.compat import InferenceData, draws_of, group
+from bayespcm.bayes.tables import entries, entry_names, interval_table, usually_reported
 from bayespcm.data.geometry import G_to_correlations, G_to_distances
 from bayespcm.messages import ConvergenceWarning, listed, warn
 
 MOST_R_HAT = 1.01
 LEAST_EFFECTIVE_DRAWS = 400
-_REPORTED = (
-    *("population_theta", "population_weight", "population_r", "population_sd", "effect"),
-    *("theta", "weight", "r", "scale", "run_variance", "noise_weight", "rho", "noise"),
-    *("trial_variance", "scan_variance"),
-)
 _FROM_G = {"distance": G_to_distances, "correlation": G_to_correlations}
 _DRAWS = ("chain", "draw")
 
 
 def summarize(
-    posterior: Posterior, *, var_names: str | Sequence[str] | None = None, prob: float = 0.95
+    posterior: InferenceData, *, var_names: str | Sequence[str] | None = None, prob: float = 0.95
 ) -> pd.DataFrame:
     """Tabulate a posterior with equal-tailed credible intervals and ArviZ's diagnostics.
 
@@ -53,14 +47,10 @@ def summarize(
     return table.assign(**_diagnostics(draws))
 
 
-def select(posterior: Posterior, var_names: str | Sequence[str] | None) -> xr.Dataset:
+def select(posterior: InferenceData, var_names: str | Sequence[str] | None) -> xr.Dataset:
     """Return the draws of the named variables, or of those that are usually reported."""
     draws = draws_of(posterior)
-    if var_names is None:
-        var_names = [name for name in _REPORTED if name in draws]
-        var_names = [
-            name for name in var_names if not (name.endswith("theta") and "weight" in draws)
-        ]
+    var_names = usually_reported(draws) if var_names is None else var_names
     names = [var_names] if isinstance(var_names, str) else list(var_names)
     if unknown := [name for name in names if name not in draws and name not in _FROM_G]:
         known = ", ".join(map(repr, [*draws, *_FROM_G]))
@@ -69,21 +59,7 @@ def select(posterior: Posterior, var_names: str | Sequence[str] | None) -> xr.Da
     return xr.Dataset(found).transpose(*_DRAWS, ...)
 
 
-def entries(draws: xr.Dataset) -> np.ndarray:
-    """Return the (chain, draw, entry) array of every scalar in the draws."""
-    return np.dstack([v.values.reshape(*v.shape[:2], -1) for v in draws.values()])
-
-
-def entry_names(draws: xr.Dataset) -> list[str]:
-    """Name each scalar in the draws as ArviZ does, such as ``weight[s1, muscle]``."""
-    names = []
-    for name, variable in draws.items():
-        for labels in product(*[variable[dim].values for dim in variable.dims[2:]]):
-            names.append(f"{name}[{', '.join(map(str, labels))}]" if labels else str(name))
-    return names
-
-
-def warn_unmixed(posterior: Posterior, model: str) -> bool:
+def warn_unmixed(posterior: InferenceData, model: str) -> bool:
     """Say in plain words if the draws cannot be trusted, and return whether they can."""
     draws = group(posterior, "posterior")
     found = _diagnostics(draws[[name for name in draws if str(name).startswith("raw_")]])

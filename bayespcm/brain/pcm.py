@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespcm.bayes.evidence import estimate, penalty
+from bayespcm.bayes.evidence import estimate_job, penalty
 from bayespcm.brain.fixed import DiagonalModel
 from bayespcm.brain.reduction import Separate, Summed
 from bayespcm.brain.spheres import Chunk
@@ -107,7 +107,9 @@ class Scorer:
                     nothing if isinstance(m, Free) else e.params[0],
                 )
                 for m, e in zip(
-                    job.models, estimate(job, setting, score, self._settings["root"]), strict=True
+                    job.models,
+                    estimate_job(job, setting, score, self._settings["root"]),
+                    strict=True,
                 )
             ]
 

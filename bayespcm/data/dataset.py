@@ -168,11 +168,18 @@ def with_channels(dataset: Dataset, Y: np.ndarray) -> Dataset:
     return part
 
 
+def with_design(dataset: Dataset, design: np.ndarray) -> Dataset:
+    """Return the same rows with another design, whose columns are numbered."""
+    other, columns = copy(dataset), tuple(range(design.shape[1]))
+    vars(other).update(design=design, conditions=columns, _from_labels=False, _derived={})
+    return other
+
+
 def was_reordered(dataset: Dataset) -> bool:
     """Say whether the rows bring text labels in another order than that of `conditions`."""
     if not dataset._from_labels:
         return False
-    codes = dataset.design.argmax(axis=1)
+    codes = (dataset.design @ np.arange(float(len(dataset.conditions)))).astype(int)
     runs = [list(dict.fromkeys(codes[rows].tolist())) for rows in run_indicator(dataset).T]
     # Runs that are each in sorted order confirm it, also if the first lacks a condition.
     confirmed = all(run == sorted(run) for run in runs) and max(map(len, runs)) > codes.max()

@@ -56,7 +56,7 @@ def from_disjoint_runs(dataset: Dataset, three_runs: bool = False) -> float | No
     if dataset.Y.shape[1] == 1:
         return 1.0
     remedy = "Give Dataset(effective_channels=...), or pass temper=False."
-    check_limit(len(dataset.Y), MOST_PAIRED_ROWS, "Tempering would pair {} rows", remedy)
+    check_limit(min(dataset.Y.shape), MOST_PAIRED_ROWS, "Tempering would pair {} rows", remedy)
     splits, noise = Splits.of(dataset)
     return splits.count(noise) if splits.halves or three_runs else None
 
@@ -124,15 +124,14 @@ class Splits:
             every = np.arange(width)[None]
             scaled = noise.T / (np.abs(noise).max() or 1.0)
             return self.count_in(scaled, every, np.array([width]))[0] if self else None
-        products = noise @ noise.T
-        products /= products.trace() or 1.0
-        apart = together = 0.0
-        for half, a, b in self.halves:
-            apart += (
-                residual(products[half][:, half], a).trace()
-                * residual(products[~half][:, ~half], b).trace()
-            )
-            together += np.square(residual(residual(products[half][:, ~half], a).T, b)).sum()
+        noise, apart, together = noise / (np.linalg.norm(noise) or 1.0), 0.0, 0.0
+        if len(noise) < width:  # fewer channels with the same products of rows
+            values, vectors = np.linalg.eigh(noise @ noise.T)
+            noise = vectors * np.sqrt(values.clip(0))
+        for half, *bases in self.halves:
+            a, b = (residual(noise[rows], X) for rows, X in zip((half, ~half), bases, strict=True))
+            apart += np.vdot(a, a) * np.vdot(b, b)
+            together += np.vdot(a.T @ a, b.T @ b) if len(a) > width else np.square(a @ b.T).sum()
         return float(np.clip(apart / together, 1, width)) if together > 0 else None
 
     def count_in(self, noise: np.ndarray, members: np.ndarray, sizes: np.ndarray) -> np.ndarray:

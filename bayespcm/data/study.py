@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayespcm.data.checks import check_unique, one_or_many
-from bayespcm.data.dataset import Dataset, derived, was_reordered
+from bayespcm.data.dataset import Dataset, derived, was_reordered, with_design
 from bayespcm.data.foreign import convert, is_foreign
 from bayespcm.data.labels import Labels, as_index, in_order
 
@@ -30,6 +30,8 @@ class Study:
     sources: tuple[int, ...]  # for each dataset, which of the user's it is or was cut from
     n_given: int
     reordered: bool = False  # whether any subject's text labels came in another order than sorted
+    # If the conditions stand for a basis of features: that basis, and the labels of its rows.
+    features: "tuple[np.ndarray, Study] | None" = None
 
     @classmethod
     def of(cls, data: Data) -> "Study":
@@ -53,6 +55,14 @@ class Study:
         names, sources = (self.names[s],) * len(parts), (self.sources[s],) * len(parts)
         return replace(self, datasets=tuple(parts), names=names, sources=sources)
 
+    def in_features(self, basis: np.ndarray) -> "Study":
+        """Return the study whose conditions are the columns of an (n_conditions, n) basis."""
+        datasets = tuple(with_design(d, d.design @ basis[self.columns(d)]) for d in self.datasets)
+        changed: dict = {"conditions": datasets[0].conditions, "reordered": False}
+        return replace(
+            self, datasets=datasets, features=(basis, replace(self, datasets=())), **changed
+        )
+
     def columns(self, dataset: Dataset) -> list[int]:
         """Return where the conditions of one dataset stand among those of the study."""
         position = {label: i for i, label in enumerate(self.conditions)}
@@ -65,6 +75,9 @@ class Study:
 
     def label(self, matrices: np.ndarray) -> xr.DataArray:
         """Label an (n_subjects, n_conditions, n_conditions) array."""
+        if self.features is not None:
+            basis, whole = self.features
+            return whole.label(basis @ matrices @ basis.T)
         return self.template.copy(deep=False, data=matrices)
 
     @cached_property

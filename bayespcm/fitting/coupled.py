@@ -134,7 +134,7 @@ class CoupledData(NamedTuple):
 
 def across_conditions(study: Study, coupled: Sequence[CoupledData | None]) -> xr.DataArray | None:
     """Label each subject's noise across conditions; NaN where it was not estimated."""
-    if not any(coupled):
+    if not any(coupled) or study.features is not None:
         return None
     found = np.full(study.template.shape, np.nan)
     for target, dataset, each in zip(found, study.datasets, coupled, strict=True):

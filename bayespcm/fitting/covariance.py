@@ -18,12 +18,13 @@ def covariance_of_draws(block: NoiseBlock, s: int, G: np.ndarray, values: np.nda
 
 def loglik_of_draws(block: NoiseBlock, s: int, G: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the log-likelihood for each (K, K) matrix G and row of noise values."""
-    _, *statistics, constant = (field[s] for field in block.subjects.statistics)
-    size = max(_CHUNK // (statistics[0].size * (1 + block.terms.shape[1])), 1)
+    _, B, rss, n, P, constant = (field[s] for field in block.subjects.statistics)
+    size = max(_CHUNK // (B.size * (1 + block.terms.shape[1])), 1)
     parts = []
     for rows in (slice(first, first + size) for first in range(0, len(G), size)):
         V = np.ascontiguousarray(covariance_of_draws(block, s, G[rows], values[rows]))
-        parts.append(density_of_draws(V, np.square(values[rows, -1]), *statistics))
+        with np.errstate(all="ignore"):
+            parts.append(density_of_draws(V, np.square(values[rows, -1]), B, rss, n, P, False)[0])
     return np.concatenate(parts) + constant
 
 

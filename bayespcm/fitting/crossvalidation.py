@@ -7,11 +7,11 @@ import pandas as pd
 from bayespcm.data.study import Data
 from bayespcm.fitting.over_runs import FOLDS, score_over_runs
 from bayespcm.fitting.over_subjects import score_over_subjects
-from bayespcm.fitting.results import Scored, Tables
+from bayespcm.fitting.results import Scored, Tables, free_models
 from bayespcm.fitting.solve import METHODS
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.messages import check_choice
-from bayespcm.models.base import Models, as_models
+from bayespcm.models.base import Models, as_models, study_for
 from bayespcm.threads import one_blas_thread
 
 
@@ -88,16 +88,16 @@ def crossvalidate(
     check_choice("folds", folds, FOLDS if over == "runs" else ("leave_one_out",))
     check_choice("method", method, METHODS)
     chosen = as_models(models)
-    subjects = Subjects.of(data, run_effect, noise_model, temper)
+    subjects = Subjects.of(study_for(data, chosen), run_effect, noise_model, temper)
     if over == "runs":
         found = score_over_runs(subjects, chosen, folds, method)
     else:
         found = score_over_subjects(subjects, chosen, method)
-    table = Tables(subjects.study.index, chosen)
+    table = Tables(subjects.study.index, [model.name for model in chosen])
     return Crossvalidation(
         **{name: table(columns) for name, columns in found.items()},
         effective_channels=subjects.channels,
-        free_models=table.free_models,
+        free_models=free_models(chosen),
         run_effect=run_effect,
         noise_model=subjects.noise_model,
         condition_noise=subjects.condition_noise,

@@ -4,8 +4,9 @@ from functools import cached_property
 from itertools import compress
 
 import numpy as np
+import xarray as xr
 
-from bayespcm.data.labels import Labels
+from bayespcm.data.labels import Labels, as_index
 from bayespcm.fitting.layout import Layout
 
 
@@ -38,6 +39,19 @@ class Estimates:
     def G(self) -> np.ndarray:
         """Each subject's G, with its scale."""
         return self.layout.form.G(self.signal) * self.scale[..., None, None]
+
+    def variables(self) -> xr.Dataset:
+        """Return the parameters as posteriors name them, with a first dim ``draw``."""
+        form, setting = self.layout.form, self.layout.setting
+        own = self.layout.noise_block.variables(np.square(self.noise), self.noise)
+        own = ({"scale": (self.scale,)} if self.layout.scaled else {}) | own
+        subjects, found = {"subject": setting.subjects.study.index}, xr.Dataset()
+        for name, (values, *dims) in (form.variables(self.signal) | own).items():
+            coords = subjects | {dim: as_index(labels, dim) for dim, labels in dims}
+            array = xr.DataArray(values, coords, ("draw", *coords))
+            shared = name not in own and setting.pooled and not form.private.any()
+            found[name] = array.isel(subject=0, drop=True) if shared else array
+        return found
 
 
 def params_of_variants(layout: Layout, labels: Labels, params: np.ndarray) -> list[tuple]:

@@ -13,11 +13,11 @@ from bayespcm.data.study import Data
 from bayespcm.fitting.estimates import Estimates, params_of_variants
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.jobs import Job, per_model
-from bayespcm.fitting.results import POOLINGS, PerModel, Scored, Tables, labelled_frame
+from bayespcm.fitting.results import POOLINGS, PerModel, Scored, Tables, free_models, labelled_frame
 from bayespcm.fitting.solve import METHODS, n_parameters, solve, warn_unconverged
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.messages import check_choice
-from bayespcm.models.base import Models, as_models
+from bayespcm.models.base import Models, as_models, study_for
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.threads import one_blas_thread
 
@@ -129,10 +129,10 @@ def fit(
     check_choice("method", method, METHODS)
     chosen = as_models(models)
     priors = None if priors is None else check_priors(priors, chosen)
-    subjects = Subjects.of(data, run_effect, noise_model, temper)
+    subjects = Subjects.of(study_for(data, chosen), run_effect, noise_model, temper)
     setting = Setting(subjects, pooling == "group", priors)
     found = per_model(chosen, setting.pooled, lambda job: _run(job, setting, method))
-    table, study = Tables(subjects.study.index, chosen), subjects.study
+    table, study = Tables(subjects.study.index, [model.name for model in chosen]), subjects.study
     by_name = dict(zip(table.columns, found, strict=True))
     to_frame = partial(labelled_frame, study.index)
     return Fit(
@@ -145,7 +145,7 @@ def fit(
             replace(study, datasets=()).label, {name: (each.G,) for name, each in by_name.items()}
         ),
         effective_channels=subjects.channels,
-        free_models=table.free_models,
+        free_models=free_models(chosen),
         run_effect=run_effect,
         noise_model=subjects.noise_model,
         condition_noise=subjects.condition_noise,

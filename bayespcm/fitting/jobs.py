@@ -6,8 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from bayespcm.fitting.forms.base import Form, Setting
-from bayespcm.fitting.forms.direct import DirectForm
-from bayespcm.fitting.forms.free import FreeForm
+from bayespcm.fitting.forms.free import DirectForm, FreeForm
 from bayespcm.fitting.forms.nonlinear import NonlinearForm
 from bayespcm.fitting.forms.polynomial import PolynomialForm
 from bayespcm.fitting.layout import Layout

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayespcm.fitting.forms.base import Setting
-from bayespcm.fitting.forms.direct import DirectForm
+from bayespcm.fitting.forms.free import DirectForm
 from bayespcm.fitting.jobs import Job, per_model
 from bayespcm.fitting.layout import Layout
 from bayespcm.fitting.solve import Solution, maximise, solve, warn_unconverged

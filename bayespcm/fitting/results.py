@@ -36,6 +36,7 @@ class Scored(ABC):
     condition_noise : DataArray or None
         Under coupled noise, its covariance in each subject's mean patterns, in the units of G: dims
         (subject, condition, condition_2). It is NaN for a subject whose design cannot show it.
+        It is None where many conditions were fitted in the space of their features.
     temper : bool
     """
 
@@ -79,15 +80,19 @@ class Scored(ABC):
 class Tables:
     """Builds subject-by-model tables that share their labels."""
 
-    def __init__(self, index: pd.Index, models: Sequence[Model]) -> None:
+    def __init__(self, index: pd.Index, names: Sequence[str]) -> None:
         self.index = index
-        self.columns = pd.Index([model.name for model in models], name="model")
-        self.free_models = tuple(model.name for model in models if isinstance(model, Free))
+        self.columns = pd.Index(names, name="model")
 
     def __call__(self, per_model: Sequence[np.ndarray]) -> pd.DataFrame:
         """Return a table with one column per model."""
         values = np.array([column.ravel() for column in per_model]).T
         return pd.DataFrame(values, index=self.index, columns=self.columns, copy=False)
+
+
+def free_models(models: Sequence[Model]) -> tuple[str, ...]:
+    """Return the names of the models that can serve as a noise ceiling."""
+    return tuple(model.name for model in models if isinstance(model, Free))
 
 
 class PerModel(Mapping[str, Any]):

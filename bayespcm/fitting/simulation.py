@@ -7,9 +7,8 @@ from numpy.typing import ArrayLike
 
 from bayespcm.data.checks import as_symmetric
 from bayespcm.data.dataset import Dataset, run_indicator
-from bayespcm.data.study import Study
 from bayespcm.messages import check_count, one_call
-from bayespcm.models.base import Model, one_model
+from bayespcm.models.base import Model, one_model, study_for
 
 
 @one_call()
@@ -62,7 +61,8 @@ def simulate(
         raise ValueError("Give `condition` (a label per row) or `design` (a matrix).")
     n_rows = len(design if condition is None else condition)  # type: ignore[arg-type]
     layout = Dataset(np.arange(1.0, n_rows + 1)[:, None], **given)
-    G = one_model(model)._second_moment(params, Study.of([layout] * n_subjects))
+    study = study_for([layout] * n_subjects, [model := one_model(model)])
+    G = model._second_moment(params, study)
     variances = [
         _per_subject(value, name, n_subjects)
         for name, value in [("scale", scale), ("noise", noise), ("run_variance", run_variance)]
@@ -73,7 +73,7 @@ def simulate(
     for own, (signal_sd, noise_sd, run_sd) in zip(
         np.broadcast_to(G, (n_subjects, *G.shape[1:])), np.sqrt(variances).T, strict=True
     ):
-        Y = signal_sd * layout.design @ draw.patterns(own, exact)
+        Y = signal_sd * study.datasets[0].design @ draw.patterns(own, exact)
         Y += noise_sd * (draw(n_rows) if rows is None else rows @ draw(n_rows))
         Y += run_sd * run_indicator(layout) @ draw(len(layout.runs))
         datasets.append(Dataset(Y, **given))

@@ -198,20 +198,6 @@ class Subjects:
         return self.design * np.sqrt(self.spectrum)[..., None]
 
     @cached_property
-    def held_as_G(self) -> np.ndarray | None:
-        """A G that adds `held_noise` to V, which spares a graph a block for it.
-
-        There may be none with random run effects, as G then also acts on the means of the runs, and
-        none survives rounding if the design is nearly collinear.
-        """
-        if self.held_noise is None:
-            return None
-        inverse = np.linalg.pinv(self.design, rtol=1e-4)
-        G = inverse @ self.held_noise @ inverse.mT
-        exact = np.abs(self.design @ G @ self.design.mT - self.held_noise).max() < 1e-8
-        return G if exact else None
-
-    @cached_property
     def run_covariance(self) -> np.ndarray:
         """What a unit of run variance adds to V."""
         runs = self.statistics.R[:, :, len(self.study.conditions) :]

@@ -1,19 +1,21 @@
 """How much amplitudes vary from trial to trial: ReML estimates and evidence."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import log, pi
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
+import xarray as xr
 
-from bayespcm.bayes.evidence import Evidence, warn_imprecise
-from bayespcm.bayes.importance import integrate
-from bayespcm.bayes.target import Target
+from bayespcm.bayes.evidence import Evidence, estimate, evidence_result, seed_of_targets
+from bayespcm.bayes.posterior import KernelTarget, Posterior
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.effective_channels import effective_channels
+from bayespcm.data.labels import Labels
 from bayespcm.data.study import Study
-from bayespcm.fitting.solve import METHODS, Solution
+from bayespcm.fitting.solve import METHODS
 from bayespcm.fitting.solvers.objective import evaluate
 from bayespcm.item.spectrum import Components, Spectrum
 from bayespcm.item.trials import AnyRuns, Runs
@@ -107,18 +109,14 @@ def variance_evidence(
     Evidence
     """
     priors, components = check_priors(priors, ()), components_of(runs, temper)
-    rng = np.random.default_rng(seed)
-    found = {name: _integrate(components, kind, priors, rng) for name, kind in _MODELS.items()}
-    index, models = pd.Index(["subject_1"], name="subject"), pd.Index(list(found), name="model")
-    params = {name: each.pop("params") for name, each in found.items()}
-    result = Evidence(
-        **{
-            field: pd.DataFrame(
-                {name: [each[field]] for name, each in found.items()}, index, models
-            )
-            for field in found["constant"]
-        },
-        params={name: pd.DataFrame([mean], index, list(NAMES)) for name, mean in params.items()},
+    pose = {name: partial(VariancePosterior, components, kind) for name, kind in _MODELS.items()}
+    root, index = seed_of_targets(seed), pd.Index(["subject_1"], name="subject")
+    found = {name: estimate(each, priors, "importance", root) for name, each in pose.items()}
+    _warn_unconverged(all(each.converged.all() for each in found.values()))
+    return evidence_result(
+        Evidence,
+        index,
+        found,
         effective_channels=pd.Series(components.statistics.P[:1], index, name="effective_channels"),
         free_models=(),
         run_effect="fixed",
@@ -129,9 +127,6 @@ def variance_evidence(
         temper=temper,
         seed=recorded_seed(seed),
     )
-    _warn_unconverged(result.converged.all(axis=None))
-    warn_imprecise(result)
-    return result
 
 
 def components_of(runs: AnyRuns, temper: bool) -> Components:
@@ -153,36 +148,32 @@ def components_of(runs: AnyRuns, temper: bool) -> Components:
     return Components(spectrum, data.Y, power)
 
 
-def _integrate(
-    components: Components, variable: bool, priors: Priors, rng: np.random.Generator
-) -> dict:
-    constant = components.statistics.constant.sum()
-    _, plain, top = components.climb(variable, None)
-    problem, ends, best = components.climb(variable, priors)
-    rivals = [
-        (np.full(len(ends.x), v), np.tile(x, (len(ends.x), 1)))
-        for x, v in zip(*ends[:2], strict=True)
-    ]
-    solution = Solution(problem, ends.x, *ends[1:], rivals)
-    normaliser = (np.log(problem.prior_precision[0]) - log(2 * pi)).sum() / 2
-    target = Target(evaluate, solution, best, ends.x[best], constant + normaliser)
-    found = integrate(target, rng)
-    return {
-        "log_evidence": found.log_mass,
-        "error": found.error,
-        "pareto_k": found.pareto_k,
-        "annealed": found.annealed,
-        "max_loglik": plain.objective[top] + constant,
-        "converged": bool(ends.converged[best] & plain.converged[top]),
-        "n_parameters": 1 + variable,
-        "params": _mean(
-            components.variances(np.minimum(target.x(found.y), 300), priors), found.log_weights
-        ),
-    }
+class VariancePosterior(Posterior):
+    """The variance components, with or without σ_γ²."""
 
+    def __init__(self, components: Components, variable: bool, priors: Priors | None) -> None:
+        self._components, self._priors = components, priors
+        self._problem, self._ends, best = components.climb(variable, priors)
+        self.mode, stats = self._ends.x[best], components.statistics
+        self.loglik = self._ends.loglik[[best]].sum(axis=1) + stats.constant.sum()
+        self.converged, self.n_parameters = self._ends.converged[[best]], np.array([1 + variable])
+        self.n_observations = stats.P.sum(keepdims=True)
 
-def _mean(draws: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
-    return softmax(log_weights) @ draws
+    def targets(self) -> list[KernelTarget]:
+        constant = (np.log(self._problem.prior_precision[0]) - log(2 * pi)).sum() / 2
+        constant += self._components.statistics.constant.sum()
+        rivals = list(zip(self._ends.objective, self._ends.x, strict=True))
+        return [KernelTarget(evaluate, self._problem, 0, self.mode, constant, rivals)]
+
+    def params(self) -> tuple[Labels, np.ndarray]:
+        return NAMES, self._components.variances(self.mode, self._priors)[None, None]
+
+    def mean_params(self, b: int, y: np.ndarray) -> np.ndarray:
+        return self.variables([y]).mean().to_dataarray().to_numpy()[None]
+
+    def variables(self, draws: Sequence[np.ndarray]) -> xr.Dataset:
+        values = self._components.variances(self.mode + draws[0], self._priors)
+        return xr.Dataset({name: ("draw", own) for name, own in zip(NAMES, values.T, strict=True)})
 
 
 def _warn_unconverged(converged: bool) -> None:

@@ -1,14 +1,17 @@
 """Dense linear algebra for the kernels: plain loops when small, LAPACK when large.
 
+Until the kernels are compiled, NumPy and SciPy stand in for the loops.
 All matrices are C-contiguous float64. A failed factorisation is a return value, not an exception.
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from llvmlite.binding import add_symbol
 from numba import types
 from numba.extending import get_cython_function_address
+from scipy.linalg import lapack
 
 from bayespcm.likelihood.compiling import compiled
 
@@ -28,7 +31,34 @@ def _lapack(name: str) -> types.ExternalFunction:
 _potrf, _potri = _lapack("dpotrf"), _lapack("dpotri")
 
 
-@compiled
+def _factorise(A: np.ndarray) -> float:
+    if len(A) and lapack.dpotrf(A.T, clean=False, overwrite_a=True)[1]:
+        return math.nan
+    log_det = 2 * np.log(A.diagonal()).sum()
+    return log_det if math.isfinite(log_det) else math.nan
+
+
+def _solve_factored(L: np.ndarray, b: np.ndarray) -> None:
+    if len(L):
+        b[: len(L)] = lapack.dpotrs(L.T, b[: len(L)])[0]
+
+
+def _invert_factored(L: np.ndarray) -> np.ndarray:
+    L[:] = lapack.dpotrs(L.T, np.eye(len(L)))[0]
+    return L
+
+
+def _invert_each(V: np.ndarray) -> np.ndarray:
+    with suppress(np.linalg.LinAlgError):
+        log_det = 2 * np.log(np.einsum("nii->ni", np.linalg.cholesky(V))).sum(axis=1)
+        V[:] = np.linalg.inv(V)
+        return np.where(np.isfinite(log_det), log_det, np.nan)
+    # One failure stops the whole stack, so halve it until that one is alone.
+    halves = np.array_split(V, 2)
+    return np.concatenate(list(map(_invert_each, halves))) if len(V) > 1 else np.array([np.nan])
+
+
+@compiled(python=lambda A, B, out: np.matmul(A, B.T, out=out))
 def multiply(A: np.ndarray, B: np.ndarray, out: np.ndarray) -> None:
     """Write ``A B'`` into `out`."""
     if out.size * A.shape[1] > _SMALL_PRODUCT:
@@ -56,7 +86,7 @@ def sandwich(A: np.ndarray, X: np.ndarray) -> np.ndarray:
     return product(product(A, X), A)
 
 
-@compiled
+@compiled(python=lambda A: A.T.copy())
 def transposed(A: np.ndarray) -> np.ndarray:
     """Return a C-contiguous ``A'``."""
     out = np.empty((A.shape[1], A.shape[0]))
@@ -66,7 +96,7 @@ def transposed(A: np.ndarray) -> np.ndarray:
     return out
 
 
-@compiled
+@compiled(python=np.vdot)
 def inner(A: np.ndarray, B: np.ndarray) -> float:
     """Return ``tr(A B')``."""
     total = 0.0
@@ -76,7 +106,7 @@ def inner(A: np.ndarray, B: np.ndarray) -> float:
     return total
 
 
-@compiled
+@compiled(python=lambda out, weight, A: np.add(out, weight * A, out=out))
 def add_scaled(out: np.ndarray, weight: float, A: np.ndarray) -> None:
     """Add ``weight * A`` to `out`."""
     for i in range(A.shape[0]):
@@ -84,7 +114,7 @@ def add_scaled(out: np.ndarray, weight: float, A: np.ndarray) -> None:
             out[i, j] += weight * A[i, j]
 
 
-@compiled
+@compiled(python=_factorise)
 def factorise(A: np.ndarray) -> float:
     """Overwrite the lower triangle with the Cholesky factor. Return ln|A|, or NaN on failure."""
     n = len(A)
@@ -106,7 +136,7 @@ def factorise(A: np.ndarray) -> float:
     return log_det if math.isfinite(log_det) else math.nan
 
 
-@compiled
+@compiled(python=_solve_factored)
 def solve_factored(L: np.ndarray, b: np.ndarray) -> None:
     """Overwrite `b` with the solution of ``L L' x = b``."""
     n = len(L)
@@ -121,7 +151,7 @@ def solve_factored(L: np.ndarray, b: np.ndarray) -> None:
             b[k] -= L[i, k] * b[i]
 
 
-@compiled
+@compiled(python=_invert_factored)
 def invert_factored(L: np.ndarray) -> np.ndarray:
     """Overwrite `L` with ``(L L')⁻¹``, and return it."""
     n = len(L)
@@ -148,6 +178,16 @@ def invert_factored(L: np.ndarray) -> np.ndarray:
         for j in range(i + 1):
             L[j, i] = math.nan if failed else L[i, j]
     return L
+
+
+@compiled(python=_invert_each, seconds=lambda V: 0.0)
+def invert_each(V: np.ndarray) -> np.ndarray:
+    """Overwrite a stack of matrices with their inverses. Return each ln|V|, or NaN on failure."""
+    log_det = np.empty(len(V))
+    for i in range(len(V)):
+        log_det[i] = factorise(V[i])
+        invert_factored(V[i])
+    return log_det
 
 
 @compiled

@@ -18,9 +18,8 @@ if TYPE_CHECKING:
     from bayespcm.matnormal.density import MatrixNormal, logpdf
     from bayespcm.matnormal.regression import Regression
     from bayespcm.matnormal.series.estimator import RSA
-    from bayespcm.matnormal.series.evidence import evidence
+    from bayespcm.matnormal.series.evidence import evidence, laplace_intervals
     from bayespcm.matnormal.series.fits import fit
-    from bayespcm.matnormal.series.intervals import laplace_intervals
     from bayespcm.matnormal.series.op import pymc_loglik
     from bayespcm.matnormal.series.sampling import sample
     from bayespcm.matnormal.srm import SRM
@@ -61,9 +60,8 @@ __getattr__, __dir__ = lazy_names(
         "density": ["MatrixNormal", "logpdf"],
         "regression": ["Regression"],
         "series.estimator": ["RSA"],
-        "series.evidence": ["evidence"],
+        "series.evidence": ["evidence", "laplace_intervals"],
         "series.fits": ["fit"],
-        "series.intervals": ["laplace_intervals"],
         "series.op": ["pymc_loglik"],
         "series.sampling": ["sample"],
         "srm": ["SRM"],

@@ -9,10 +9,15 @@ import numpy as np
 
 from bayespcm.data.checks import check_unique, one_or_many
 from bayespcm.data.labels import Labels, plain
-from bayespcm.data.study import Study
+from bayespcm.data.projection import column_space
+from bayespcm.data.study import Data, Study
 from bayespcm.messages import listed
+from bayespcm.models.matrix import Part, check_order
 
 Hold = Mapping[Any, float] | None
+
+# Up to this many conditions, work in the space of the conditions is quick in any case.
+MANY_CONDITIONS = 300
 
 
 class Model:
@@ -33,6 +38,8 @@ class Model:
     parameters: Labels = ()
     per_subject: Labels = ()
     hold: Mapping[Hashable, float] = {}
+    # The matrices that G is made of, if it is made of nothing else.
+    _parts: Mapping[Hashable, Part]
 
     def __init__(self, name: str) -> None:
         if not isinstance(name, str) or not name:
@@ -115,6 +122,29 @@ def one_model(model: Models) -> Model:
     if len(found) > 1:
         raise ValueError(f"This takes one model, not {len(found)}. Pass each in turn.")
     return found[0]
+
+
+def study_for(data: Data, models: Iterable[Model]) -> Study:
+    """Collect the data; in the space of the models' features, if that is much the smaller.
+
+    Every G then has the form ``N Γ N'`` with one orthonormal basis N. So the design ``Z N`` and the
+    small Γ give the same likelihood (Woodbury), and no matrix over the conditions is formed.
+    """
+    study = Study.of(data)
+    whole = list(dict.fromkeys(getattr(model, "_full", model) for model in models))
+    size, columns = len(study.conditions), [np.empty((len(study.conditions), 0))]
+    if size <= MANY_CONDITIONS or not all(hasattr(model, "_parts") for model in whole):
+        return study
+    for matrix in {M: None for m in whole for part in m._parts.values() for M in part.matrices}:
+        columns.append(matrix.factor(study.conditions))
+        if min(columns[-1].shape) == size:
+            return study
+    basis = column_space(np.hstack(columns))
+    if not 0 < 2 * basis.shape[1] <= size:
+        return study
+    for model in whole:
+        check_order(f"Model {model.name!r}", model._parts.values(), study)
+    return study.in_features(basis)
 
 
 def labelled_parts(name: str, parts: Any, example: str) -> dict[Hashable, Any]:

@@ -11,7 +11,15 @@ from bayespcm.data.geometry import distances_to_G
 from bayespcm.data.labels import Labels
 from bayespcm.data.study import Study
 from bayespcm.models.base import Hold, labelled_parts
-from bayespcm.models.matrix import Matrix, Part, aligned, check_order, features, second_moment
+from bayespcm.models.matrix import (
+    Factored,
+    Matrix,
+    Part,
+    aligned,
+    check_order,
+    features,
+    second_moment,
+)
 from bayespcm.models.polynomial import Kind, Polynomial, Terms
 
 _EXAMPLE = "{'muscle': G_muscle, 'usage': G_usage}"
@@ -19,8 +27,6 @@ _EXAMPLE = "{'muscle': G_muscle, 'usage': G_usage}"
 
 class WeightedSum(Polynomial):
     """``G = Σ_h w_h G_h`` with weights ``w_h ≥ 0``."""
-
-    _parts: dict[Hashable, Part]
 
     def __init__(
         self, name: str, parts: dict[Hashable, Part], per_subject: Iterable = (), hold: Hold = None
@@ -100,7 +106,7 @@ class Component(WeightedSum):
             for label, F in labelled_parts(name, sets, "{'colour': F_colour}").items()
         }
         parts = {
-            label: replace(part, matrices=tuple(map(_inner_products, part.matrices)))
+            label: replace(part, matrices=tuple(Factored(**vars(F)) for F in part.matrices))
             for label, part in found.items()
         }
         model = cls(name, parts, per_subject=per_subject, hold=hold)
@@ -129,10 +135,6 @@ class Component(WeightedSum):
             for j in range(F.shape[2])
         )
         return labels, np.dstack([F * values[:, h, None, None] for h, F in enumerate(sets)])
-
-
-def _inner_products(F: Matrix) -> Matrix:
-    return replace(F, values=F.values @ F.values.T, square=True)
 
 
 def _from_distances(D: np.ndarray | pd.DataFrame, owner: str) -> Matrix:

@@ -1,6 +1,6 @@
 """Models in which weighted sets of features may share their patterns."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from itertools import combinations
 from typing import Any
 
@@ -32,7 +32,6 @@ class Feature(Polynomial):
         As for `Component`.
     """
 
-    _parts: dict[Hashable, Part]
     _columns: Labels
 
     def __init__(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.linalg.lapack import dpstrf
 
 from bayespcm.data.checks import as_matrix, as_symmetric, check_unique
 from bayespcm.data.geometry import nearest_psd
@@ -62,6 +63,44 @@ class Matrix:
         order = np.array(found)
         return self.values[np.ix_(order, order)] if self.square else self.values[order]
 
+    def within(self, study: Study) -> np.ndarray:
+        """Return the matrix over a study's conditions, or in the space of features that it has."""
+        if study.features is None:
+            return self.over(study.conditions)
+        basis, whole = study.features
+        own = basis.T @ Matrix.over(self, whole.conditions)
+        return own @ basis if self.square else own
+
+    def factor(self, conditions: Labels) -> np.ndarray:
+        """Return few columns that span the matrix. For a G that is its pivoted Cholesky factor."""
+        values = Matrix.over(self, conditions)
+        if not self.square:
+            return values
+        L, order, rank, _ = dpstrf(values, tol=1e-12 * values.max(), lower=True)
+        return np.tril(L[:, :rank])[np.argsort(order)]
+
+    @property
+    def is_exchangeable(self) -> bool:
+        """Whether every order of the conditions gives the same matrix."""
+        return is_exchangeable(self.values, self.square)
+
+
+class Factored(Matrix):
+    """``G = F F'``, of which only the features F are kept."""
+
+    def over(self, conditions: Labels) -> np.ndarray:
+        F = super().over(conditions)
+        return F @ F.T
+
+    def within(self, study: Study) -> np.ndarray:
+        own = super().within(study)
+        return own if study.features is None else own @ own.T
+
+    @property
+    def is_exchangeable(self) -> bool:
+        F = self.values
+        return super().is_exchangeable or (F.shape[1] >= len(F) - 1 and is_exchangeable(F @ F.T))
+
 
 def is_exchangeable(values: np.ndarray, square: bool = True) -> bool:
     """Say whether every order of the conditions leaves (..., K, K) or feature matrices the same."""
@@ -85,9 +124,7 @@ def check_order(
 ) -> None:
     """Warn if a matrix without labels may have been meant in another order than the sorted one."""
     matrices = (M for each in given for M in (each.matrices if isinstance(each, Part) else [each]))
-    if study.reordered and any(
-        M.labels is None and not is_exchangeable(M.values, M.square) for M in matrices
-    ):
+    if study.reordered and any(M.labels is None and not M.is_exchangeable for M in matrices):
         warn_of_order(owner, study.conditions, remedy)
 
 
@@ -140,7 +177,7 @@ class Part:
 
     def over(self, study: Study) -> np.ndarray:
         """Return the aligned matrices, with a leading axis of length 1 or n_subjects."""
-        return np.array([self.matrices[i].over(study.conditions) for i in self._rows(study)])
+        return np.array([self.matrices[i].within(study) for i in self._rows(study)])
 
     def _rows(self, study: Study) -> list[Any]:
         if self.shared:
@@ -181,6 +218,8 @@ def _labels(matrix: Any, owner: str) -> Labels | None:
 
 
 def _semidefinite(G: np.ndarray, owner: str) -> np.ndarray:
+    if not G.any():
+        return G
     try:
         # A factorisation proves the usual case several times faster than eigenvalues do.
         np.linalg.cholesky(G + _ROUNDING * G.trace() * np.eye(len(G)))

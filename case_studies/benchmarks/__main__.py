@@ -10,6 +10,7 @@ BENCHMARKS = [
     "finger",
     "conditions",
     "family",
+    "features",
     "free",
     "subjects",
     "population",

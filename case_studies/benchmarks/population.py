@@ -24,6 +24,4 @@ def main():
         arrays = [simulated(rng, G * rng.lognormal(0, 0.3), 4, 100) for _ in range(1000)]
         for count in (20, 100, 300, 1000):
             time = seconds(arrays[:count], matrices, predictors={"group": np.arange(count) % 2})
-            print(
-                f"  {conditions} conditions, {count} subjects: {time:.2f} s, {1e3 * time / count:.1f} ms each"
-            )
+            print(f"  {conditions} conditions, {count} subjects: {1e3 * time / count:.1f} ms each")

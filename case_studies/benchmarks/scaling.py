@@ -17,7 +17,12 @@ def main():
     jobs = []
     for runs, channels in SIZES:
         data = own_datasets([simulated(rng, each, runs, channels) for each in G])
-        arguments = G, np.zeros(7), *Subjects.of(data, "fixed").statistics
+        arguments = (
+            G,
+            np.ones((7, 1)),
+            np.empty((7, 0, 4, 4)),
+            *Subjects.of(data, "fixed").statistics,
+        )
         jobs.append(lambda arguments=arguments: loglik(*arguments))
     times = np.median([[timeit(job, number=1000) for job in jobs] for _ in range(41)], axis=0)
     for (runs, channels), time in zip(SIZES, times, strict=True):

@@ -13,7 +13,7 @@ from scipy import stats
 import bayespcm as bp
 from bayespcm.bayes.compat import from_groups, group
 from bayespcm.bayes.graph import Plan
-from bayespcm.bayes.reported import loglik_by_run
+from bayespcm.bayes.sampling import loglik_by_run
 from tests import oracle, samples
 from tests.catalogue import CASES
 

@@ -11,14 +11,18 @@ from tests import oracle, samples
 MANY = [samples.awkward(seed) for seed in range(2)]
 SUBJECTS = Subjects.of(samples.datasets(MANY), "fixed")
 STATISTICS = SUBJECTS.statistics.in_units(1 / SUBJECTS.unit)
+NO_TERMS = np.empty((2, 0, *STATISTICS.B.shape[1:]))
 
 
 @pytest.mark.parametrize("mode", [None, "NUMBA"], ids=["default", "numba"])
 def test_value_and_gradient_on_each_backend(mode):
     # PyTensor warns when it falls back to object mode, and warnings fail tests.
     x = pt.dvector("x")
-    G = x[0] * samples.LINE + x[1] * samples.PAIRS
-    values = LogLikelihood()(pt.stack([G, 2 * G]), x[2:], *STATISTICS)[0]
+    # One part of G enters as such, and the other as a term whose matrix and coefficient both vary.
+    G, terms = x[0] * samples.LINE, STATISTICS.R @ samples.PAIRS @ STATISTICS.R.mT
+    coefficients = pt.stack([x[1] ** 2 * np.array([1, 2]), pt.exp(x[2:])], axis=1)
+    given = pt.stack([G, 2 * G]), coefficients, terms[:, None] / x[1]
+    values = LogLikelihood()(*given, *STATISTICS)[0]
     total = values[0] + 3 * values[1]
     function = pytensor.function([x], [total, pytensor.grad(total, x)], mode=mode)
 
@@ -38,11 +42,11 @@ def test_value_and_gradient_on_each_backend(mode):
 
 def test_wrong_rank_is_refused_when_the_graph_is_built():
     with pytest.raises(ValueError, match="G has 2 dimensions but needs 3"):
-        LogLikelihood()(np.eye(4), np.zeros(2), *STATISTICS)
+        LogLikelihood()(np.eye(4), np.ones((2, 1)), NO_TERMS, *STATISTICS)
 
 
 def test_second_derivative_is_refused_and_not_silently_zero():
     x = pt.dvector("x")
-    value = LogLikelihood()(np.array([np.eye(4)] * 2), x, *STATISTICS)[0].sum()
+    value = LogLikelihood()(np.array([np.eye(4)] * 2), x[:, None], NO_TERMS, *STATISTICS)[0].sum()
     with pytest.raises(pytensor.gradient.NullTypeGradError):
         pytensor.grad(pytensor.grad(value, x)[0], x)

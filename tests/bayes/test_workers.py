@@ -2,8 +2,6 @@ import os
 import subprocess
 import sys
 
-import pytest
-
 SCRIPT = """
 import numpy as np
 from joblib import Parallel, delayed, parallel_config
@@ -35,10 +33,9 @@ with parallel_config("loky", inner_max_num_threads=2):
 """
 
 
-@pytest.mark.ci_pymc6
 def test_closure_in_two_spawned_workers_with_an_empty_cache(tmp_path):
-    """Each worker compiles, fits with one BLAS thread, and gets its own setting back."""
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    """Each worker fits with one BLAS thread, and gets its own setting back."""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "BAYESPCM_COMPILE": "auto"}
     output = subprocess.check_output(
         [sys.executable, "-c", SCRIPT], env=environment, text=True, timeout=600
     )

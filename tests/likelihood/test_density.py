@@ -14,6 +14,12 @@ from bayespcm.threads import one_blas_thread
 from tests import oracle, samples
 
 
+def plain_loglik(G, log_noise, stats):
+    noise, no_terms = np.exp(log_noise), np.empty((len(G), 0, *stats.B.shape[1:]))
+    values, by_G, by_noise, _ = loglik(G, noise[:, None], no_terms, *stats)
+    return values, by_G, by_noise[:, 0] * noise
+
+
 def statistics(many, run_effect):
     subjects = Subjects.of(samples.datasets(many), run_effect)
     return subjects.statistics.in_units(1 / subjects.unit)
@@ -37,7 +43,7 @@ def test_value_and_gradients_match_the_dense_density(
     G, log_noise = samples.semidefinite(rng, K, rank), rng.normal(size=2)
     run_variance = 0.4 * (run_effect == "random")
     whole = block_diag(G, run_variance * np.eye(stats.R.shape[2] - K))
-    values, by_G, by_noise = loglik(np.array([whole, whole]), log_noise, *stats)
+    values, by_G, by_noise = plain_loglik(np.array([whole, whole]), log_noise, stats)
     direction = samples.semidefinite(rng, K) - samples.semidefinite(rng, K)
     for s, each in enumerate(many):
 
@@ -54,7 +60,9 @@ def test_value_and_gradients_match_the_dense_density(
 @pytest.mark.parametrize("bad", [-50.0, np.nan, np.inf])
 def test_failed_factorisation_gives_minus_infinity(K, bad):
     stats = statistics([samples.awkward(0, K)] * 2, "fixed")
-    values, by_G, by_noise = loglik(np.array([np.diag([bad] * K), np.eye(K)]), np.zeros(2), *stats)
+    values, by_G, by_noise = plain_loglik(
+        np.array([np.diag([bad] * K), np.eye(K)]), np.zeros(2), stats
+    )
     assert values[0] == -np.inf
     assert np.isfinite(values[1])
     assert not by_G[0].any()
@@ -63,7 +71,7 @@ def test_failed_factorisation_gives_minus_infinity(K, bad):
 
 def test_wrong_shapes_are_refused():
     with pytest.raises(ValueError, match="a row per condition"):
-        loglik(np.ones((1, 3, 3)), np.zeros(1), *statistics([samples.arrays()], "fixed"))
+        plain_loglik(np.ones((1, 3, 3)), np.zeros(1), statistics([samples.arrays()], "fixed"))
 
 
 def test_fisher_information_matches_the_dense_formula():

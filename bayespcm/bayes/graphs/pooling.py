@@ -1,16 +1,20 @@
 """How subjects' parameters hang together in a graph."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayespcm.bayes.graphs.base import Data, SignalGraph, over
-from bayespcm.bayes.graphs.packing import Inputs, Tensor
+from bayespcm.bayes.graphs.signal import SignalGraph, Tensor, data, dim
+from bayespcm.bayes.posterior import PcmPosterior
+from bayespcm.data.predictors import predictor_table
 from bayespcm.fitting.layout import Layout
-from bayespcm.fitting.solve import solve
+from bayespcm.fitting.solve import maximise, solve
 from bayespcm.fitting.solvers.objective import curvature
+from bayespcm.models.priors import Priors
 
 Point = dict[str, np.ndarray]
 
@@ -21,25 +25,11 @@ class Individual:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
 
-    @property
-    def structure(self) -> Hashable:
-        """Whatever shapes the graph, apart from the shapes of its inputs."""
-        return type(self).__name__
-
-    @property
-    def coords(self) -> dict[str, tuple]:
-        """The labels of the dims that the pooling adds."""
-        return {}
-
-    def inputs(self) -> Inputs:
-        """Return the numbers that `build` uses."""
-        return {}
-
-    def build(self, data: Data, signal: SignalGraph) -> Tensor:
+    def build(self, signal: SignalGraph) -> Tensor:
         """Declare the parameters of G, and return each subject's G."""
-        raw = signal.prior(data, "raw_theta", "subject", "parameter")
-        signal.report(data, raw)
-        return signal.G(data, raw)
+        raw = signal.prior("raw_theta", "subject", "parameter")
+        signal.report(raw)
+        return signal.G(raw)
 
     def point(self, x: np.ndarray) -> Point:
         """Return the values of PyMC's free variables, for the solvers' array x."""
@@ -61,47 +51,33 @@ class Individual:
 class Group(Individual):
     """Subjects share parameters, and each has a scale."""
 
-    @property
-    def structure(self) -> Hashable:
-        return super().structure, self.layout.balanced, self._has_scale
+    def build(self, signal: SignalGraph) -> Tensor:
+        layout, setting, raw = self.layout, self.layout.setting, self._raw(signal)
+        signal.report(raw)
+        if layout.scaled and len(layout.held) > layout.balanced:
+            family = pm.ZeroSumNormal if layout.balanced else pm.Normal
+            sigma = data("scale_sigma", layout.prior_sigma[0, layout.scale.start])
+            unit = data("scale_unit", setting.subjects.unit / setting.unit)
+            log_scale = family("raw_scale", sigma=sigma, dims="subject")
+            scale = pm.Deterministic("scale", pt.exp(log_scale) * unit, dims="subject")
+        else:
+            scale = data("ones", np.ones(len(layout.held)))
+        return scale[:, None, None] * signal.G(raw)
 
-    def inputs(self) -> Inputs:
-        layout, setting = self.layout, self.layout.setting
-        if not self._has_scale:
-            return {}
-        return {
-            "scale_sigma": np.array(layout.prior_sigma[0, layout.scale.start]),
-            "scale_unit": setting.subjects.unit / setting.unit,
-        }
-
-    def build(self, data: Data, signal: SignalGraph) -> Tensor:
-        raw = self._raw(data, signal)
-        signal.report(data, raw)
-        scale = pt.ones(over("subject")["shape"])
-        if self._has_scale:
-            family = pm.ZeroSumNormal if self.layout.balanced else pm.Normal
-            log_scale = family("raw_scale", sigma=data["scale_sigma"], **over("subject"))
-            scale = pm.Deterministic(
-                "scale", pt.exp(log_scale) * data["scale_unit"], dims="subject"
-            )
-        return scale[:, None, None] * signal.G(data, raw)
-
-    @property
-    def _has_scale(self) -> bool:
-        return self.layout.scaled and len(self.layout.held) > self.layout.balanced
-
-    def _raw(self, data: Data, signal: SignalGraph) -> Tensor:
-        private = self.layout.form.private
+    def _raw(self, signal: SignalGraph) -> Tensor:
+        labels, private = self.layout.form.labels, self.layout.form.private
         if not private.any():
-            return signal.prior(data, "raw_theta", "parameter")
-        raw = pt.zeros(over("subject", "parameter")["shape"])
-        for name, mask, dims in [
+            return signal.prior("raw_theta", "parameter")
+        parts = []
+        for name, mask, (*dims, last) in [
             ("raw_theta", ~private, ["shared_parameter"]),
             ("raw_own_theta", private, ["subject", "own_parameter"]),
         ]:
             if mask.any():
-                raw = raw + signal.prior(data, name, *dims, only=mask) @ np.eye(len(mask))[mask]
-        return raw
+                own = dim(last, [labels[k] for k in np.flatnonzero(mask)])
+                places = data(f"{name}_places", np.eye(len(mask))[mask])
+                parts.append(signal.prior(name, *dims, own, only=mask) @ places)
+        return sum(parts)
 
     def _signal_point(self, local: np.ndarray) -> Point:
         signal, private = local[:, self.layout.signal], self.layout.form.private
@@ -115,3 +91,84 @@ class Group(Individual):
             "raw_own_theta": signal[:, private],
             "raw_scale": scales,
         }
+
+
+class Hierarchical(Individual):
+    """``x_s ~ N(μ + predictors_s β, τ²)`` for every unlinked parameter of G.
+
+    Centred coordinates suit parameters that the data pin down, and non-centred ones the others.
+    One model has both kinds, so each x is sampled relative to its approximate conditional
+    posterior: the product of that normal and a normal fitted to the subject's likelihood. This
+    changes the coordinates and not the model.
+    """
+
+    def __init__(self, layout: Layout, priors: Priors, predictors: Any) -> None:
+        super().__init__(layout)
+        if len(layout.held) < 2:
+            raise ValueError("A population needs at least two subjects. Use pooling='individual'.")
+        self.priors = priors
+        self.predictors = predictor_table(predictors, layout.setting.subjects.study)
+
+    def build(self, signal: SignalGraph) -> Tensor:
+        layout, (local, alone) = self.layout, self._alone
+        prior = layout.form.prior_sigma**-2
+        informed = alone > prior
+        x = np.where(informed, local[:, layout.signal], 0)
+        precision = data("own_precision", informed * (alone - prior))
+        pull = data("own_pull", informed * (alone * x - prior * layout.form.prior_mean))
+        mean = signal.prior("raw_population", "parameter")
+        sigma = data("spread_sigma", self.priors.spread_sigma)
+        spread = pm.HalfNormal("raw_spread", sigma, dims="parameter")
+        signal.report(mean, "population_")
+        pm.Deterministic("population_sd", spread * signal.theta_unit, dims="parameter")
+        if (values := self.predictors.to_numpy()).shape[1]:
+            dims = dim("predictor", self.predictors.columns), "parameter"
+            # Two standard deviations of a predictor span two equal groups.
+            sigma = data("effect_sigma", self.priors.effect_sigma / (2 * values.std(axis=0)))
+            effect = pm.Normal("raw_effect", 0, sigma[:, None], dims=dims)
+            pm.Deterministic("effect", effect * signal.theta_unit, dims=dims)
+            mean = mean + data("predictors", values - values.mean(axis=0)) @ effect
+        ratio = pt.sqrt(1 + pt.square(spread) * precision)
+        offset = spread * (precision * mean - pull) / ratio
+        z = pm.Normal("raw_deviation", offset, ratio, dims=("subject", "parameter"))
+        raw = mean + spread * (z - offset) / ratio
+        signal.report(raw)
+        return signal.G(raw)
+
+    def starts(self) -> Callable[[np.random.Generator], Point]:
+        layout, local = self.layout, np.nan_to_num(self._alone[0], neginf=0.0)
+        x = local[:, layout.signal]
+        width = np.clip(x.std(axis=0), 0.05, 1.0)
+
+        def start(rng: np.random.Generator) -> Point:
+            noise = local[:, layout.noise]
+            return {
+                "raw_population": x.mean(axis=0) + width * rng.uniform(-0.5, 0.5, width.shape),
+                "raw_spread": np.log(width) + rng.uniform(-0.5, 0.5, width.shape),
+                "raw_effect": rng.uniform(-1e-3, 1e-3, (self.predictors.shape[1], len(width))),
+                "raw_deviation": rng.uniform(-1, 1, x.shape),
+                "raw_noise": noise + rng.uniform(-0.02, 0.02, noise.shape),
+            }
+
+        return start
+
+    @cached_property
+    def _alone(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each subject's own mode in the coordinates of the group, and the precision of its x."""
+        layout, setting = self.layout, self.layout.setting
+        batch = layout.batch(np.arange(len(layout.held))[:, None])._replace(balanced=False)
+        values = layout.start(batch)
+        if layout.scaled:
+            scale = np.sqrt(setting.unit / setting.subjects.unit)[:, None, None]
+            values = layout.with_scale(values, scale, batch.members)
+            batch.held[..., layout.scale] = scale
+        mode = maximise(layout, batch, np.where(np.isnan(batch.held), values, batch.held), "auto")
+        variances = [
+            np.einsum(
+                "ij,jk,ik->i", t.directions, t.modes()[0].covariance, t.directions, optimize=True
+            )
+            for t in PcmPosterior(layout, mode).targets()
+        ]
+        variance = layout.unpack(np.array(variances))[:, 0, layout.signal]
+        precision = np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0)
+        return layout.unpack(layout.to_x(mode.values))[:, 0], precision

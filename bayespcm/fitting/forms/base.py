@@ -151,6 +151,11 @@ class Form(Block, ABC):
     def params(self, values: np.ndarray) -> tuple[Labels, np.ndarray]:
         """Return the labels and per-subject values of the parameters that users see."""
 
+    def variables(self, values: np.ndarray) -> dict[str, tuple]:
+        """Return what posteriors report, by name: the values, then any dim with its labels."""
+        labels, params = self.params(values)
+        return {"theta": (params, ("parameter", labels))}
+
     def mean_params(self, values: np.ndarray, members: np.ndarray) -> np.ndarray:
         """Return the mean of `params` over (n_draws, n_members, n_params) values."""
         own = copy(self)

@@ -3,10 +3,16 @@
 import numpy as np
 from scipy.special import gammaln, multigammaln
 
+from bayespcm.data.geometry import nearest_psd
 from bayespcm.data.labels import Labels
+from bayespcm.data.second_moment import crossvalidated_G
 from bayespcm.fitting.forms.base import Form, Guess, Setting, noise_not_separate
+from bayespcm.fitting.forms.polynomial import PolynomialForm
 from bayespcm.fitting.solvers.problem import ROOT_EXP
+from bayespcm.messages import warn
+from bayespcm.models.component import Fixed
 from bayespcm.models.free import Free, entries
+from bayespcm.models.polynomial import Terms
 
 _RANK_TOLERANCE = 1e-9
 
@@ -91,6 +97,9 @@ class FreeForm(Form):
         labels, rows, columns = entries(self.setting.subjects.study.conditions)
         return labels, self.G(values)[..., rows, columns]
 
+    def variables(self, values: np.ndarray) -> dict[str, tuple]:
+        return _entries_of(*self.params(values))
+
     def log_prior_constant(self) -> np.ndarray:
         return np.array([log_shape_constant(d) for d in self.rank])
 
@@ -139,6 +148,10 @@ class FreeForm(Form):
         return basis, spectrum, rank
 
 
+def _entries_of(labels: Labels, params: np.ndarray) -> dict[str, tuple]:
+    return {"G": (params, ("entry", [str(label)[2:-1] for label in labels]))}
+
+
 def log_shape_constant(d: int) -> float:
     """Normalise the uniform prior on the shape of a d × d matrix, in the coordinates of L."""
     return gammaln(d * (d + 1) / 2) - multigammaln((d + 1) / 2, d)
@@ -154,3 +167,43 @@ def draw_free_prior(d: int, mean: float, sigma: float, rng: np.random.Generator)
     x[rows == columns] = 2 * np.log(x[rows == columns])
     x[0] = log_size
     return x
+
+
+class DirectForm(PolynomialForm):
+    """The quick free model: a fixed one, of each subject's crossvalidated G or of their mean.
+
+    With `leave_out`, each subject gets the mean of all the others instead.
+    """
+
+    per_subject_arrays = ("value_unit", "_matrices")
+
+    def __init__(self, model: Free, setting: Setting, leave_out: bool = False) -> None:
+        subjects = setting.subjects
+        estimates = crossvalidated_G(subjects.study, run_effect=subjects.run_effect).values
+        known, G = 1.0 * np.isfinite(estimates), np.nan_to_num(estimates)
+        if setting.pooled:
+            known, G = (each.sum(axis=0) - leave_out * each for each in (known, G))
+        self._matrices = nearest_psd(G / np.maximum(known, 1))
+        super().__init__(Fixed(model.name, np.eye(G.shape[1])), setting)
+        R = subjects.design
+        rank = np.linalg.matrix_rank(setting.common(R.mT @ R), hermitian=True)
+        self.unfitted = rank * (rank + 1) // 2 - 1
+        if setting.priors is not None:
+            warn(
+                f"Model {model.name!r} takes the shape of G from the data and then treats it as "
+                "known, so its evidence is too high and its intervals too narrow. For Bayesian "
+                "results leave out direct=True."
+            )
+
+    def params(self, values: np.ndarray) -> tuple[Labels, np.ndarray]:
+        labels, rows, columns = entries(self.setting.subjects.study.conditions)
+        return labels, super().params(values)[1] * self._matrices[:, rows, columns]
+
+    def variables(self, values: np.ndarray) -> dict[str, tuple]:
+        return _entries_of(*self.params(values))
+
+    def _model_terms(self) -> Terms:
+        return Terms(self._matrices[:, None], [(0, 0)])
+
+    def _warn_hidden(self, visible: np.ndarray) -> None:
+        """An estimate of 0 is a result like any other."""

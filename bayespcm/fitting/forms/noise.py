@@ -1,30 +1,200 @@
 """Each subject's own variances: run effects, noise components, and the noise itself."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from math import erf, exp, pi, sqrt
+from math import pi, sqrt
 from typing import Any
 
 import numpy as np
+from scipy.special import erf
 
 from bayespcm.data.dataset import Dataset, run_indicator
 from bayespcm.fitting.forms.base import Block, Setting
 from bayespcm.fitting.solvers.problem import IDENTITY, LINEARISED, ROOT_EXP, to_values
+from bayespcm.fitting.subjects import Subjects
 
-# The groups of parameters, in their order. They are also the names of the posterior's variables.
-RUN, WEIGHT, RUN_NOISE, RHO, NOISE = "run_variance", "noise_weight", "run_noise", "rho", "noise"
+# Which values multiply to give a coefficient, and the (n_subjects, r, r) matrix that it scales.
+Summand = tuple[tuple[int, ...], np.ndarray]
 
 
-class NoiseBlock(Block):
-    """The values are standard deviations, but for z in ``ρ = 2 Φ(z) − 1``.
-
-    The last is that of the plain noise, which needs no term. Where runs have variances of their
-    own it is held at 1, and a constant term takes it out again.
+class NoiseTerm:
+    """One source of noise. As it stands here, a variance for each of some known covariances.
 
     Attributes
     ----------
-    groups : dict of slice
-        Where the parameters of each group lie.
+    name, dim : str
+        The variable in posteriors, and its dim if it has several entries.
+    prior : str
+        The field of `Priors` that applies.
+    optional : bool
+        Whether the variances may be 0.
+    labels : list
+        One per parameter. It is empty if the data and options do not call for the term.
+    """
+
+    name = ""
+    dim: str | None = None
+    prior, optional, link = "run", True, ROOT_EXP
+
+    def __init__(self, subjects: Subjects) -> None:
+        self.subjects, self.labels = subjects, list(self.find_labels(subjects))
+
+    def find_labels(self, subjects: Subjects) -> Sequence:
+        """Return the labels of the parameters; None stands for a single one."""
+        return ()
+
+    def covariance(self, dataset: Dataset, k: int) -> np.ndarray | float:
+        """Return the covariance across a dataset's rows that parameter k scales."""
+        raise NotImplementedError
+
+    def matrix(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return what that adds to V, and a bound on its trace that ignores cancelling."""
+        rows = self.subjects.rows
+        given = np.zeros((len(rows), *rows.shape[2:] * 2))
+        for target, dataset in zip(given, self.subjects.study.datasets, strict=True):
+            target[: len(dataset.Y), : len(dataset.Y)] = self.covariance(dataset, k)
+        return rows @ given @ rows.mT, np.einsum("srn,snn->s", np.square(rows), given)
+
+    def parts(self, block: "NoiseBlock", first: int) -> Iterator[Summand]:
+        """Yield the term's parts of V, and set the units of its parameters from place `first` on.
+
+        An optional variance of 1 adds as much to an average contrast as the residual variance is.
+        """
+        for k in range(len(self.labels)):
+            matrix, reach = self.matrix(k)
+            size = np.einsum("sii->s", matrix)
+            visible = size > 1e-12 * reach  # fixed effects may have removed all of it
+            gain = self.subjects.statistics.n / np.where(visible, size, np.inf)
+            gain = gain if self.optional else 1.0 * visible
+            block.variance_unit[:, first + k] *= gain
+            block.held[~visible, first + k] = 0
+            yield (first + k,) * 2, self.under_coupling(matrix, k) * gain[:, None, None]
+
+    def under_coupling(self, matrix: np.ndarray, k: int) -> np.ndarray:
+        """Take out of a matrix what the estimate of coupled noise holds already."""
+        return matrix
+
+
+class RunEffect(NoiseTerm):
+    """A pattern that all rows of a run share."""
+
+    name = "run_variance"
+
+    def find_labels(self, subjects: Subjects) -> Sequence:
+        return [None] * (subjects.run_effect == "random")
+
+    def matrix(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.subjects.run_covariance, np.square(self.subjects.statistics.R).sum(axis=(1, 2))
+
+
+class NoiseComponents(NoiseTerm):
+    """The covariances in ``Dataset(noise_components=...)``."""
+
+    name, dim = "noise_weight", "noise_component"
+
+    def find_labels(self, subjects: Subjects) -> Sequence:
+        return list({label: None for d in subjects.study.datasets for label in d.noise_components})
+
+    def covariance(self, dataset: Dataset, k: int) -> np.ndarray | float:
+        return dataset.noise_components.get(self.labels[k], 0)
+
+    def under_coupling(self, matrix: np.ndarray, k: int) -> np.ndarray:
+        for own, coupled, r in zip(matrix, self.subjects.coupled, self.subjects.rank, strict=False):
+            if coupled and self.labels[k] in coupled.terms:
+                own[:r, :r] = coupled.terms[self.labels[k]]
+        return matrix
+
+
+class RunNoise(NoiseTerm):
+    """A noise variance for each run. The plain noise is then held at 1, and taken out again."""
+
+    name, dim, prior, optional = "run_noise", "run", "noise", False
+
+    def find_labels(self, subjects: Subjects) -> Sequence:
+        """Use the runs' names if subjects agree on those, and otherwise count from 1."""
+        if subjects.noise_model != "per_run":
+            return ()
+        runs = [dataset.runs for dataset in subjects.study.datasets]
+        longest = max(runs, key=len)
+        agreed = all(own == longest[: len(own)] for own in runs)
+        return longest if agreed else range(1, len(longest) + 1)
+
+    def covariance(self, dataset: Dataset, k: int) -> np.ndarray:
+        rows, S = run_indicator(dataset)[:, k : k + 1].sum(axis=1), dataset.noise_cov
+        return np.diag(rows) if S is None else S * np.outer(rows, rows)
+
+    def parts(self, block: "NoiseBlock", first: int) -> Iterator[Summand]:
+        yield from super().parts(block, first)
+        if self.labels:
+            block.held[:, -1], block.level = 1.0, list(range(first, first + len(self.labels)))
+            yield (), -self.subjects.identity
+
+
+class HeldNoise(NoiseTerm):
+    """Coupled noise, which stays at its estimate in the contrasts that have it."""
+
+    def parts(self, block: "NoiseBlock", first: int) -> Iterator[Summand]:
+        if (held := self.subjects.held_noise) is not None:
+            yield from [((), held), ((len(block.labels) - 1,) * 2, -held)]
+
+
+class Autocorrelation(NoiseTerm):
+    """AR(1) noise within runs, with ``ρ = 2 Φ(z) − 1``. Its two matrices follow z."""
+
+    name, prior, optional, link = "rho", "correlation", False, LINEARISED
+
+    def find_labels(self, subjects: Subjects) -> Sequence:
+        return [None] * (subjects.noise_model == "ar1")
+
+    def parts(self, block: "NoiseBlock", first: int) -> Iterator[Summand]:
+        noise = (len(block.labels) - 1,) * 2
+        for product in (noise, (*noise, first)) if self.labels else ():
+            yield product, 0 * self.subjects.identity
+
+    def at(self, z: float, s: int) -> np.ndarray:
+        """Return what the correlations add to a subject's V, and the derivative of that by z."""
+        rho, slope = erf(z / sqrt(2)), sqrt(2 / pi) * np.exp(-z * z / 2)
+        lags, rows = self.lags[s], self.subjects.rows[s]
+        lower = (lags > 0) * (rho ** np.arange(lags.max() + 1))[lags - 1]
+        return rows @ np.array([rho * lower, slope * lags * lower]) @ rows.T
+
+    @cached_property
+    def lags(self) -> np.ndarray:
+        """How far apart two rows lie among those of their run; 0 for different runs."""
+        size = self.subjects.rows.shape[2]
+        lags = np.zeros((len(self.subjects), size, size), dtype=np.int64)
+        for target, dataset in zip(lags, self.subjects.study.datasets, strict=True):
+            runs, n = run_indicator(dataset), len(dataset.Y)
+            place = (runs * runs.cumsum(axis=0)).sum(axis=1)
+            target[:n, :n] = (runs @ runs.T) * np.abs(place[:, None] - place)
+        return lags
+
+
+class PlainNoise(NoiseTerm):
+    """σ², which the kernels add themselves."""
+
+    name, prior, optional = "noise", "noise", False
+
+    def find_labels(self, subjects: Subjects) -> Sequence:
+        return [None]
+
+    def parts(self, block: "NoiseBlock", first: int) -> Iterator[Summand]:
+        yield from ()
+
+
+# The order is that of the parameters in saved draws. The last two must stay last.
+NOISE_TERMS = [RunEffect, NoiseComponents, RunNoise, HeldNoise, Autocorrelation, PlainNoise]
+
+
+class NoiseBlock(Block):
+    """The parameters of all noise terms. Their values are standard deviations, or z for a ρ.
+
+    Attributes
+    ----------
+    places : list of tuple
+        Each term that has parameters, and the slice where they lie.
+    optional, level : list of int
+        The variances that may be 0, and those that set the level of the noise.
     variance_unit : (n_subjects, n_params) array
         The variance, in the units of the data, that a value of 1 stands for; 0 if a subject lacks
         the parameter.
@@ -34,35 +204,27 @@ class NoiseBlock(Block):
 
     def __init__(self, setting: Setting) -> None:
         self.subjects = subjects = setting.subjects
-        datasets = subjects.study.datasets
-        members: dict[str, list] = {
-            RUN: [None] * (subjects.run_effect == "random"),
-            WEIGHT: list(dict.fromkeys(label for d in datasets for label in d.noise_components)),
-            RUN_NOISE: _run_labels(datasets) if subjects.noise_model == "per_run" else [],
-            RHO: [None] * (subjects.noise_model == "ar1"),
-            NOISE: [None],
-        }
-        self.declare(
-            tuple((g, label) for g, labels in members.items() for label in labels), len(subjects)
-        )
-        stops = np.cumsum([len(labels) for labels in members.values()]).tolist()
-        self.groups = {
-            group: slice(stop - len(labels), stop)
-            for (group, labels), stop in zip(members.items(), stops, strict=True)
-            if labels
-        }
-        # Variances that may be 0, and those that set the level of the noise.
-        self.optional = list(range(stops[1]))
-        self.level = list(range(stops[1], stops[2])) or [stops[-1] - 1]
-        self.links[:] = ROOT_EXP
-        self.links[self.optional] = IDENTITY if setting.priors is None else ROOT_EXP
-        self._build_terms(stops[2])
-        if setting.priors is not None:
-            priors = setting.priors
-            chosen: dict = {RUN: priors.run, WEIGHT: priors.run, RHO: priors.correlation}
-            for group, where in self.groups.items():
-                prior = chosen.get(group, priors.noise)
+        terms = [kind(subjects) for kind in NOISE_TERMS]
+        self.declare(tuple((t.name, label) for t in terms for label in t.labels), len(subjects))
+        self.variance_unit = np.repeat(subjects.unit[:, None], len(self.labels), axis=1)
+        self.places: list[tuple[Any, slice]] = []
+        self.optional: list[int] = []
+        parts: list[Summand] = []
+        self.level, where = [len(self.labels) - 1], slice(0, 0)
+        for term in terms:
+            where = slice(where.stop, where.stop + len(term.labels))
+            parts += term.parts(self, where.start)
+            if not term.labels:
+                continue
+            self.places.append((term, where))
+            self.optional += range(where.start, where.stop) if term.optional else ()
+            self.links[where] = IDENTITY if term.optional and not setting.priors else term.link
+            if setting.priors is not None:
+                prior = getattr(setting.priors, term.prior)
                 self.prior_mean[:, where], self.prior_sigma[:, where] = prior.mu, prior.sigma
+        self.products = [*(product for product, _ in parts), (len(self.labels) - 1,) * 2]
+        matrices = np.reshape([M for _, M in parts], (len(parts), *subjects.identity.shape))
+        self.terms, self._is_rho = matrices.swapaxes(0, 1), self.links == LINEARISED
 
     @cached_property
     def start(self) -> tuple[np.ndarray, np.ndarray]:
@@ -83,30 +245,20 @@ class NoiseBlock(Block):
 
     def linearise(self, values: np.ndarray, members: np.ndarray) -> np.ndarray:
         terms = self.terms[members]
-        if RHO in self.groups:
-            for target, s, z in zip(terms, members, values[:, self.groups[RHO].start], strict=True):
-                rho, slope = erf(z / sqrt(2)), sqrt(2 / pi) * exp(-z * z / 2)
-                lags, rows = self.lags[s], self.subjects.rows[s]
-                lower = (lags > 0) * (rho ** np.arange(lags.max() + 1))[lags - 1]
-                target[-2:] = rows @ np.array([rho * lower, slope * lags * lower]) @ rows.T
+        for term, where in self.places:
+            for own, s, z in (
+                zip(terms, members, values[:, where.start], strict=True)
+                if term.link == LINEARISED
+                else ()
+            ):
+                own[-2:] = term.at(z, s)
         return terms
-
-    @cached_property
-    def lags(self) -> np.ndarray:
-        """How far apart two rows lie among those of their run; 0 for different runs."""
-        size = self.subjects.rows.shape[2]
-        lags = np.zeros((len(self.subjects), size, size), dtype=np.int64)
-        for target, dataset in zip(lags, self.subjects.study.datasets, strict=True):
-            runs, n = run_indicator(dataset), len(dataset.Y)
-            place = (runs * runs.cumsum(axis=0)).sum(axis=1)
-            target[:n, :n] = (runs @ runs.T) * np.abs(place[:, None] - place)
-        return lags
 
     def covariance(self, s: int, values: np.ndarray) -> np.ndarray:
         """Return what each row of values adds to one subject's V, apart from the plain noise."""
-        factors = np.where(self.links == LINEARISED, 0.0, values)
+        factors = np.where(self._is_rho, 0.0, values)
         weights = np.array([factors[:, product].prod(axis=1) for product in self.products[:-1]])
-        if RHO not in self.groups:
+        if not self._is_rho.any():
             return np.tensordot(weights.T, self.terms[s], 1)
         return np.einsum("td,dtij->dij", weights, self.linearise(values, np.full(len(values), s)))
 
@@ -114,18 +266,31 @@ class NoiseBlock(Block):
         """Return the values for (..., n_subjects, n_params) draws of the unlinked parameters."""
         return np.where(np.isnan(self.held), to_values(self.links, raw), self.held)
 
+    def variables(self, variances: Any, z: Any, erf: Callable = erf) -> dict[str, tuple]:
+        """Return each term's variable in the units of the data, with any dim and its labels.
+
+        `variances` are the squares of the values, and `z` the values themselves. Both may be
+        tensors, given their own `erf`.
+        """
+        variances, found = variances * self.variance_unit, {}
+        for term, where in self.places:
+            own = erf(z[..., where] / sqrt(2)) if term.link == LINEARISED else variances[..., where]
+            found[term.name] = (own, (term.dim, term.labels)) if term.dim else (own[..., 0],)
+        runs = (self.variance_unit[:, self.level] > 0).sum(axis=1)
+        level = variances[..., self.level[0] : self.level[-1] + 1]
+        return found | {PlainNoise.name: (level.sum(axis=-1) / runs,)}
+
     def variances(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the noise variance, averaged over any runs, and the variance of run effects."""
-        variances = np.square(values) * self.variance_unit
-        runs = (self.variance_unit[:, self.level] > 0).sum(axis=1)
-        run = variances[..., self.groups.get(RUN, slice(0))].sum(axis=-1)
-        return variances[..., self.level].sum(axis=-1) / runs, run
+        found = self.variables(np.square(values), values)
+        (noise,) = found[PlainNoise.name]
+        return noise, *found.get(RunEffect.name, [0 * noise])
 
     def estimates(self, values: np.ndarray) -> list[dict[str, float]]:
         """Return each subject's parameters by name, in the units of the data."""
-        found = np.square(values) * self.variance_unit
-        if RHO in self.groups:
-            found[:, -2] = [erf(z / sqrt(2)) for z in values[:, -2]]
+        found = np.where(
+            self._is_rho, erf(values / sqrt(2)), np.square(values) * self.variance_unit
+        )
         return [
             {name: value for name, value in zip(names, row, strict=True) if name}
             for names, row in zip(self._names, found, strict=True)
@@ -144,8 +309,7 @@ class NoiseBlock(Block):
             if name and name in known:
                 found[:, k] = variances[:, known.index(name)]
         found = np.sqrt(found / np.where(self.variance_unit[t] > 0, self.variance_unit[t], 1))
-        if RHO in self.groups:
-            found[:, -2] = values[:, -2]
+        found[:, self._is_rho] = values[:, source._is_rho]
         return np.where(np.isnan(self.held[t]), found, self.held[t])
 
     def whitened(
@@ -157,10 +321,9 @@ class NoiseBlock(Block):
         """
         block = NoiseBlock(Setting(self.subjects.whitened(complete), False, None))
         values = values.copy()
-        if WEIGHT in self.groups:
-            # The estimate of coupled noise holds the noise components too.
-            parts = np.square(values[..., self.groups[WEIGHT]]).sum(axis=-1)
-            values[..., -1] = np.sqrt(values[..., -1] ** 2 + parts * (self.subjects.n_coupled > 0))
+        # The estimate of coupled noise holds the noise components too.
+        parts = np.square(values) @ [name == NoiseComponents.name for name, _ in self.labels]
+        values[..., -1] = np.sqrt(values[..., -1] ** 2 + parts * (self.subjects.n_coupled > 0))
         each = [block.adopt(s, self, s, values[:, s]) for s in range(len(self.subjects))]
         return block, np.stack(each, axis=1)
 
@@ -175,73 +338,12 @@ class NoiseBlock(Block):
         result = []
         for dataset, held in zip(self.subjects.study.datasets, self.held, strict=True):
             names = self.column_names
-            if RUN_NOISE in self.groups:
+            if self.subjects.noise_model == "per_run":
                 first = self.level[0]
                 names[first : first + len(dataset.runs)] = [
-                    f"{RUN_NOISE}[{r}]" for r in dataset.runs
+                    f"{RunNoise.name}[{r}]" for r in dataset.runs
                 ]
             result.append(
                 [name if np.isnan(h) else "" for name, h in zip(names, held, strict=True)]
             )
         return result
-
-    def _build_terms(self, count: int) -> None:
-        """Make a term for each of the first `count` variances, and those that shape the noise."""
-        subjects, last = self.subjects, len(self.labels) - 1
-        self.variance_unit = np.repeat(subjects.unit[:, None], last + 1, axis=1)
-        self.products = [(k, k) for k in range(count)]
-        terms = [self._term(k) for k in range(count)]
-        if RUN_NOISE in self.groups:
-            self.held[:, last] = 1.0
-            terms.append(-subjects.identity)
-            self.products.append(())
-        if subjects.held_noise is not None:
-            terms += [subjects.held_noise, -subjects.held_noise]
-            self.products += [(), (last, last)]
-        if RHO in self.groups:
-            self.links[last - 1] = LINEARISED
-            terms += [0 * subjects.identity] * 2
-            self.products += [(last, last), (last, last, last - 1)]
-        self.products.append((last, last))
-        self.terms = np.reshape(terms, (len(terms), *subjects.identity.shape)).swapaxes(0, 1)
-
-    def _term(self, k: int) -> np.ndarray:
-        subjects, (group, label) = self.subjects, self.labels[k]
-        if group == RUN:
-            term, reach = subjects.run_covariance, np.square(subjects.statistics.R).sum(axis=(1, 2))
-        else:
-            given = np.zeros((len(subjects), *subjects.rows.shape[2:] * 2))
-            for target, dataset in zip(given, subjects.study.datasets, strict=True):
-                S = _one_run(dataset, k - self.level[0]) if group == RUN_NOISE else None
-                target[: len(dataset.Y), : len(dataset.Y)] = (
-                    dataset.noise_components.get(label, 0) if S is None else S
-                )
-            term = subjects.rows @ given @ subjects.rows.mT
-            reach = np.einsum("srn,snn->s", np.square(subjects.rows), given)
-        size = np.einsum("sii->s", term)
-        for s, coupled in enumerate(subjects.coupled if group == WEIGHT else ()):
-            if coupled and label in coupled.terms:
-                term[s, : subjects.rank[s], : subjects.rank[s]] = coupled.terms[label]
-        # Fixed effects may have removed all that the term describes.
-        visible = size > 1e-12 * reach
-        gain = (
-            1.0 * visible
-            if group == RUN_NOISE
-            else subjects.statistics.n / np.where(visible, size, np.inf)
-        )
-        self.variance_unit[:, k] *= gain
-        self.held[~visible, k] = 0
-        return term * gain[:, None, None]
-
-
-def _one_run(dataset: Dataset, run: int) -> np.ndarray:
-    """Return the part of the noise covariance that belongs to one run, or 0 past the last."""
-    rows = run_indicator(dataset)[:, run : run + 1].sum(axis=1)
-    return np.diag(rows) if dataset.noise_cov is None else dataset.noise_cov * np.outer(rows, rows)
-
-
-def _run_labels(datasets: Sequence[Dataset]) -> list:
-    """Label the places of the runs: by their names if subjects agree on those, or else from 1."""
-    longest = max((dataset.runs for dataset in datasets), key=len)
-    agreed = all(dataset.runs == longest[: len(dataset.runs)] for dataset in datasets)
-    return list(longest if agreed else range(1, len(longest) + 1))

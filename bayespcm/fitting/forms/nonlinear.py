@@ -95,6 +95,12 @@ class NonlinearForm(Form):
         scale = self.gain[:, None] * np.square(values[..., self.count :])
         return self.labels, np.concatenate([self._theta(values, slice(None)), scale], axis=-1)
 
+    def variables(self, values: np.ndarray) -> dict[str, tuple]:
+        """``theta`` holds the user's parameters, then the log of any fitted scale."""
+        found = super().variables(values)
+        found["theta"][0][..., self.count :] = np.log(found["theta"][0][..., self.count :])
+        return found
+
     def _theta(self, values: np.ndarray, members: np.ndarray | slice) -> np.ndarray:
         return self.centre[members] + self.width[members] * values[..., : self.count]
 

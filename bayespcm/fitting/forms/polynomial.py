@@ -109,6 +109,15 @@ class PolynomialForm(Form):
                 found[..., k] = np.where(np.any(pairs, axis=0), found[..., k], np.nan)
         return self.labels, np.where(self.variances, np.square(found), found)
 
+    def variables(self, values: np.ndarray) -> dict[str, tuple]:
+        """``theta`` holds the log of each weight, and other parameters as they are."""
+        (labels, params), count = PolynomialForm.params(self, values), self.variances.sum()
+        with np.errstate(divide="ignore"):
+            theta = np.log(params, out=params.copy(), where=self.variances)
+        found: dict = {"theta": (theta, ("parameter", labels))} if labels else {}
+        found |= {"weight": (params[..., :count], ("component", labels[:count]))} if count else {}
+        return found | ({} if self.amplitudes.all() else {"r": (params[..., -1],)})
+
     def features(self, values: np.ndarray) -> tuple[Labels, np.ndarray] | None:
         return self.model._features(self._in_model_units(values), self.setting.subjects.study)
 

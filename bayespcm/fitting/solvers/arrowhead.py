@@ -44,7 +44,7 @@ def solve_arrowhead(at: Slopes, ridge: np.ndarray, balanced: int) -> tuple[np.nd
         for h in range(k + 1):
             reduced[k, h] = schur[k, h] - schur[p, k] * schur[p, h] / pivot
         head[k] = right[k] - schur[p, k] * right[p] / pivot
-    log_det += factorise(reduced) + math.log(-pivot / n_members)
+    log_det += factorise(reduced) + np.log(-pivot / n_members)
     solve_factored(reduced, head)
     head[p] = right[p] / pivot
     for k in range(p):

@@ -22,9 +22,10 @@ _LEAST_DAMPING = 1e-9
 # Fisher scoring is safer far from the maximum; the observed information converges faster.
 _FISHER_STEPS, _FISHER_GAIN = 8, 5.0
 _LONGEST_LOG_STEP = 3.0
+_TYPICAL_STEPS = 8
 
 
-@compiled
+@compiled(seconds=lambda problem, x, limit: _TYPICAL_STEPS * len(x) * problem.seconds(FISHER))
 def newton_batch(problem: Problem, x: np.ndarray, limit: int) -> tuple[np.ndarray, ...]:
     """Maximise every problem from its row of x, in place.
 
@@ -47,7 +48,7 @@ def newton(
     """Maximise problem `b` from x, in place. Return the last point, success, and iterations.
 
     Compiled code passes None for the compiled objective. With any other objective, the same
-    source runs in Python as ``newton.py_func``.
+    source runs in Python as ``newton.python``.
     """
     # As a literal, the constant would make Numba compile a second version of `evaluate`.
     order = int(np.int64(FISHER))
@@ -88,7 +89,7 @@ def newton(
 
 
 def _call(objective: Any, problem: Problem, b: int, x: np.ndarray, order: int) -> Slopes:
-    return objective(problem, b, x, order)
+    return (objective or evaluate)(problem, b, x, order)
 
 
 @overload(_call, strict=False, inline="always")
@@ -96,7 +97,7 @@ def _call_compiled(*_: Any) -> Callable:
     return lambda objective, problem, b, x, order: evaluate(problem, b, x, order)
 
 
-@compiled
+@compiled(seconds=lambda *_: 0.0)
 def _damped_step(
     at: Slopes, metric: np.ndarray, damping: float, balanced: int
 ) -> tuple[np.ndarray, float, float]:
@@ -127,8 +128,8 @@ def _nudge(problem: Problem, b: int, metric: np.ndarray, seed: int, step: np.nda
     p, q = problem.n_shared, len(problem.links) - problem.n_shared
     for k in range(len(step)):
         fixed = problem.held[b, k] or (k >= p and (k - p) % q == problem.balanced)
-        size = min(0.1 / math.sqrt(metric[k]), 0.1)
-        step[k] = 0.0 if fixed else size * math.sin(1.0 + seed + 2.4 * k * k)
+        size = min(0.1 / np.sqrt(metric[k]), 0.1)
+        step[k] = 0.0 if fixed else size * np.sin(1.0 + seed + 2.4 * k * k)
 
 
 @compiled
@@ -142,3 +143,19 @@ def _advance(problem: Problem, x: np.ndarray, step: np.ndarray, trial: np.ndarra
             longest = max(longest, abs(step[k]))
     for k in range(len(x)):
         trial[k] = x[k] + step[k] * (_LONGEST_LOG_STEP / longest)
+
+
+@compiled(seconds=lambda *_: 0.0)
+def normal_mass(at: Slopes, balanced: int) -> float:
+    """Return the objective less half the log determinant of its information."""
+    return at.value - solve_arrowhead(at, np.zeros(len(at.gradient)), balanced)[1] / 2
+
+
+@compiled(seconds=lambda problem, x: len(x) * problem.seconds(OBSERVED))
+def normal_masses(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """Return `normal_mass` for each problem at its row of x."""
+    masses = np.empty(len(x))
+    for b in range(len(x)):
+        at = evaluate(problem, b, x[b], int(np.int64(OBSERVED)))
+        masses[b] = normal_mass(at, problem.balanced)
+    return masses

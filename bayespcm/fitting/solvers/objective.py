@@ -19,7 +19,7 @@ from bayespcm.likelihood.information import (
 GRADIENT, FISHER, OBSERVED = 0, 1, 2
 
 
-@compiled
+@compiled(seconds=lambda problem, b, x, order: problem.seconds(order))
 def evaluate(problem: Problem, b: int, x: np.ndarray, order: int) -> Slopes:
     """Evaluate problem `b` at x, leaving out constants. Failure gives a value of minus infinity."""
     members, factors, p = problem.members[b], problem.factors, problem.n_shared
@@ -52,7 +52,7 @@ def evaluate(problem: Problem, b: int, x: np.ndarray, order: int) -> Slopes:
     return Slopes(total, loglik, slope, shared, private)
 
 
-@compiled
+@compiled(seconds=lambda problem, b, x: problem.seconds(GRADIENT))
 def curvature(problem: Problem, b: int, x: np.ndarray) -> np.ndarray:
     """Return a rough, non-negative diagonal of the information, without forming the matrix."""
     members, factors, p = problem.members[b], problem.factors, problem.n_shared

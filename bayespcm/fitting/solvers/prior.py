@@ -1,7 +1,5 @@
 """The log prior of a problem, without its constant, and its derivatives."""
 
-import math
-
 import numpy as np
 
 from bayespcm.fitting.solvers.problem import Problem, link
@@ -56,8 +54,8 @@ def _add_free_prior(
         value, first, second = link(links[k], x[k])
         t += value * value
         rise[k], bend[k] = 2.0 * value * first, 2.0 * (first * first + value * second)
-    gap = x[0] + math.log(t / d) - mean
-    total = -size * math.log(t) - 0.5 * precision * gap * gap
+    gap = x[0] + np.log(t / d) - mean
+    total = -size * np.log(t) - 0.5 * precision * gap * gap
     for i in range(1, d):
         k = i * (i + 3) // 2
         total += 0.5 * (d + 1 - i) * x[k]

@@ -8,7 +8,7 @@ correlations and Cholesky factors alike, so one compiled objective serves every 
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import erf, erfinv
@@ -48,6 +48,12 @@ class Problem(NamedTuple):
     prior_precision: np.ndarray  # (n_problems, n_x); 0 is flat
     shape_rank: np.ndarray  # (n_problems,): the size of a free G under its prior, or 0
 
+    def seconds(self, order: int) -> float:
+        """Roughly how long one evaluation takes as Python, apart from its linear algebra."""
+        count, slots = self.factors.shape
+        entries = count * (slots + (order > 0) * (count + len(self.links)) * slots / 2)
+        return self.members.shape[1] * (1e-4 + 4e-6 * entries)
+
     @property
     def n_free(self) -> np.ndarray:
         """The number of parameters that each problem fits."""
@@ -69,23 +75,28 @@ class Slopes(NamedTuple):
     private: np.ndarray  # (n_members, n_private, n_local): the rows of the private parameters
 
 
+@compiled(python=erf)
+def _erf(x: float) -> float:
+    return math.erf(x)
+
+
 @compiled
-def link(kind: int, x: float) -> tuple[float, float, float]:
-    """Return the value of a parameter, and its first two derivatives."""
+def link(kind: int, x: Any) -> tuple:
+    """Return a parameter's value and its first two derivatives. In Python, x may be an array."""
     if kind == ROOT_EXP:
-        value = math.exp(0.5 * x)
+        value = np.exp(0.5 * x)
         return value, 0.5 * value, 0.25 * value
     if kind == IDENTITY:
         return x, 1.0, 0.0
     if kind == SQUARE:
         return x * x, 2.0 * x, 2.0
     if kind == SINE:
-        return math.sin(x), math.cos(x), -math.sin(x)
+        return np.sin(x), np.cos(x), -np.sin(x)
     if kind == ERF:
-        slope = math.sqrt(2.0 / math.pi) * math.exp(-0.5 * x * x)
-        return math.erf(x / math.sqrt(2.0)), slope, -x * slope
+        slope = math.sqrt(2.0 / math.pi) * np.exp(-0.5 * x * x)
+        return _erf(x / math.sqrt(2.0)), slope, -x * slope
     if kind == SINH:
-        return math.sinh(x), math.cosh(x), math.sinh(x)
+        return np.sinh(x), np.cosh(x), np.sinh(x)
     return 0.0, 1.0, 0.0
 
 

@@ -15,7 +15,7 @@ from bayespcm.matnormal.covariances.autoregressive import AR1
 from bayespcm.matnormal.covariances.kronecker import Kronecker
 from bayespcm.matnormal.covariances.low_rank import LowRank
 from bayespcm.matnormal.covariances.plain import Diagonal, as_covariance
-from bayespcm.matnormal.series.fits import fit_one, for_all
+from bayespcm.matnormal.series.fits import fit_model
 from bayespcm.matnormal.series.likelihood import Reduced, Series
 from bayespcm.matnormal.series.noise import evaluated
 from bayespcm.matnormal.series.recordings import Options, Recording, reduce_study
@@ -104,7 +104,7 @@ class RSA(MultiOutputMixin, RegressorMixin, BaseEstimator):
             self.time_cov, space, self.n_latent, self.run_effect, self.temper, self.noise_model
         )
         _, sets = reduce_study(data, options, "individual")
-        found = for_all([model], sets, lambda one, m: fit_one(one, m, priors))[model.name]
+        found = fit_model(sets, model, priors)
         labels, G = as_index(data.conditions, "condition"), found["G"][0]
         self.G_ = pd.DataFrame(G, labels, labels.rename("condition_2"))
         self.correlation_ = G_to_correlations(self.G_)

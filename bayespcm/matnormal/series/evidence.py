@@ -1,33 +1,24 @@
-"""The evidence for hypotheses about time series."""
+"""Evidence and credible intervals for hypotheses about time series, without NUTS."""
 
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayespcm.bayes.evidence import CRITERIA, penalty, priors_for, warn_imprecise
-from bayespcm.bayes.importance import integrate
-from bayespcm.bayes.target import Target
+from bayespcm.bayes.evidence import CRITERIA, estimate, evidence_result, priors_for, seed_of_targets
+from bayespcm.bayes.laplace import normal_intervals
 from bayespcm.data.study import Data
-from bayespcm.fitting.results import Tables
-from bayespcm.matnormal.series.fits import Found, for_all, record
-from bayespcm.matnormal.series.recordings import Options, Recordings, reduce_study
+from bayespcm.fitting.results import free_models
+from bayespcm.matnormal.series.fits import record, warn_of_sets
+from bayespcm.matnormal.series.recordings import Options, reduce_study
 from bayespcm.matnormal.series.results import SeriesEvidence
-from bayespcm.matnormal.series.target import SeriesTarget
-from bayespcm.messages import check_choice, recorded_seed
-from bayespcm.models.base import Model, Models, as_models
-from bayespcm.models.priors import Priors
+from bayespcm.matnormal.series.target import SeriesPosterior
+from bayespcm.messages import check_choice, check_probability, recorded_seed
+from bayespcm.models.base import Model, Models, as_models, one_model
+from bayespcm.models.priors import Priors, check_priors
+from bayespcm.progress import with_progress
 from bayespcm.threads import one_blas_thread
-
-_COLUMNS = (
-    "log_evidence",
-    "error",
-    "pareto_k",
-    "annealed",
-    "max_loglik",
-    "converged",
-    "n_parameters",
-)
 
 
 @one_blas_thread()
@@ -77,41 +68,57 @@ def evidence(
     priors = priors_for(method, priors, chosen)
     options = Options(time_cov, space_cov, n_latent, run_effect, temper, noise_model)
     study, sets = reduce_study(data, options, pooling)
-    root = int(np.random.default_rng(seed).integers(2**63))
-    found = for_all(chosen, sets, lambda one, m: _estimate(one, m, priors, method, root))
-    table = Tables(
-        pd.Index(["group"], name="subject") if pooling == "group" else study.index, chosen
-    )
-    result = SeriesEvidence(
-        **{name: table([each[name] for each in found.values()]) for name in _COLUMNS},
-        **record(study, sets, found, options, pooling, priors),
-        free_models=table.free_models,
+    root, found = seed_of_targets(seed), {}
+    for model in with_progress(chosen, "Models"):
+        found[model.name] = estimate(partial(SeriesPosterior, sets, model), priors, method, root)
+        warn_of_sets(model, sets, found[model.name].converged)
+    return evidence_result(
+        SeriesEvidence,
+        study.index,
+        found,
+        **record(study, sets, options, pooling, priors),
+        free_models=free_models(chosen),
         method=method,
         seed=recorded_seed(seed),
     )
-    warn_imprecise(result)
-    return result
 
 
-def _estimate(
-    data: Recordings, model: Model, priors: Priors | None, method: str, seed: int
-) -> Found:
-    best = target = SeriesTarget(data, model, None)
-    max_loglik, count = best.at(best.best).value, best.n_parameters
-    cost = penalty(method, best.problem.P @ best.problem.n)
+@one_blas_thread()
+def laplace_intervals(
+    data: Data,
+    model: Model,
+    *,
+    prob: float = 0.95,
+    pooling: str = "individual",
+    priors: Priors | None = None,
+    time_cov: Any = "ar1",
+    space_cov: Any = "diagonal",
+    n_latent: int = 0,
+    run_effect: str = "fixed",
+    temper: bool = True,
+    noise_model: str = "auto",
+) -> pd.DataFrame:
+    """Approximate the intervals of `matnormal.sample` by a normal density at the mode.
 
-    score, error, shape, annealed = max_loglik - count * cost, 0.0, np.nan, False
-    if priors is not None:
-        target = SeriesTarget(data, model, priors)
-    points = target.best[None]
-    if method == "laplace":
-        score = target.laplace()
-    elif method == "importance":
-        draws = integrate(cast(Target, target), np.random.default_rng(seed))
-        score, error, shape, annealed = draws.log_mass, draws.error, draws.pareto_k, draws.annealed
-        points = draws.resampled()
-    labels, params = target.layout.form.params(target.estimates(points)[0].signal)
-    converged = best.converged and target.converged and bool(np.isfinite(score))
-    values = score, error, shape, annealed, max_loglik, converged, count
-    found = {name: np.array([value]) for name, value in zip(_COLUMNS, values, strict=True)}
-    return found | {"params": params.mean(axis=0), "labels": labels}
+    For a weight near 0 or a correlation near 1 they are only a rough guide.
+
+    Parameters
+    ----------
+    data, model, pooling, priors, time_cov, space_cov, n_latent, run_effect, temper, noise_model
+        As in `matnormal.sample`.
+    prob : float
+        The mass of the equal-tailed interval.
+
+    Returns
+    -------
+    DataFrame
+        As from `bayespcm.laplace_intervals`, with ``rho`` for AR(1) noise.
+    """
+    check_probability("prob", prob)
+    model = one_model(model)
+    priors = check_priors(priors, [model])
+    options = Options(time_cov, space_cov, n_latent, run_effect, temper, noise_model)
+    sets = reduce_study(data, options, pooling)[1]
+    posterior = SeriesPosterior(sets, model, priors)
+    warn_of_sets(model, sets, posterior.converged & np.isfinite(posterior.laplace()))
+    return normal_intervals(posterior, prob)

@@ -1,14 +1,14 @@
 """Maximum-likelihood and MAP fits of hypotheses to time series."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayespcm.data.study import Data, Study
 from bayespcm.fitting.coupled import across_conditions
-from bayespcm.fitting.results import Tables, labelled_frame
+from bayespcm.fitting.results import Tables, free_models, labelled_frame
 from bayespcm.matnormal.climbing import warn_unsettled
 from bayespcm.matnormal.series.recordings import (
     Options,
@@ -18,15 +18,15 @@ from bayespcm.matnormal.series.recordings import (
     reduce_study,
 )
 from bayespcm.matnormal.series.results import SeriesFit
-from bayespcm.matnormal.series.target import SeriesTarget
+from bayespcm.matnormal.series.target import SeriesPosterior
 from bayespcm.messages import listed
 from bayespcm.models.base import Model, Models, as_models
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.progress import with_progress
 from bayespcm.threads import one_blas_thread
 
-# Arrays by name, each with a first axis of subjects or of sets of them.
-Found = dict[str, Any]
+_TABLES = ["converged", "n_parameters", "iterations", "loglik", "max_loglik"]
+_TABLES += ["noise", "rho", "scale", "run_variance"]
 
 
 @one_blas_thread()
@@ -87,89 +87,53 @@ def fit(
     priors = None if priors is None else check_priors(priors, chosen)
     options = Options(time_cov, space_cov, n_latent, run_effect, temper, noise_model)
     study, sets = reduce_study(data, options, pooling)
-    found = for_all(chosen, sets, lambda one, model: fit_one(one, model, priors))
-    table = Tables(study.index, chosen)
-    columns: tuple[str, ...] = (
-        "loglik",
-        "max_loglik",
-        "noise",
-        "rho",
-        "scale",
-        "converged",
-        "n_parameters",
-    )
-    columns += ("run_variance", "iterations")
+    found = {m.name: fit_model(sets, m, priors) for m in with_progress(chosen, "Models")}
+    table = Tables(study.index, list(found))
     return SeriesFit(
-        **{name: table([each[name] for each in found.values()]) for name in columns},
+        **{name: table([each[name] for each in found.values()]) for name in _TABLES},
+        params={k: labelled_frame(study.index, e["params"], e["labels"]) for k, e in found.items()},
         noise_params={
             name: labelled_frame(study.index, np.c_[each["rho"], each["noise"]], ("rho", "noise"))
             for name, each in found.items()
         },
         G={name: study.label(each["G"]) for name, each in found.items()},
-        **record(study, sets, found, options, pooling, priors),
-        free_models=table.free_models,
+        **record(study, sets, options, pooling, priors),
+        free_models=free_models(chosen),
     )
 
 
-def fit_one(data: Recordings, model: Model, priors: Priors | None) -> Found:
-    """Fit one model to one set of subjects."""
-    best = target = SeriesTarget(data, model, None)
-    if priors is not None:
-        target = SeriesTarget(data, model, priors)
-    found, rho = target.estimates(target.best[None])
-    labels, params = target.layout.form.params(found.signal)
+def fit_model(sets: Sequence[Recordings], model: Model, priors: Priors | None) -> dict[str, Any]:
+    """Return arrays by name, each with a first axis of subjects, and the parameters' ``labels``."""
+    best = SeriesPosterior(sets, model, None)
+    posterior = best if priors is None else SeriesPosterior(sets, model, priors)
+    converged, targets = best.converged & posterior.converged, posterior.targets()
+    warn_of_sets(model, sets, converged)
+    modes = posterior.variables([target.best[None] for target in targets], with_G=True).isel(draw=0)
+    (labels, params), ones = posterior.params(), np.ones(modes.sizes["subject"])
+    by_set: tuple = converged, best.n_parameters, [target.evaluations for target in targets]
     return {
-        "loglik": target.at(target.best).loglik,
-        "max_loglik": best.at(best.best).loglik,
-        "noise": target.layout.noise_block.variances(found.noise)[0][0],
-        "rho": rho[0],
-        "run_variance": np.zeros(len(data.each)),
-        "iterations": np.full(len(data.each), target.evaluations),
-        "scale": found.scale[0],
-        "converged": np.full(len(data.each), target.converged and best.converged),
-        "n_parameters": np.full(len(data.each), best.n_parameters),
-        "G": found.G[0],
-        "params": params[0],
+        **{key: np.repeat(x, len(sets[0].each)) for key, x in zip(_TABLES, by_set, strict=False)},
+        "loglik": np.concatenate([target.at(target.best).loglik for target in targets]),
+        "max_loglik": np.concatenate([target.at(target.best).loglik for target in best.targets()]),
+        **{"rho": 0 * ones, "run_variance": 0 * ones, "scale": ones},
+        **{str(name): values.to_numpy() for name, values in modes.items()},
+        "params": params.reshape(len(ones), len(labels)),
         "labels": labels,
     }
 
 
-def for_all(
-    models: Sequence[Model], sets: Sequence[Recordings], run: Callable[[Recordings, Model], Found]
-) -> dict[str, Found]:
-    """Run each model on each set, join the sets, and warn of those that did not converge."""
-    found = {}
-    for model in with_progress(models, "Models"):
-        parts = [run(one, model) for one in sets]
-        failed = [
-            name
-            for one, part in zip(sets, parts, strict=True)
-            for name in one.subjects.study.names
-            if not part["converged"].all()
-        ]
-        what = f"Model {model.name!r}: the fit of subject {listed(failed)}"
-        warn_unsettled(what, not failed, "Try a model with fewer parameters, or simpler noise.")
-        arrays = [key for key in parts[0] if key != "labels"]
-        joined = {key: np.concatenate([part[key] for part in parts]) for key in arrays}
-        found[model.name] = parts[0] | joined
-    return found
+def warn_of_sets(model: Model, sets: Sequence[Recordings], converged: np.ndarray) -> None:
+    """Warn of the subjects whose fit did not converge."""
+    failed = [name for one in compress(sets, ~converged) for name in one.subjects.study.names]
+    what = f"Model {model.name!r}: the fit of subject {listed(failed)}"
+    warn_unsettled(what, not failed, "Try a model with fewer parameters, or simpler noise.")
 
 
 def record(
-    study: Study,
-    sets: Sequence[Recordings],
-    found: dict[str, Found],
-    options: Options,
-    pooling: str,
-    priors: Priors | None,
+    study: Study, sets: Sequence[Recordings], options: Options, pooling: str, priors: Priors | None
 ) -> dict[str, Any]:
     """Return the fields that fits and evidence have in common."""
-    params: dict[str, pd.DataFrame] = {
-        name: labelled_frame(study.index, each["params"], each["labels"])
-        for name, each in found.items()
-    }
     return options.recorded(sets) | {
-        "params": params,
         "effective_channels": channel_counts(study, sets),
         "latent_series": latent_counts(study, sets),
         "condition_noise": across_conditions(study, [e.coupled for one in sets for e in one.each]),

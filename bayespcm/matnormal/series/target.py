@@ -1,20 +1,23 @@
 """One hypothesis about time series, as a density on an unconstrained space. It needs no PyMC."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from math import inf, log, pi, sqrt
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy.linalg import block_diag
 from scipy.special import erf, erfinv
 
-from bayespcm.bayes.target import Mode, Target
+from bayespcm.bayes.posterior import PYTHON_COST, Mode, PcmPosterior, Posterior
+from bayespcm.data.labels import Labels
+from bayespcm.data.study import MATRIX_DIMS
 from bayespcm.fitting.estimates import Estimates
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.jobs import form_of
 from bayespcm.fitting.layout import Layout
-from bayespcm.fitting.linearised import objective_of
-from bayespcm.fitting.solve import n_parameters, solve
+from bayespcm.fitting.solve import n_parameters, objective_of, solve
 from bayespcm.fitting.solvers.objective import GRADIENT
 from bayespcm.matnormal.climbing import climb
 from bayespcm.matnormal.series.recordings import Recordings
@@ -38,12 +41,9 @@ class Density(NamedTuple):
 class SeriesTarget:
     """Likelihood times normalised prior, for the subjects that are fitted together.
 
-    A point y holds the coordinates of PCM's `Target`, then z in ``ρ = 2 Φ(z) − 1`` for each subject
-    with AR(1) noise. Without priors the density is the likelihood. `problem`, `size`, `in_python`,
-    `modes` and calls are as for a `Target`, so importance sampling takes either.
+    A point y holds the coordinates of PCM's `KernelTarget`, then z in ``ρ = 2 Φ(z) − 1`` for each
+    subject with AR(1) noise. Without priors the density is the likelihood.
     """
-
-    in_python = True
 
     def __init__(self, data: Recordings, model: Model, priors: Priors | None) -> None:
         self.recordings, self.priors, self.evaluations = data.each, priors, 0
@@ -55,9 +55,10 @@ class SeriesTarget:
             )
         self._solution = solution = solve(self.layout, "auto")
         self.problem, self._objective = solution.problem, objective_of(self.layout)
-        self._plain = next(Target.each(self.layout, solution))
+        self._plain = PcmPosterior(self.layout, solution).targets()[0]
         self._with_rho = np.flatnonzero([one.has_rho for one in data.each])
         self.size = self._plain.size + len(self._with_rho)
+        self.cost = PYTHON_COST + self._plain.cost
         self.n_parameters = int(n_parameters(self.layout, solution)[0]) + len(self._with_rho)
         self._gain, self._constant = self.layout.gain / self.layout.setting.unit, 0.0
         if priors is not None:
@@ -65,7 +66,7 @@ class SeriesTarget:
             self._constant = self.layout.log_prior_constant(self.problem)[0]
             self._constant += per_rho * len(self._with_rho)
 
-    def __call__(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, y: np.ndarray, slopes: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """Return the log density and its gradient at each row of y."""
         found = [self.at(row) for row in y]
         return np.array([at.value for at in found]), np.array([at.gradient for at in found])
@@ -192,3 +193,40 @@ class SeriesTarget:
         axes = root @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))
         log_mass = self.at(y).value + self.size * log(2 * pi) / 2 + np.linalg.slogdet(axes)[1]
         return Mode(y, axes @ axes.T, log_mass), bool(values[0] > 0)
+
+
+class SeriesPosterior(Posterior):
+    """One hypothesis for all sets of subjects, each of which is fitted on its own."""
+
+    def __init__(self, sets: Sequence[Recordings], model: Model, priors: Priors | None) -> None:
+        self._targets = each = [SeriesTarget(one, model, priors) for one in sets]
+        self.loglik = np.array([target.at(target.best).loglik.sum() for target in each])
+        self.converged = np.array([target.converged for target in each])
+        self.n_parameters = np.array([target.n_parameters for target in each])
+        self.n_observations = np.array([target.problem.P @ target.problem.n for target in each])
+
+    def targets(self) -> list[SeriesTarget]:
+        return self._targets
+
+    def laplace(self) -> np.ndarray:
+        return np.array([target.laplace() for target in self._targets])
+
+    def params(self) -> tuple[Labels, np.ndarray]:
+        found = [t.layout.form.params(t.estimates(t.best[None])[0].signal) for t in self._targets]
+        return found[0][0], np.concatenate([params for _, params in found])
+
+    def mean_params(self, b: int, y: np.ndarray) -> np.ndarray:
+        target = self._targets[b]
+        return target.layout.form.params(target.estimates(y)[0].signal)[1].mean(axis=0)
+
+    def variables(self, draws: Sequence[np.ndarray], with_G: bool = False) -> xr.Dataset:
+        parts, has_rho = [], any(one.has_rho for t in self._targets for one in t.recordings)
+        for target, y in zip(self._targets, draws, strict=True):
+            found, rho = target.estimates(y)
+            own = found.variables().assign({"rho": (("draw", "subject"), rho)} if has_rho else {})
+            if with_G:
+                own = own.drop_dims("entry", errors="ignore").assign(
+                    G=(("draw", *MATRIX_DIMS), found.G)
+                )
+            parts.append(own)
+        return xr.concat(parts, "subject") if len(parts) > 1 else parts[0]

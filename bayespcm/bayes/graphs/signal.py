@@ -1,0 +1,263 @@
+"""G(θ) and the prior of θ as PyMC graphs, one for each kind of form.
+
+Whatever the log density depends on enters as `data`, and no size is written into its graph. So one
+compiled graph serves any number of subjects, conditions and components.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from math import sqrt
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.replace import vectorize_graph
+
+from bayespcm.bayes.compat import DifferentiableOp
+from bayespcm.fitting.forms.free import FreeForm, draw_free_prior
+from bayespcm.fitting.forms.nonlinear import NonlinearForm
+from bayespcm.fitting.forms.polynomial import PolynomialForm
+from bayespcm.fitting.layout import Layout
+from bayespcm.fitting.solvers.problem import ERF, ROOT_EXP, SINH
+from bayespcm.models.nonlinear import Nonlinear
+from bayespcm.models.symbolic import traced
+
+Tensor = Any
+
+
+def data(name: str, values: Any) -> Tensor:
+    """Add numbers to the current PyMC model."""
+    return pm.Data(f"data_{name}", np.array(values, dtype=float, order="C"))
+
+
+def dim(name: str, labels: Sequence) -> str:
+    """Add a dim to the current PyMC model, and return its name."""
+    pm.modelcontext(None).add_coord(name, tuple(labels))
+    return name
+
+
+def leading(raw: Tensor) -> tuple[str, ...]:
+    """Return the dims before that of the parameters."""
+    return ("subject",) * (raw.ndim - 1)
+
+
+class SignalGraph(ABC):
+    """Parameters that are held stay in the graph, idle, and follow their prior."""
+
+    # The factor that takes a difference in the raw parameters to users' units.
+    theta_unit: Tensor = 1.0
+
+    def __init__(self, layout: Layout) -> None:
+        self.form = layout.form
+        # A pooled form has the same units and priors in every row.
+        self.rows: Any = 0 if layout.setting.pooled else slice(None)
+        self.fitted = np.isnan(self.form.held) & ~layout.absent[0]
+        dim("parameter", self.form.labels)
+        self._declare()
+
+    def prior(self, name: str, *dims: str, only: np.ndarray | slice = slice(None)) -> Tensor:
+        """Declare the unlinked parameters, or those that a mask selects."""
+        mean = data(f"{name}_mean", self.form.prior_mean[self.rows][..., only])
+        sigma = data(f"{name}_sigma", self.form.prior_sigma[self.rows][..., only])
+        return pm.Normal(name, mean, sigma, dims=dims)
+
+    @abstractmethod
+    def _declare(self) -> None:
+        """Add the data that the other methods use."""
+
+    @abstractmethod
+    def G(self, raw: Tensor) -> Tensor:
+        """Return G for one row of parameters, or one per subject."""
+
+    def report(self, raw: Tensor, prefix: str = "") -> None:
+        """Declare ``theta``, and whatever else `Form.variables` names."""
+        pm.Deterministic(f"{prefix}theta", raw, dims=(*leading(raw), "parameter"))
+
+
+class PolynomialGraph(SignalGraph):
+    """Fixed, component, feature and correlation models."""
+
+    form: PolynomialForm
+
+    def _declare(self) -> None:
+        form = self.form
+        self._unit = (form.value_unit * self.fitted)[self.rows]
+        self._held = (form.value_unit * np.nan_to_num(form.held))[self.rows]
+        self.theta_unit = 1.0 * (self._unit != 0)
+
+    def G(self, raw: Tensor) -> Tensor:
+        form, matrices = self.form, self.form.polynomial.matrices
+        if form.products == [(k, k) for k in range(len(form.labels))] and form.variances.all():
+            weights = pt.exp(raw) * data("unit", self._unit**2) + data("held", self._held**2)
+        else:
+            values, weights = self._values(raw, data), 1.0
+            for slot in range(3):
+                chosen = np.array([(*row, -1)[slot] for row in form.products])
+                select = np.arange(len(form.labels))[:, None] == chosen
+                weights *= values @ data(f"slot_{slot}", select) + data(f"gap_{slot}", chosen < 0)
+        size, flat = (
+            data("size", matrices.shape[-1]).astype(int),
+            matrices.reshape(*matrices.shape[:2], -1),
+        )
+        if len(flat) == 1:
+            G = weights @ data("matrices", flat[0])
+        else:
+            G = (weights[..., None] * data("matrices", flat)).sum(axis=-2)
+        return G.reshape((*tuple(G.shape)[:-1], size, size))
+
+    def report(self, raw: Tensor, prefix: str = "") -> None:
+        form, dims = self.form, leading(raw)
+        values, size = self._values(raw, lambda _, given: given), np.square(self._unit + self._held)
+        theta = raw * self.theta_unit + np.log(np.where(size > 0, size, 1))
+        theta, values = pt.where(form.variances, theta, values), values[..., form.source]
+        super().report(theta[..., form.source], prefix)
+        if count := int(form.variances.sum()):
+            dims = (*dims, dim("component", form.labels[:count]))
+            pm.Deterministic(f"{prefix}weight", pt.square(values[..., :count]), dims=dims)
+        if not form.amplitudes.all():
+            pm.Deterministic(f"{prefix}r", values[..., -1], dims=leading(raw))
+
+    def _values(self, raw: Tensor, given: Any) -> Tensor:
+        """Return the values in the units of the model. `given` turns numbers into tensors."""
+        links = {
+            ROOT_EXP: lambda x: pt.exp(x / 2),
+            ERF: lambda x: pt.erf(x / sqrt(2)),
+            SINH: pt.sinh,
+        }
+        total = given("held", self._held)
+        for kind, link in links.items():
+            mask = given(f"link_{kind}", 1.0 * (self.form.links == kind))
+            total = total + link(raw * mask) * given(
+                f"unit_{kind}", self._unit * (self.form.links == kind)
+            )
+        return total
+
+
+class FreeGraph(SignalGraph):
+    """``theta`` holds the coordinates of `FreeForm`, which mean little without G."""
+
+    form: FreeForm
+
+    def _declare(self) -> None:
+        form = self.form
+        self._entries = data("row", form.rows), data("diagonal", form.rows == form.columns)
+
+    def prior(self, name: str, *dims: str, only: np.ndarray | slice = slice(None)) -> Tensor:
+        form = self.form
+        return pm.CustomDist(
+            name,
+            data("size_mean", form.prior_mean[0, 0]),
+            data("size_sigma", form.prior_sigma[0, 0]),
+            data("rank", form.rank[self.rows]),
+            data("shape_constant", form.log_prior_constant()[self.rows]),
+            *self._entries,
+            logp=_free_logp,
+            random=_free_random,
+            support_point=lambda rv, *_: pt.zeros_like(rv),
+            signature="(),(),(),(),(p),(p)->(p)",
+            dims=dims,
+        )
+
+    def G(self, raw: Tensor) -> Tensor:
+        form, basis = self.form, data("basis", self.form.basis[self.rows])
+        entries = _shape_entries(raw, *self._entries) * pt.exp(raw[..., 0, None] / 2)
+        places = np.zeros(form.basis.shape[2:] * 2)
+        places[form.rows, form.columns] = np.arange(len(form.rows))
+        flat = entries[..., data("places", places.ravel()).astype(int)]
+        lower = data("lower", np.tri(len(places)))
+        root = basis @ (flat.reshape((*tuple(raw.shape)[:-1], *lower.shape)) * lower)
+        return root @ root.mT
+
+
+def _shape_entries(raw: Tensor, row: Tensor, diagonal: Tensor) -> Tensor:
+    """Return the entries of L, whose first is 1."""
+    return pt.exp(raw * (diagonal * (row > 0) / 2)) * diagonal + raw * (1 - diagonal)
+
+
+def _free_logp(raw: Tensor, *given: Tensor) -> Tensor:
+    """The density of `FreeForm`. Entries beyond a subject's rank are idle, and standard normal."""
+    mean, sigma, rank, constant, row, diagonal = given
+    used = rank[..., None] > row
+    log_norm = pt.log((used * pt.square(_shape_entries(raw, row, diagonal))).sum(axis=-1))
+    size = pm.logp(pm.Normal.dist(mean, sigma), raw[..., 0] + log_norm - pt.log(rank))
+    power = (rank[..., None] + 1 - row) * diagonal * (row > 0) / 2
+    each = pt.where(used, power * raw, pm.logp(pm.Normal.dist(), raw))
+    return size + each.sum(axis=-1) - rank * (rank + 1) / 2 * log_norm + constant
+
+
+def _free_random(*given: np.ndarray, rng: Any, size: Any) -> np.ndarray:
+    mean, sigma, rank, _, row, _ = given
+    batch = np.shape(rank) if size is None else tuple(size)
+    draws = rng.normal(size=(*batch, row.shape[-1]))
+    for index, own in np.ndenumerate(np.broadcast_to(rank, batch).astype(int)):
+        drawn = draw_free_prior(own, np.ravel(mean)[0], np.ravel(sigma)[0], rng)
+        draws[index][: len(drawn)] = drawn
+    return draws
+
+
+class NonlinearGraph(SignalGraph):
+    """``theta`` holds the user's parameters, then the log of any fitted scale."""
+
+    form: NonlinearForm
+
+    def _declare(self) -> None:
+        form, scale = self.form, np.ones((len(self.form.gain), int(self.form.amplitudes.sum())))
+        self.theta_unit = data(
+            "width", np.c_[form.width * self.fitted[:, : form.count], scale][self.rows]
+        )
+        self._centre = data(
+            "centre", np.c_[form.centre, scale * np.log(form.gain[:, None])][self.rows]
+        )
+
+    def G(self, raw: Tensor) -> Tensor:
+        model, count, theta = self.form.model, self.form.count, self._centre + self.theta_unit * raw
+        own = pt.specify_shape(theta[..., :count], (*[None] * (raw.ndim - 1), count))
+        if model._symbolic:
+            one, G = traced(model.function, count, model.name)
+            G = vectorize_graph(G, {one: own})
+        else:
+            G = NumPyFunction(model)(own)[0]
+        return G * pt.exp(theta[..., -1])[..., None, None] if self.form.amplitudes.any() else G
+
+    def report(self, raw: Tensor, prefix: str = "") -> None:
+        super().report(self._centre + self.theta_unit * raw, prefix)
+
+
+class NumPyFunction(DifferentiableOp):
+    """Calls the user's NumPy code for G and its derivatives, over any leading axes of θ."""
+
+    def __init__(self, model: Nonlinear) -> None:
+        self.model, self.shape = model, model._evaluate(model.start)[1].shape
+
+    def make_node(self, theta: Any) -> Apply:
+        """Declare G and its derivatives."""
+        shapes = [(*theta.type.shape[:-1], *shape) for shape in (self.shape[1:], self.shape)]
+        return Apply(self, [theta], [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
+
+    def perform(self, node: Apply, inputs: Sequence, outputs: Sequence) -> None:
+        """Run the function on each row."""
+        (theta,) = inputs
+        found = [self.model._evaluate(row) for row in theta.reshape(-1, theta.shape[-1])]
+        for output, parts in zip(outputs, zip(*found, strict=True), strict=True):
+            output[0] = np.array(parts).reshape(*theta.shape[:-1], *parts[0].shape)
+
+    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
+        """Contract the gradient by G with the derivatives."""
+        if not isinstance(cotangents[1].type, DisconnectedType):
+            return [grad_not_implemented(self, 0, inputs[0])]
+        return [(cotangents[0][..., None, :, :] * outputs[1]).sum(axis=(-2, -1))]
+
+
+_GRAPHS: dict[type, type] = {
+    PolynomialForm: PolynomialGraph,
+    FreeForm: FreeGraph,
+    NonlinearForm: NonlinearGraph,
+}
+
+
+def signal_graph(layout: Layout) -> SignalGraph:
+    """Return the graph of a layout's form."""
+    return next(_GRAPHS[kind] for kind in type(layout.form).__mro__ if kind in _GRAPHS)(layout)
