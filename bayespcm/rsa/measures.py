@@ -10,13 +10,15 @@ from bayespcm.messages import check_choice, listed
 
 WHITENED = ("whitened_cosine", "whitened_pearson")
 LINEAR = (*WHITENED, "cosine", "pearson", "cka")
+CENTRED = ("whitened_pearson", "pearson")
+PLAIN = ("cosine", "pearson")
 RANKED = ("spearman", "kendall_tau_a")
 METHODS = (*LINEAR, *RANKED)
 
 # Differences below this share of the largest distance are rounding error.
 ROUNDING = 1e-12
 # The most features that are held for data RDMs at once.
-_BATCH = 2**22
+BATCH = 2**22
 
 
 class Measure:
@@ -40,10 +42,10 @@ class Measure:
         if self.method in RANKED:
             from scipy.stats import rankdata  # slow to import
 
-            return _centred(rankdata(vectors, axis=1))
-        if self.method in ("pearson", "whitened_pearson"):
-            vectors = _centred(vectors)
-        if self.method in ("cosine", "pearson"):
+            return centred(rankdata(vectors, axis=1))
+        if self.method in CENTRED:
+            vectors = centred(vectors)
+        if self.method in PLAIN:
             return vectors
         return self._whitened(vectors)
 
@@ -53,10 +55,7 @@ class Measure:
 
     def _whitened(self, vectors: np.ndarray) -> np.ndarray:
         """Return ``−W D W' / 2``, whose inner products are ``d' V⁻¹ m``."""
-        size = n_conditions(vectors.shape[1])
-        first, second = pairs(size)
-        D = np.zeros((len(vectors), size, size))
-        D[:, first, second] = D[:, second, first] = vectors / -2
+        D = as_squares(vectors / -2)
         if self._whitening is None:
             D -= D.mean(axis=1, keepdims=True)
             D -= D.mean(axis=2, keepdims=True)
@@ -76,7 +75,7 @@ class Scorer:
         """Return (n, n_models) similarities of (n, n_pairs) distances."""
         if self._measure.method == "kendall_tau_a":
             return np.array([[_tau_a(d, m) for m in self._models] for d in vectors])
-        size = max(_BATCH // self._models.shape[1], 1)
+        size = max(BATCH // self._models.shape[1], 1)
         found = [
             self._measure.directions(vectors[start : start + size]) @ self._models.T
             for start in range(0, len(vectors), size)
@@ -123,10 +122,20 @@ def with_ties(vector: np.ndarray) -> np.ndarray:
     return tied
 
 
-def _centred(vectors: np.ndarray) -> np.ndarray:
-    centred = vectors - vectors.mean(axis=1, keepdims=True)
-    varies = np.abs(centred).max(axis=1) > ROUNDING * np.abs(vectors).max(axis=1)
-    return centred * varies[:, None]
+def centred(vectors: np.ndarray) -> np.ndarray:
+    """Subtract each row's mean. A row that is constant but for rounding becomes 0."""
+    deviations = vectors - vectors.mean(axis=1, keepdims=True)
+    varies = np.abs(deviations).max(axis=1) > ROUNDING * np.abs(vectors).max(axis=1)
+    return deviations * varies[:, None]
+
+
+def as_squares(vectors: np.ndarray) -> np.ndarray:
+    """Return the (n, K, K) matrices of (n, n_pairs) distances."""
+    size = n_conditions(vectors.shape[1])
+    first, second = pairs(size)
+    D = np.zeros((len(vectors), size, size))
+    D[:, first, second] = D[:, second, first] = vectors
+    return D
 
 
 def _tau_a(x: np.ndarray, y: np.ndarray) -> float:

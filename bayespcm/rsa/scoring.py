@@ -1,6 +1,6 @@
 """The similarity of data RDMs to fixed model RDMs."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,15 @@ def similarity(
     -------
     Series by model, or for many RDMs a DataFrame of subject by model
     """
+    data, predicted, names = read_fixed(rdm, models)
+    scores = fixed_scores(data, predicted, method, condition_cov)
+    if data.single:
+        return pd.Series(scores[0], names, name=method)
+    return pd.DataFrame(scores, data.study.index, names)
+
+
+def read_fixed(rdm: Any, models: Any) -> tuple[RDMs, list[np.ndarray], pd.Index]:
+    """Return the data, each model's (1 or n_subjects, n_pairs) distances, and the models' names."""
     candidates = read_models(models)
     if flexible := [name for name, model in candidates.items() if not is_fixed(model)]:
         raise ValueError(
@@ -49,29 +58,36 @@ def similarity(
         )
     data = read_data(rdm, model_labels(candidates))
     predicted = [fixed_vectors(model, data.study) for model in candidates.values()]
-    scores = fixed_scores(data, predicted, method, condition_cov)
-    names = as_index(list(candidates), "model")
-    if data.single:
-        return pd.Series(scores[0], names, name=method)
-    return pd.DataFrame(scores, data.study.index, names)
+    return data, predicted, as_index(list(candidates), "model")
 
 
 def fixed_scores(
     data: RDMs, predicted: list[np.ndarray], method: str, condition_cov: Any
 ) -> np.ndarray:
-    """Score (1 or n_subjects, n_pairs) predictions, all subjects at once if they are alike."""
+    """Return the (n_subjects, n_models) similarities to fixed predictions."""
     own_cov = isinstance(condition_cov, Mapping) or is_many(condition_cov)
-    if not own_cov and data.present.all() and all(len(each) == 1 for each in predicted):
-        S = _subject_cov(condition_cov, data, data.present[0])
-        return Scorer(np.concatenate(predicted), Measure(method, S))(data.vectors)
     covariances = _per_subject(condition_cov, data) if own_cov else None
     scores = []
-    for s, present in enumerate(data.present):
+    for s, (present, vectors, models) in enumerate(subject_groups(data, predicted, own_cov)):
         S = _subject_cov(condition_cov if covariances is None else covariances[s], data, present)
+        scores.append(Scorer(models, Measure(method, S))(vectors))
+    return np.concatenate(scores)
+
+
+def subject_groups(
+    data: RDMs, predicted: list[np.ndarray], singly: bool = False
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield the conditions present, and the distances of data and models among them.
+
+    Subjects come all at once if they share their conditions and models, and otherwise one by one.
+    """
+    if not singly and data.present.all() and all(len(each) == 1 for each in predicted):
+        yield data.present[0], data.vectors, np.concatenate(predicted)
+        return
+    for s, present in enumerate(data.present):
         kept = measured(present)
         own = np.array([each[s if len(each) > 1 else 0, kept] for each in predicted])
-        scores.append(Scorer(own, Measure(method, S))(data.vectors[s, kept][None]))
-    return np.concatenate(scores)
+        yield present, data.vectors[s, kept][None], own
 
 
 def _subject_cov(given: Any, data: RDMs, present: np.ndarray) -> np.ndarray | None:

@@ -4,6 +4,8 @@ from itertools import combinations
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.spatial.distance import squareform
+from scipy.stats import rankdata
 
 import bayespcm as bp
 from tests.samples import semidefinite
@@ -25,6 +27,29 @@ def null_covariance(condition_cov):
 
 def whitened_cosine(d, m, condition_cov):
     inverse = np.linalg.inv(null_covariance(condition_cov))
+    return d @ inverse @ m / np.sqrt((d @ inverse @ d) * (m @ inverse @ m))
+
+
+def resampled_score(d, m, drawn, method):
+    """Build both RDMs of the drawn conditions, drop the pairs of copies, and compare the rest."""
+    every = list(combinations(drawn, 2))
+    kept = [k for k, (i, j) in enumerate(every) if i != j]
+    if not kept:
+        return 0.0
+    d, m = (np.array([D[every[k]] for k in kept]) for D in (squareform(d), squareform(m)))
+    if method == "kendall_tau_a":
+        agreement = np.sign(d[:, None] - d) * np.sign(m[:, None] - m)
+        return agreement.sum() / max(len(d) * (len(d) - 1), 1)
+    if method == "spearman":
+        d, m = rankdata(d), rankdata(m)
+    if method.endswith(("pearson", "spearman")):
+        d, m = ((x - x.mean()) * (np.ptp(x) > 0) for x in (d, m))
+    if not (d.any() and m.any()):
+        return 0.0
+    V = np.eye(len(d))
+    if method.startswith(("whitened", "cka")):
+        V = null_covariance(np.eye(len(drawn)))[np.ix_(kept, kept)]
+    inverse = np.linalg.inv(V)
     return d @ inverse @ m / np.sqrt((d @ inverse @ d) * (m @ inverse @ m))
 
 

@@ -1,0 +1,129 @@
+"""The measures of similarity on bootstrap samples of the conditions, on bare arrays.
+
+A sample holds condition i ``c_i`` times. Its RDM has the distance between i and j ``c_i c_j``
+times, and none between two copies of one condition: those zeros would agree with every model. So
+each measure is a weighted one on the original distances, and no resampled RDM is ever built.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from bayespcm.data.geometry import pairs
+from bayespcm.progress import with_progress
+from bayespcm.rsa.measures import BATCH, CENTRED, PLAIN, RANKED, ROUNDING, as_squares, centred
+
+
+def resampled_scores(
+    vectors: np.ndarray, models: np.ndarray, method: str, counts: np.ndarray
+) -> np.ndarray:
+    """Return (n_samples, n, n_models) similarities, from (n_samples, K) counts of the conditions.
+
+    `vectors` and `models` are (n, n_pairs) and (n_models, n_pairs) distances. As in `Scorer`, a
+    similarity that has no definition is 0.
+    """
+    rows, n = np.concatenate([vectors, models]), len(vectors)
+    score: Callable[[np.ndarray], np.ndarray]
+    if method in RANKED:
+        ranked = _spearman if method == "spearman" else _tau_a
+        score, held = partial(ranked, [_Order(row) for row in rows], n), rows.size
+    else:
+        score, held = _Linear(rows, n, method), rows.shape[1] + len(rows) * counts.shape[1]
+    size = max(BATCH // held, 1)
+    starts = with_progress(range(0, len(counts), size), "Resampling conditions")
+    return np.concatenate([score(counts[start : start + size]) for start in starts]).clip(-1, 1)
+
+
+class _Linear:
+    """The cosines and Pearson correlations of the first n rows with the others."""
+
+    def __init__(self, rows: np.ndarray, n: int, method: str) -> None:
+        self._n, self._centre = n, method in CENTRED
+        # Each sample's mean is then small, and little is lost to rounding when it is subtracted.
+        self._rows = centred(rows) if self._centre else rows
+        self._squared = np.square(self._rows)
+        self._matrices = None if method in PLAIN else as_squares(self._rows)
+
+    def __call__(self, counts: np.ndarray) -> np.ndarray:
+        n, rows, weights = self._n, self._rows, _pair_counts(counts).astype(float)
+        products = np.stack([(weights * model) @ rows[:n].T for model in rows[n:]], axis=2)
+        squares = weights @ self._squared.T
+        rounding, means = ROUNDING * squares, np.zeros_like(squares)
+        if self._centre:
+            sums = weights @ rows.T
+            means = sums / np.maximum(weights.sum(axis=1, keepdims=True), 1)
+            products -= sums[:, :n, None] * means[:, None, n:]
+            squares -= sums * means
+        if self._matrices is not None:
+            partners = counts.sum(axis=1, keepdims=True) - counts
+            totals = (counts @ self._matrices).swapaxes(0, 1) - means[..., None] * partners[:, None]
+            effects = _condition_effects(totals, counts)
+            products -= (totals[:, :n] * counts[:, None]) @ effects[:, n:].mT
+            squares -= np.vecdot(totals * counts[:, None], effects)
+        return _cosines(products, squares * (squares > rounding))
+
+
+def _condition_effects(totals: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Fit ``D_ij = a_i + a_j`` to the entries that a sample has, its diagonal of zeros included.
+
+    The residuals are the doubly centred matrix if no entry is missing. In general, their inner
+    product is ``d'V⁻¹m`` with V restricted to the distances that are there, up to a factor. For
+    row totals r of shape (n_samples, n, K), and N conditions in the sample, the effects solve
+
+        g_i a_i + t = r_i,    g_i = N + 2 − 2 c_i,    t = Σ_j c_j a_j
+    """
+    g = counts.sum(axis=1, keepdims=True) + 2 - 2 * counts
+    # A condition that fills more than half of a sample may have g = 0. Its equation then gives t.
+    pivot = g == 0
+    inverse = ~pivot / np.where(pivot, 1, g)
+    shares = np.where(pivot.any(axis=1, keepdims=True), pivot, counts * inverse)
+    shares /= shares.sum(axis=1, keepdims=True) + ~pivot.any(axis=1, keepdims=True)
+    t = totals @ shares[..., None]
+    effects = (totals - t) * inverse[:, None]
+    return effects + (t - effects @ counts[..., None]) * (pivot / np.maximum(counts, 1))[:, None]
+
+
+class _Order:
+    """How one RDM's distances sort: how many lie `below` each, and how many `up_to` it."""
+
+    def __init__(self, vector: np.ndarray) -> None:
+        self.order = np.argsort(vector)
+        self.below = np.searchsorted(vector[self.order], vector, "left")
+        self.up_to = np.searchsorted(vector[self.order], vector, "right")
+
+    def ranks(self, weights: np.ndarray) -> np.ndarray:
+        """Return twice the centred ranks in each sample. Ties share their mean rank."""
+        sums = np.zeros((len(weights), len(self.order) + 1))
+        np.cumsum(weights.take(self.order, axis=1), axis=1, out=sums[:, 1:])
+        return sums.take(self.below, axis=1) + sums.take(self.up_to, axis=1) - sums[:, -1:]
+
+
+def _spearman(orders: list[_Order], n: int, counts: np.ndarray) -> np.ndarray:
+    weights = _pair_counts(counts).astype(float)
+    roots = np.sqrt(weights)
+    ranks = np.stack([roots * each.ranks(weights) for each in orders], axis=1)
+    return _cosines(ranks[:, :n] @ ranks[:, n:].mT, np.vecdot(ranks, ranks))
+
+
+def _tau_a(orders: list[_Order], n: int, counts: np.ndarray) -> np.ndarray:
+    from bayespcm.rsa.concordance import concordance  # Numba is slow to import
+
+    weights = np.ascontiguousarray(_pair_counts(counts).T, dtype=np.int32)
+    found = [
+        [concordance(d.order, d.up_to, m.below, m.up_to, weights) for d in orders[:n]]
+        for m in orders[n:]
+    ]
+    total = weights.sum(axis=0, dtype=float)
+    return (np.array(found) / np.maximum(total * (total - 1) / 2, 1)).T
+
+
+def _pair_counts(counts: np.ndarray) -> np.ndarray:
+    first, second = pairs(counts.shape[1])
+    return counts.take(first, axis=1) * counts.take(second, axis=1)
+
+
+def _cosines(products: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Divide (n_samples, n, n_models) products by the lengths of the n + n_models rows."""
+    n, lengths = products.shape[1], np.sqrt(np.where(squares > 0, squares, np.inf))
+    return products / lengths[:, :n, None] / lengths[:, None, n:]
