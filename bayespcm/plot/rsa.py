@@ -8,29 +8,37 @@ from matplotlib.axes import Axes
 from bayespcm.messages import listed
 from bayespcm.plot.style import ACCENT, MAIN, MUTED, axes_or_new, literal
 from bayespcm.rsa.comparison import Comparison
+from bayespcm.rsa.evaluation import Evaluation
 from bayespcm.rsa.fitting import Fit
 
 
-def similarities(comparison: Comparison, *, subjects: bool = True, ax: Axes | None = None) -> Axes:
+def similarities(
+    comparison: Comparison | Evaluation, *, subjects: bool = True, ax: Axes | None = None
+) -> Axes:
     """Draw each model's mean similarity and its interval, against the noise ceiling.
 
     Parameters
     ----------
     comparison
-        What `rsa.compare` returns. The null model is the dashed line.
+        What `rsa.compare` or `rsa.evaluate` returns. The null model of the first is the dashed
+        line. For the second, a tick marks each model's chance level.
     subjects : bool
         Add a dot per subject.
     ax : Axes, optional
     """
-    if not isinstance(comparison, Comparison):
+    if not isinstance(comparison, Comparison | Evaluation):
         raise TypeError(f"Cannot draw a {type(comparison).__name__}. Pass it to rsa.compare first.")
     ax, table = axes_or_new(ax), comparison.table
-    shown = table.index != comparison.null
-    null, table, places = table["mean"][~shown].item(), table[shown], np.arange(shown.sum())
     if comparison.lower_ceiling is not None and comparison.upper_ceiling is not None:
         lower, upper = comparison.lower_ceiling.mean(), comparison.upper_ceiling.mean()
         ax.axvspan(lower, upper, color=MUTED, alpha=0.3, linewidth=0, label="noise ceiling")
-    ax.axvline(null, color=ACCENT, linestyle="--", label=f"model {literal([comparison.null])[0]}")
+    shown = np.ones(len(table), dtype=bool)
+    if isinstance(comparison, Comparison):
+        shown, label = table.index != comparison.null, f"model {literal([comparison.null])[0]}"
+        ax.axvline(table["mean"][~shown].item(), color=ACCENT, linestyle="--", label=label)
+    else:
+        ax.plot(table["chance"], range(len(table)), "|", color=ACCENT, ms=14, label="chance")
+    table, places = table[shown], np.arange(shown.sum())
     if subjects:
         scores = comparison.similarity.loc[:, shown].to_numpy()
         rows = places + np.linspace(0.12, 0.3, len(scores))[:, None]

@@ -3,6 +3,7 @@
 from bayespcm.rsa.comparison import compare
 from bayespcm.rsa.crossvalidation import crossvalidate, noise_ceiling
 from bayespcm.rsa.estimates import distances
+from bayespcm.rsa.evaluation import evaluate
 from bayespcm.rsa.fitting import fit
 from bayespcm.rsa.moments import distance_moments
 from bayespcm.rsa.noise import condition_cov, first_level_cov
@@ -16,6 +17,7 @@ __all__ = [
     "distance_moments",
     "distance_test",
     "distances",
+    "evaluate",
     "first_level_cov",
     "fit",
     "noise_ceiling",

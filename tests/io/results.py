@@ -60,6 +60,7 @@ def everything():
         "rsa fit": bp.rsa.fit(rdms, family[-1]),
         "similarities": similarities,
         "rsa comparison": bp.rsa.compare(similarities),
+        "rsa evaluation": bp.rsa.evaluate(rdms, family[2], over="subjects"),
         "series fit": bp.matnormal.fit(data, family[1]),
         "series evidence": bp.matnormal.evidence(data, family[1], method="laplace"),
         "connectivity": bp.matnormal.isfc([each.Y[:, :2] for each in data]),

@@ -28,6 +28,14 @@ def test_similarities_show_intervals_null_and_ceiling():
     assert_allclose(ax.patches[0].get_x(), found.lower_ceiling.mean())
 
 
+def test_similarities_show_an_evaluation_and_its_chance_levels():
+    found = rsa.evaluate(DATA, samples.models()[:2], over="subjects")
+    ax = drawn(similarities, found)
+    intervals = np.array(ax.collections[-1].get_segments())[:, :, 0]
+    assert_allclose(intervals, found.table[["lower", "upper"]])
+    assert_allclose(ax.lines[0].get_xdata(), found.table["chance"])
+
+
 def test_distance_fit_shows_the_means():
     fit = rsa.fit(DATA, samples.models())
     points = drawn(distance_fit, fit, "both").collections[0].get_offsets()

@@ -29,6 +29,7 @@ KINDS = {
     "rsa.Comparison": "rsa.comparison:Comparison",
     "rsa.Crossvalidation": "rsa.crossvalidation:Crossvalidation",
     "rsa.Distances": "rsa.estimates:Distances",
+    "rsa.Evaluation": "rsa.evaluation:Evaluation",
     "rsa.Fit": "rsa.fitting:Fit",
     "rsa.Moments": "rsa.moments:Moments",
 }
