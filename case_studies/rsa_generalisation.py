@@ -86,8 +86,8 @@ def simulations(studies):
     yield rates(studies, DEFAULT, 20, 20, noise=4.0)
     # One subject's own weights must be equal, for the models to be equally good in that subject.
     yield rates(studies, DEFAULT, 20, 1, spread=0.0)
-    for method in (DEFAULT, "pearson"):
-        yield rates(studies, method, 6, 20)
+    for method, stimuli in [(DEFAULT, 5), (DEFAULT, 6), ("pearson", 6)]:
+        yield rates(studies, method, stimuli, 20)
 
 
 def shuffled(shuffles, method):

@@ -21,7 +21,8 @@ _CLAIMS = {
     "conditions": "new conditions, in the same subjects",
     "both": "new subjects and new conditions",
 }
-_FEWEST_CONDITIONS = 4
+# With four, the 95% intervals of the whitened cosine cover in only 85% of simulated studies.
+_FEWEST_CONDITIONS = 5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

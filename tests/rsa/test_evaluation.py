@@ -71,16 +71,16 @@ def test_over_subjects_is_the_paired_t_test_of_compare(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_chance_is_the_mean_over_all_shuffles(method):
-    data, models = study(np.random.default_rng(0), stimuli=4, subjects=2)
+    data, models = study(np.random.default_rng(0), stimuli=5, subjects=2)
     D = squareform(models["first"])
-    shuffles = {order: D[np.ix_(order, order)] for order in permutations(range(4))}
+    shuffles = {order: D[np.ix_(order, order)] for order in permutations(range(5))}
     expected = rsa.similarity(data, shuffles, method=method).to_numpy().mean()
     assert_allclose(
         rsa.evaluate(data, {"m": D}, method=method).table["chance"], expected, atol=1e-12
     )
 
 
-@given(st.integers(0, 10**6), st.integers(4, 9), st.integers(2, 6), st.sampled_from(METHODS))
+@given(st.integers(0, 10**6), st.integers(5, 9), st.integers(2, 6), st.sampled_from(METHODS))
 def test_properties(seed, K, S, method):
     rng = np.random.default_rng(seed)
     data, models = study(rng, K, S)
@@ -130,8 +130,8 @@ def test_labels_are_matched_and_inputs_kept():
 
 def test_datasets_distances_and_fixed_models():
     data, models = samples.datasets(samples.study()), samples.models()[:2]
-    found = rsa.evaluate(data, models)
-    pd.testing.assert_frame_equal(found.table, rsa.evaluate(rsa.distances(data), models).table)
+    found, same = (rsa.evaluate(d, models, over="subjects") for d in (data, rsa.distances(data)))
+    pd.testing.assert_frame_equal(found.table, same.table)
     assert_allclose(found.table["mean"], rsa.similarity(data, models).mean())
 
 
@@ -139,7 +139,7 @@ def test_datasets_distances_and_fixed_models():
 def test_subjects_that_lack_conditions(method, monkeypatch):
     counts = np.random.default_rng(0).multinomial(8, [1 / 8] * 8, 20)
     monkeypatch.setattr("bayespcm.rsa.evaluation._draw_conditions", lambda *_: counts)
-    kept, model = [range(8), range(2, 8), (0, 1, 3, 7)], MODELS["first"]
+    kept, model = [range(8), range(2, 8), (0, 1, 3, 4, 7)], MODELS["first"]
     data = [frame(d).iloc[list(own), list(own)] for d, own in zip(DATA, kept, strict=False)]
     found = rsa.evaluate(data, {"m": frame(model)}, method=method, over="conditions")
     scores = [
@@ -189,8 +189,8 @@ def test_any_names_print_and_are_saved(names, tmp_path):
         ({"bootstraps": 0}, "at least 20"),
         ({"models": {"both": MODELS}}, "rsa.crossvalidate"),
         (
-            {"rdms": [np.arange(3.0)] * 2, "models": {"m": [1, 2, 2]}},
-            "has 3 conditions.*'subjects'",
+            {"rdms": [np.arange(6.0)] * 2, "models": {"m": np.ones(6)}},
+            "has 4 conditions.*'subjects'",
         ),
     ],
 )
