@@ -1,6 +1,6 @@
 """Print rsatoolbox's answers on the public data, as tests/reference/rsatoolbox.json holds them.
 
-It needs rsatoolbox.
+It needs rsatoolbox, whose bootstraps take about 20 minutes.
 
     BAYESPCM_DATA=... python case_studies/rsa_reference.py > tests/reference/rsatoolbox.json
 """
@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 from rsatoolbox.data import Dataset
-from rsatoolbox.inference import boot_noise_ceiling
-from rsatoolbox.model import ModelWeighted, fit_regress_nn
+from rsatoolbox.inference import boot_noise_ceiling, eval_dual_bootstrap
+from rsatoolbox.model import ModelFixed, ModelWeighted, fit_regress_nn
 from rsatoolbox.rdm import RDMs, calc_rdm, compare
 from scipy.io import loadmat
 
@@ -26,6 +26,8 @@ METHODS = {
     "spearman": "spearman",
     "kendall_tau_a": "tau-a",
 }
+# The whitened measures take it most of a second for each sample.
+BOOTSTRAPS = dict(zip(METHODS, [1000, 200, 1000, 1000, 500, 500], strict=True))
 
 
 def read(name):
@@ -73,12 +75,33 @@ def finger():
     }
 
 
+def dual_bootstrap(data, models, method):
+    """Infer to new people and images, and score one known sample of the images."""
+    np.random.seed(0)  # noqa: NPY002 (rsatoolbox draws from the global generator)
+    fixed = [ModelFixed(str(i), models[i]) for i in range(models.n_rdm)]
+    found = eval_dual_bootstrap(fixed, data, method=METHODS[method], N=BOOTSTRAPS[method])
+    drawn = np.sort(np.random.default_rng(0).integers(data.n_cond, size=data.n_cond))
+    sample = [rdms.subsample_pattern("index", drawn) for rdms in (data, models)]
+    return {
+        "bootstraps": BOOTSTRAPS[method],
+        "dof": found.dof,
+        "se": found.get_sem(),
+        "difference_se": np.sqrt(found.diff_var),
+        "drawn": drawn,
+        "drawn_similarity": compare(*sample, METHODS[method]),
+    }
+
+
 def images():
     scans = [[scan.RDM for scan in person] for person in read("rsa92/92_brainRDMs.mat")["RDMs"]]
     data = RDMs(np.array(scans, dtype=float).mean(axis=1))
     models = RDMs(np.array([m["RDM"] for m in read("rsa92/92_modelRDMs.mat")["Models"]], float))
     general = compare(data[0], models, "cosine_cov", sigma_k=general_cov(92))
-    return {"general_cov": {"whitened_cosine": general}, **comparisons(data, models)}
+    return {
+        "general_cov": {"whitened_cosine": general},
+        **comparisons(data, models),
+        "dual_bootstrap": {method: dual_bootstrap(data, models, method) for method in METHODS},
+    }
 
 
 if __name__ == "__main__":

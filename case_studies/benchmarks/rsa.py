@@ -1,4 +1,4 @@
-"""Distances and whitened cosines at 92 conditions, 8 runs and 160 channels; then at 1,000."""
+"""Distances, cosines and bootstraps at 92 conditions, 8 runs and 160 channels; then at 1,000."""
 
 import subprocess
 import sys
@@ -53,6 +53,32 @@ def race_cosines(vector, models, covariance):
     check_close("largest gap in a cosine", np.abs(theirs - own).max(), 1e-4)
 
 
+def race_bootstraps(vector, models):
+    from rsatoolbox.inference import eval_dual_bootstrap
+    from rsatoolbox.model import ModelFixed
+    from rsatoolbox.rdm import RDMs
+
+    data = vector + np.random.default_rng(0).normal(0, vector.std(), (4, len(vector)))
+    fixed, named = [ModelFixed(str(i), m) for i, m in enumerate(models)], dict(enumerate(models))
+
+    def race_one(method, their_method, samples):
+        def peer():
+            return eval_dual_bootstrap(fixed, RDMs(data), method=their_method, N=samples).get_sem()
+
+        def ours():
+            return rsa.evaluate(data, named, method=method, bootstraps=samples).table["se"]
+
+        print(f"  Two-factor bootstrap of 4 subjects and 8 models, {method}, {samples} samples:")
+        theirs, own = race(peer, ours, rounds=1, name="rsatoolbox")
+        gap = abs(np.log(theirs / own).mean())
+        check_close("mean log ratio of standard errors", gap, round(3 / samples**0.5, 2))
+
+    race_one("pearson", "corr", 1000)
+    race_one("spearman", "spearman", 100)
+    race_one("kendall_tau_a", "tau-a", 100)
+    race_one("whitened_cosine", "cosine_cov", 20)
+
+
 def large():
     """Run in a process of its own, whose peak memory includes the imports and the inputs."""
     (Y, condition, run), models, covariance = inputs(1000)
@@ -84,7 +110,9 @@ def peak_memory():
 
 def main():
     arrays, models, covariance = inputs(92)
-    race_cosines(race_distances(*arrays), models, covariance)
+    vector = race_distances(*arrays)
+    race_cosines(vector, models, covariance)
+    race_bootstraps(vector, models)
     sys.stdout.flush()
     limited = f"import scipy.linalg, threadpoolctl; threadpoolctl.threadpool_limits(1); {LARGE}"
     subprocess.run([sys.executable, "-c", limited], check=True)

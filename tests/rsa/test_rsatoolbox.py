@@ -1,13 +1,17 @@
 """Agreement with rsatoolbox, whose answers case_studies/rsa_reference.py prints."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.io import loadmat
+from scipy.spatial.distance import squareform
 
 import bayespcm as bp
 from bayespcm import rsa
 from bayespcm.rsa.measures import METHODS
+from bayespcm.rsa.resampling import resampled_scores
 from tests.rsa import dense
 
 SHARED = [method for method in METHODS if method != "cka"]
@@ -73,6 +77,31 @@ def test_general_condition_covariance(studies, peer, study):
 def test_noise_ceilings(studies, peer, study, method):
     found = rsa.noise_ceiling(studies[study][0], method=method).mean()
     assert_allclose(found, peer[study]["ceiling"][method], rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("method", SHARED)
+def test_one_bootstrap_sample_of_the_images(studies, peer, method):
+    (data, models), expected = studies["images"], peer["images"]["dual_bootstrap"][method]
+    data, models = (
+        np.array([squareform(D, checks=False) if D.ndim == 2 else D for D in rdms], dtype=float)
+        for rdms in (data, models.values())
+    )
+    counts = np.bincount(expected["drawn"], minlength=92)
+    found = resampled_scores(data, models, method, counts[None])[0]
+    assert_allclose(found, expected["drawn_similarity"], rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("method", SHARED)
+def test_dual_bootstrap(studies, peer, method):
+    """From N samples, the peer's standard errors vary by about 0.8 / √N, and their mean by half."""
+    expected = peer["images"]["dual_bootstrap"][method]
+    found = rsa.evaluate(*studies["images"], method=method, bootstraps=2000)
+    once = list(combinations(found.table.index, 2))
+    ours = np.concatenate([found.table["se"], found.differences["se"].loc[once]])
+    gaps = np.log(ours / (expected["se"] + expected["difference_se"]))
+    assert found.dof == expected["dof"]
+    assert np.abs(gaps).max() < 4 / np.sqrt(expected["bootstraps"])
+    assert np.abs(gaps.mean()) < 1.5 / np.sqrt(expected["bootstraps"])
 
 
 def test_weights(studies, peer):
