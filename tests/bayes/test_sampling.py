@@ -54,8 +54,8 @@ def test_compiled_graph_serves_other_sizes_and_noise_models(posterior, monkeypat
     G = {h: samples.semidefinite(np.random.default_rng(h), 6, 2) for h in range(3)}
     many = [samples.arrays(seed, sum(G.values()), channels=200, run_sd=1) for seed in range(5)]
     given, options = (samples.datasets(many), bp.Component("m", G)), {"run_effect": "random"}
-    found = bp.sample(*given, pooling="group", seed=0, log_likelihood=False, **options)
-    expected = bp.laplace_intervals(*given, pooling="group", **options)
+    found = bp.sample(*given, seed=0, log_likelihood=False, **options)
+    expected = bp.laplace_intervals(*given, **options)
     table = bp.summarize(found)
     assert list(table.index) == list(expected.index)
     assert "run_variance[subject_5]" in expected.index

@@ -37,6 +37,8 @@ def everything():
         study(repeats=(2, 2), channels=3),
         [search(brain(s), centres=[(0, 0, 0)]) for s in (0, 1)],
     )
+    design = {"condition": data[0].conditions * 4, "run": np.arange(12) // 3}
+    people = bp.simulate(family[1], n_subjects=6, seed=0, **design)
     rdms = bp.rsa.distances(data)
     similarities = bp.rsa.crossvalidate(rdms, family[2], bootstraps=0)
     return {
@@ -46,6 +48,7 @@ def everything():
         "crossvalidation": bp.crossvalidate(data, family[1], over="runs"),
         "comparison": bp.compare(evidence, null="null"),
         "inclusion": family.inclusion(evidence),
+        "population": bp.population(people, family[1], predictors={"age": range(6)}),
         "random effects": bp.random_effects(evidence),
         "patterns": bp.estimate_patterns(data, family[1]),
         "draws": from_groups({"posterior": group(prior, "prior")}),
