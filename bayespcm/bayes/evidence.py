@@ -11,9 +11,9 @@ import pandas as pd
 from bayespcm.bayes.importance import MOST_ERROR, MOST_PARETO_K, integrate
 from bayespcm.bayes.posterior import PcmPosterior, Posterior
 from bayespcm.data.study import Data
-from bayespcm.fitting.estimates import params_of_variants
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.jobs import Job, per_model
+from bayespcm.fitting.layout import params_of_variants
 from bayespcm.fitting.results import POOLINGS, PerModel, Scored, Tables, free_models, labelled_frame
 from bayespcm.fitting.solve import warn_unconverged
 from bayespcm.fitting.subjects import Subjects

@@ -1,18 +1,22 @@
 """A model and its data as a PyMC graph around the likelihood Op."""
 
+from math import sqrt
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
-from bayespcm.bayes.graphs.noise import loglik_with_noise
 from bayespcm.bayes.graphs.pooling import Group, Hierarchical, Individual
+from bayespcm.bayes.graphs.signal import Tensor, data, dim, signal_graph
 from bayespcm.bayes.graphs.signal import data as numbers
-from bayespcm.bayes.graphs.signal import signal_graph
+from bayespcm.bayes.op import LogLikelihood
 from bayespcm.data.study import MATRIX_DIMS, Data
 from bayespcm.fitting.forms.base import Setting
+from bayespcm.fitting.forms.noise import Autocorrelation, NoiseBlock
 from bayespcm.fitting.jobs import Job
 from bayespcm.fitting.results import POOLINGS
+from bayespcm.fitting.solvers.problem import LINEARISED
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.messages import check_choice
 from bayespcm.models.base import Model, one_model
@@ -99,3 +103,31 @@ class Plan:
             G = pm.Deterministic("G", G, dims=MATRIX_DIMS)
             pm.Potential("loglik", loglik_with_noise(layout.noise_block, G), dims="subject")
         return graph
+
+
+def loglik_with_noise(block: NoiseBlock, G: Tensor) -> Tensor:
+    """Declare the noise, and return each subject's log-likelihood.
+
+    Every coefficient of the block is a product of standard deviations, so one graph serves all
+    noise terms that are variances of known matrices.
+    """
+    subjects, dims = block.subjects, ("subject", dim("noise_parameter", block.column_names))
+    mean, sigma = data("noise_mean", block.prior_mean[0]), data("noise_sigma", block.prior_sigma[0])
+    raw = pm.Normal("raw_noise", mean, sigma, dims=dims)
+    for name, (values, *own) in block.variables(pt.exp(raw), raw, pt.erf).items():
+        pm.Deterministic(name, values, dims=("subject", *(dim(*each) for each in own)))
+    counts = np.array([np.bincount(row, minlength=len(block.links)) for row in block.products])
+    kept = counts @ (block.links == LINEARISED) == 0
+    powers = data("noise_powers", (counts[kept] * np.isnan(block.held).any(axis=0)).T / 2)
+    terms = data("noise_terms", block.terms[:, kept[:-1]])
+    for term, where in block.places:
+        if isinstance(term, Autocorrelation):
+            terms = pt.set_subtensor(terms[:, -1], _correlated(term, raw[:, where.start]))
+    stats = subjects.statistics._replace(R=subjects.design / np.sqrt(subjects.unit)[:, None, None])
+    return LogLikelihood()(G, pt.exp(raw @ powers), terms, *map(data, stats._fields, stats))[0]
+
+
+def _correlated(term: Autocorrelation, z: Tensor) -> Tensor:
+    lags, rows = data("lags", term.lags), data("rows", term.subjects.rows)
+    rho = pt.erf(z[:, None, None] / sqrt(2))
+    return rows @ ((lags > 0) * rho ** pt.maximum(lags, 1)) @ rows.mT

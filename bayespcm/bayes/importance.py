@@ -131,7 +131,7 @@ def integrate(target: Target, rng: np.random.Generator) -> Weighted:
 
     If the diagnostics then fail, try the most draws, and after that anneal.
     """
-    most, (least, aim) = _MOST_DRAWS, next(row[1:] for row in _EFFORT if target.cost < row[0])
+    least, aim = next(row[1:] for row in _EFFORT if target.cost < row[0])
     few, proposal = target.size <= _FEW_DIMENSIONS, Proposal.around(target.modes())
     pilot = least if few else 1000
     for turn in range(3):
@@ -141,11 +141,11 @@ def integrate(target: Target, rng: np.random.Generator) -> Weighted:
             break
         if few and not turn:
             proposal = proposal.split().refitted(found.y, found.log_weights)
-    count = int(np.clip(np.nan_to_num(variance, nan=most) / aim**2, least, most))
+    count = int(np.clip(np.nan_to_num(variance, nan=_MOST_DRAWS) / aim**2, least, _MOST_DRAWS))
     found = _plain(target, proposal, count, rng)
-    if count < most and not found.is_reliable:
+    if count < _MOST_DRAWS and not found.is_reliable:
         proposal = proposal.refitted(found.y, found.log_weights)
-        found = _plain(target, proposal, most, rng)
+        found = _plain(target, proposal, _MOST_DRAWS, rng)
     for rungs in _LADDERS:
         if found.is_reliable or rungs * _LEAPS * _PARTICLES * target.cost > _BUDGET:
             break

@@ -15,8 +15,7 @@ import xarray as xr
 from scipy.linalg import block_diag, helmert
 
 from bayespcm.data.labels import Labels
-from bayespcm.fitting.estimates import Estimates
-from bayespcm.fitting.layout import Layout
+from bayespcm.fitting.layout import Estimates, Layout
 from bayespcm.fitting.solve import Objective, Solution, n_parameters, objective_of, solve
 from bayespcm.fitting.solvers.draws import Draws
 from bayespcm.fitting.solvers.newton import normal_mass, normal_masses

@@ -10,11 +10,11 @@ from bayespcm.brain.regions import trials_in
 from bayespcm.brain.results import Searchlight
 from bayespcm.brain.spheres import Chunk, volume_mask
 from bayespcm.brain.sweep import Analysis, Sweep
-from bayespcm.data.channels import usable_channels
+from bayespcm.data.dataset import usable_channels
 from bayespcm.data.labels import as_index
 from bayespcm.files import FileName
 from bayespcm.item.dataset import from_dataset
-from bayespcm.item.decoder import Options
+from bayespcm.item.decoder import DecoderOptions
 from bayespcm.item.events import CONDITION
 from bayespcm.item.folds import Folds
 from bayespcm.item.targets import targets_of
@@ -59,7 +59,7 @@ def searchlight_decode(
     Searchlight
         With the map "accuracy", or a map for each variable.
     """
-    options = Options(method, alpha, n_channels, trial_variance)
+    options = DecoderOptions(method, alpha, n_channels, trial_variance)
     sweep = Sweep(volume_mask(mask), radius, centres, n_jobs, checkpoint)
     if (given := trials_in(images)) is None:
         data = sweep.mask.dataset(images, condition=condition, run=run)

@@ -1,4 +1,9 @@
-"""PCM scores, weights and inclusion for a chunk of spheres."""
+"""PCM scores, weights and inclusion for a chunk of spheres.
+
+In the eigenvectors of ``R G R'`` the data are sums of squares b, one per eigenvalue λ. With the
+ratio ``x = w / σ²`` the noise has the closed form ``σ² = Q / (n P)``, where
+``Q = rss + Σ b / (1 + x λ)``. That leaves ``n ln Q + Σ ln(1 + x λ)`` to be minimised over x.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -7,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.bayes.evidence import estimate_job, penalty
-from bayespcm.brain.fixed import DiagonalModel
 from bayespcm.brain.reduction import Separate, Summed
 from bayespcm.brain.spheres import Chunk
 from bayespcm.fitting.forms.base import Setting
@@ -19,8 +23,10 @@ from bayespcm.models.component import Fixed
 from bayespcm.models.family import Family
 from bayespcm.models.free import Free
 
+_GRID_STEP, _NEWTON_STEPS = 0.7, 5
 
-class Scorer:
+
+class SphereScorer:
     """Returns columns of scores, of convergence flags, and then those that `extras` names.
 
     Attributes
@@ -82,7 +88,7 @@ class Scorer:
             (("params", "family"), label) for label in self._models[-1].parameters * weighted
         ]
 
-    def _fixed(self, model: DiagonalModel, chunk: Chunk, *totals: np.ndarray) -> tuple:
+    def _fixed(self, model: "DiagonalModel", chunk: Chunk, *totals: np.ndarray) -> tuple:
         assert isinstance(self._source, Summed)
         (rss, P, power), source = totals, self._source
         squares = chunk.sums(np.square(chunk.values[:, : source.r] @ model.vectors))
@@ -127,3 +133,43 @@ class Scorer:
             columns = [labels.index(label) for label in model.parameters]
             weights[:, columns] += found.model_probability[[model.name]].to_numpy() * own
         return found.probability, found.log_bf, weights
+
+
+class DiagonalModel:
+    """One model's eigenvalues, and a grid that finds the highest maximum."""
+
+    def __init__(self, term: np.ndarray, n: float) -> None:
+        values, self.vectors = np.linalg.eigh(term)
+        self.gains, self.n = np.where(values > 1e-12 * values[-1], values, 0), n
+        positive = self.gains[self.gains > 0]
+        self._grid = np.arange(np.log(1e-5 / positive[-1]), np.log(1e14 / positive[0]), _GRID_STEP)
+        growth = 1 + np.exp(self._grid) * self.gains[:, None]
+        # The n-th root of the determinant lets the grid be searched without logarithms.
+        self._penalty = np.exp(np.log(growth).sum(axis=0) / n)
+        self._weights = self._penalty / growth
+
+    def fit(self, squares: np.ndarray, rss: np.ndarray, P: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the log-likelihood without its constant, and w, for (n_spheres, r) squares."""
+        rough = np.column_stack([squares, rss]) @ np.vstack([self._weights, self._penalty])
+        start = t = self._grid[rough.argmin(axis=1)]
+        b, gains = np.ascontiguousarray(squares.T), self.gains[:, None]
+        for _ in range(_NEWTON_STEPS):
+            kept = 1 / (1 + np.exp(t) * gains)
+            share, part = 1 - kept, b * kept
+            Q = rss + part.sum(axis=0)
+            part *= share
+            fall = part.sum(axis=0) / Q
+            slope = share.sum(axis=0) - self.n * fall
+            bend = (share * kept).sum(axis=0) + self.n * (
+                (part * (share - kept)).sum(0) / Q - fall**2
+            )
+            t = np.clip(
+                t - slope / np.maximum(bend, np.abs(slope) + 1e-300),
+                start - _GRID_STEP,
+                start + _GRID_STEP,
+            )
+        growth = 1 + np.exp(t) * gains
+        Q, plain = rss + (b / growth).sum(axis=0), rss + b.sum(axis=0)
+        gain = np.maximum(self.n * np.log(plain / Q) - np.log(growth).sum(axis=0), 0)
+        loglik = -P / 2 * (self.n * (np.log(plain / (self.n * P)) + 1) - gain)
+        return loglik, np.where(gain > 0, np.exp(t) * Q / (self.n * P), 0.0)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.bayes.evidence import CRITERIA, priors_for
-from bayespcm.brain.pcm import Scorer
+from bayespcm.brain.pcm import SphereScorer
 from bayespcm.brain.reduction import Separate, Summed, probe
 from bayespcm.brain.regions import residuals_in
 from bayespcm.brain.results import Searchlight
@@ -132,7 +132,7 @@ def _analysis(
         source: Summed | Separate = Separate(data, settings["shrinkage"], residuals)
     else:
         source = Summed(data, one, settings["temper"])
-    scorer = Scorer(source, one, models, family, settings)
+    scorer = SphereScorer(source, one, models, family, settings)
     outputs, r = 2 * len(models) + len(scorer.extras), int(one.rank[0])
     terms = max(len(model.parameters) for model in models) + 8
     rows = 0 if one.has_plain_noise else len(data.Y) ** 2 + r * r * len(data.runs) * 3

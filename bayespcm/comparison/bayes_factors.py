@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayespcm.data.scores import finite_scores
+from bayespcm.data.checks import finite_scores
 from bayespcm.fitting.results import Scored
 from bayespcm.messages import listed
 

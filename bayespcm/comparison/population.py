@@ -13,7 +13,7 @@ import xarray as xr
 from bayespcm.bayes.tables import interval_columns
 from bayespcm.comparison.people import PRIOR_SCALE, Coefficients, over_people, t_log_bf
 from bayespcm.comparison.shares import Shares
-from bayespcm.comparison.weights import EACH, Measure, SubjectMoments, measures_of
+from bayespcm.comparison.weights import EACH, Quantity, SubjectMoments, measures_of
 from bayespcm.data.labels import as_index
 from bayespcm.data.predictors import person_codes, predictor_table
 from bayespcm.data.study import RUN_EFFECTS, Data, Study
@@ -295,7 +295,7 @@ def _sensitivity(log_bf: np.ndarray, keys: list[tuple], predictors: pd.Index) ->
 def _labelled_draws(
     draws: np.ndarray,
     shares: np.ndarray,
-    measures: list[Measure],
+    measures: list[Quantity],
     predictors: pd.Index,
     models: Sequence[Model],
 ) -> xr.Dataset:
@@ -349,7 +349,7 @@ def _on_people(count: int, tests: Coefficients) -> Iterator[_Note]:
 
 
 def _on_components(
-    measures: list[Measure], tests: Coefficients, upper: np.ndarray, has_signal: bool
+    measures: list[Quantity], tests: Coefficients, upper: np.ndarray, has_signal: bool
 ) -> Iterator[_Note]:
     above, below = tests.log_bf()[0], tests._replace(mean=-tests.mean).log_bf()[0]
     causes: dict[tuple[str, str, bool], list] = defaultdict(list)

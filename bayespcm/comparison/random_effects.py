@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from bayespcm.data.scores import finite_scores
+from bayespcm.data.checks import finite_scores
 from bayespcm.fitting.results import Scored
 from bayespcm.messages import ConvergenceWarning, warn
 

@@ -86,7 +86,7 @@ class SubjectMoments:
         return gram, pull
 
 
-class Weights(NamedTuple):
+class SubjectWeights(NamedTuple):
     """Arrays of subjects by components."""
 
     labels: Labels
@@ -96,7 +96,7 @@ class Weights(NamedTuple):
     covariances: tuple[int, ...] = ()  # where those of a correlation model stand
 
 
-def weights_of(model: Model, moments: SubjectMoments) -> Weights | None:
+def weights_of(model: Model, moments: SubjectMoments) -> SubjectWeights | None:
     """Return the weights of a model that is a sum of matrices, or of a correlation model."""
     if isinstance(model, WeightedSum):
         return regress(with_background(components_of(model, moments.study), moments), moments)
@@ -147,7 +147,7 @@ def with_background(
     return found
 
 
-def regress(components: dict[Hashable, np.ndarray], moments: SubjectMoments) -> Weights:
+def regress(components: dict[Hashable, np.ndarray], moments: SubjectMoments) -> SubjectWeights:
     """Return the least-squares weights, which may be negative.
 
     Contrasts count by their precision in the design. A metric from a subject's own residuals would
@@ -158,7 +158,7 @@ def regress(components: dict[Hashable, np.ndarray], moments: SubjectMoments) -> 
     sizes, values = np.einsum("shh->sh", gram), (inverse @ pull[..., None])[..., 0]
     # Data without noise leave rounding error, which must not pass for a consistent weight.
     values[np.abs(values) * np.sqrt(sizes) < 1e-11 * moments.total[:, None]] = 0.0
-    return Weights(
+    return SubjectWeights(
         tuple(components),
         np.where(separable, values, np.nan),
         pull / np.where(sizes > 0, sizes, np.nan),
@@ -182,7 +182,7 @@ def _inverse(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return inverse, (vectors**2 * kept).sum(axis=2) > 1 - 1e-8
 
 
-class Measure(NamedTuple):
+class Quantity(NamedTuple):
     """One number per dataset, in the forms in which it is reported, estimated and tested."""
 
     key: tuple[str, Hashable]  # the model and the component
@@ -190,23 +190,23 @@ class Measure(NamedTuple):
     estimated: np.ndarray
     tested: np.ndarray
     is_correlation: bool = False
-    alone: float = np.nan  # this and the next are means of those in `Weights`
+    alone: float = np.nan  # this and the next are means of those in `SubjectWeights`
     inflation: float = np.inf
 
 
 def measures_of(
     models: Sequence[Model], moments: SubjectMoments, person: np.ndarray
-) -> list[Measure]:
+) -> list[Quantity]:
     """List the signal, and then the weights and the r of each model that has them."""
     # Tests are of weights relative to the total, so that subjects' scales add no spread. A ratio
     # has a slight bias, which the root keeps from outgrowing the error in a large study.
     scale = moments.total ** min(1, np.sqrt(25 / (person.max() + 1)))
 
-    def linear(name: str, weights: Weights, h: int) -> Measure:
+    def linear(name: str, weights: SubjectWeights, h: int) -> Quantity:
         values = weights.values[:, h]
         known = np.isfinite(values)
         typical = [x[known, h].mean() for x in (weights.alone, weights.inflation) if known.any()]
-        return Measure((name, weights.labels[h]), values, values, values / scale, False, *typical)
+        return Quantity((name, weights.labels[h]), values, values, values / scale, False, *typical)
 
     identity: dict = {"signal": np.eye(moments.G.shape[1])[None]}
     found = [linear("", regress(with_background(identity, moments), moments), 0)]
@@ -220,7 +220,9 @@ def measures_of(
     return found
 
 
-def _correlation(name: str, weights: Weights, scale: np.ndarray, person: np.ndarray) -> Measure:
+def _correlation(
+    name: str, weights: SubjectWeights, scale: np.ndarray, person: np.ndarray
+) -> Quantity:
     """Return ``r = Σ c_i / Σ √(u_i v_i)`` of the mean covariances c and variances u and v of items.
 
     Each dataset's first-order part in r stands in for its own ratio, which noise would bias.
@@ -237,4 +239,4 @@ def _correlation(name: str, weights: Weights, scale: np.ndarray, person: np.ndar
         size = np.sqrt(U * V).sum()
         r, sizes = C.sum() / size, (u @ np.sqrt(V / U) + v @ np.sqrt(U / V)) / 2
         parts = r + (c.sum(axis=1) - r * sizes) / size
-    return Measure((name, "r"), own.clip(-1, 1), parts, c.sum(axis=1), True)
+    return Quantity((name, "r"), own.clip(-1, 1), parts, c.sum(axis=1), True)

@@ -5,10 +5,11 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from bayespcm.messages import listed
+from bayespcm.messages import ConvergenceWarning, listed, warn
 
 # Relative to the largest entry. It admits matrices stored in single precision.
 _ASYMMETRY = 1e-6
@@ -100,3 +101,27 @@ def _locate(bad: np.ndarray) -> str:
         f"in column {listed(columns)}, first in row {rows[0]} (counted from 0). "
         "Remove or correct those columns."
     )
+
+
+def finite_scores(result: Any) -> pd.DataFrame:
+    """Return the subject-by-model scores of a result or DataFrame; warn of unconverged fits."""
+    scores = result if isinstance(result, pd.DataFrame) else getattr(result, "scores", None)
+    if not isinstance(scores, pd.DataFrame) or scores.empty:
+        raise TypeError(
+            f"Cannot compare a {type(result).__name__} that holds no scores. Pass the result of "
+            "evidence, crossvalidate or fit, or a DataFrame with a row per subject and a column "
+            "per model."
+        )
+    check_unique(scores.columns, "model names")
+    values = pd.to_numeric(scores.to_numpy().ravel(), errors="coerce").astype(float)
+    missing = ~np.isfinite(values.reshape(scores.shape))
+    for j in np.flatnonzero(missing.any(axis=0)):
+        raise ValueError(
+            f"Model {scores.columns[j]!r} has no finite score for subject "
+            f"{listed(scores.index[missing[:, j]])}. Leave out that model or subject; subject "
+            "labels belong in the index."
+        )
+    if result is not scores and not result.converged.all(axis=None):
+        failed = listed(scores.columns[~result.converged.all()])
+        warn(f"The scores of {failed} come from fits that did not converge.", ConvergenceWarning)
+    return pd.DataFrame(values.reshape(scores.shape), scores.index, scores.columns)

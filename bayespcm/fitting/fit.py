@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from bayespcm.data.study import Data
-from bayespcm.fitting.estimates import Estimates, params_of_variants
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.jobs import Job, per_model
+from bayespcm.fitting.layout import Estimates, params_of_variants
 from bayespcm.fitting.results import POOLINGS, PerModel, Scored, Tables, free_models, labelled_frame
 from bayespcm.fitting.solve import METHODS, n_parameters, solve, warn_unconverged
 from bayespcm.fitting.subjects import Subjects

@@ -12,10 +12,10 @@ import numpy as np
 from bayespcm.data.dataset import Dataset, fixed_effects, run_indicator, with_rows
 from bayespcm.data.projection import contrasts
 from bayespcm.fitting.covariance import loglik_of_draws, precision_design
-from bayespcm.fitting.estimates import Estimates
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.forms.noise import NoiseBlock
 from bayespcm.fitting.jobs import Job, per_model
+from bayespcm.fitting.layout import Estimates
 from bayespcm.fitting.solve import solve, warn_unconverged
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.models.base import Model

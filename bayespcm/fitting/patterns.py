@@ -10,9 +10,9 @@ import xarray as xr
 from bayespcm.data.labels import Labels, as_index
 from bayespcm.data.study import Data, Study
 from bayespcm.fitting.covariance import precision_design
-from bayespcm.fitting.estimates import Estimates
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.jobs import Job
+from bayespcm.fitting.layout import Estimates
 from bayespcm.fitting.results import POOLINGS
 from bayespcm.fitting.solve import solve, warn_unconverged
 from bayespcm.fitting.subjects import Subjects

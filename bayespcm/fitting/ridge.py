@@ -10,10 +10,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.labels import encode
-from bayespcm.fitting.estimates import Estimates
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.forms.polynomial import PolynomialForm
-from bayespcm.fitting.layout import Layout
+from bayespcm.fitting.layout import Estimates, Layout
 from bayespcm.fitting.solve import solve, warn_unconverged
 from bayespcm.fitting.subjects import NoNoiseError, Subjects
 from bayespcm.models.component import Component

@@ -1,26 +1,34 @@
 """Saving results to netCDF, and loading them back."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
+from math import prod
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayespcm import __version__
+from bayespcm.data.dataset import Dataset
 from bayespcm.files import FileName, existing_file, replacing, unreadable_as
 from bayespcm.io.hdf5 import check_declared_sizes
-from bayespcm.io.saved.kinds import kind_of
-from bayespcm.io.saved.reader import Reader
-from bayespcm.io.saved.store import Store
-from bayespcm.io.saved.writer import Writer
+from bayespcm.io.saved.kinds import class_of, kind_of
+from bayespcm.io.saved.writer import DATASET_FIELDS, HIDDEN_DATASET_FIELDS, Store, Writer
 
 FORMAT_VERSION = 1
 _KIND, _STRUCTURE = "a saved result", "structure"
+
+_FROM_TEXT: dict[str, Callable] = {
+    "float": float,
+    "time": pd.Timestamp,
+    "path": Path,
+    "bytes": bytes.fromhex,
+}
 
 
 def save(result: Any, path: FileName, *, overwrite: bool = False) -> None:
@@ -74,3 +82,106 @@ def load(path: FileName) -> Any:
         with unreadable_as(source, _KIND):
             reader = Reader(cache(lambda group, name: np.asarray(file[group][name][()])))
             return reader.build(json.loads(file[_STRUCTURE][()]))
+
+
+class Reader:
+    """Takes a function that returns a variable's values, given its group and name."""
+
+    def __init__(self, variable: Callable[[str, str], np.ndarray]) -> None:
+        self._variable = variable
+
+    def build(self, node: Any) -> Any:
+        """Return the value that some JSON describes."""
+        if not isinstance(node, dict):
+            return node
+        if node["type"] in _FROM_TEXT:
+            return _FROM_TEXT[node["type"]](node["text"])
+        return getattr(self, f"_build_{node['type']}")(node)
+
+    def _fields(self, nodes: dict) -> dict[str, Any]:
+        return {name: self.build(node) for name, node in nodes.items()}
+
+    def _build_result(self, node: dict) -> Any:
+        return class_of(node["kind"])(**self._fields(node["fields"]))
+
+    def _build_dict(self, node: dict) -> dict:
+        return {self.build(key): self.build(value) for key, value in node["items"]}
+
+    def _build_list(self, node: dict) -> list:
+        return [self.build(item) for item in node["items"]]
+
+    def _build_tuple(self, node: dict) -> tuple:
+        return tuple(self._build_list(node))
+
+    def _build_array(self, node: dict) -> np.ndarray:
+        if "items" in node:
+            flat = np.fromiter(self._build_list(node), dtype=object)
+        else:
+            start = node.get("start", 0)
+            flat = self._variable(node["group"], node["variable"]).ravel()
+            flat = flat[start : start + prod(node["shape"])]
+        return flat.astype(node["dtype"]).reshape(node["shape"])
+
+    def _build_column(self, node: dict) -> Any:
+        values = self.build(node["values"])
+        # Before pandas 3 there is no dtype "str", and text is held as objects.
+        known = node["dtype"] != "str" or pd.Series([""]).dtype == "str"
+        return (
+            pd.array(values, dtype=node["dtype"])
+            if known
+            else np.where(pd.isna(values), np.nan, values)
+        )
+
+    def _build_categorical(self, node: dict) -> pd.Categorical:
+        codes, categories = self.build(node["codes"]), self.build(node["categories"])
+        return pd.Categorical.from_codes(codes, categories, node["ordered"])
+
+    def _build_index(self, node: dict) -> pd.Index:
+        names = self.build(node["names"])
+        if "range" in node:
+            return pd.RangeIndex(*node["range"], name=names[0])
+        levels = [
+            pd.Index(v, dtype=v.dtype, tupleize_cols=False) for v in map(self.build, node["levels"])
+        ]
+        return (
+            pd.MultiIndex.from_arrays(levels, names=names)
+            if node["multi"]
+            else levels[0].rename(names[0])
+        )
+
+    def _build_series(self, node: dict) -> pd.Series:
+        values = self.build(node["values"])
+        return pd.Series(values, self.build(node["index"]), values.dtype, self.build(node["name"]))
+
+    def _build_frame(self, node: dict) -> pd.DataFrame:
+        index, columns = self.build(node["index"]), self.build(node["columns"])
+        if "values" in node:
+            values = self.build(node["values"])
+            return pd.DataFrame(values, index, columns, values.dtype)
+        each = [pd.Series(values, dtype=values.dtype) for values in map(self.build, node["each"])]
+        frame = pd.DataFrame(dict(enumerate(each)), range(len(index)))
+        return frame.set_axis(index, axis=0).set_axis(columns, axis=1)
+
+    def _build_dataarray(self, node: dict) -> xr.DataArray:
+        parts = {key: self.build(node[key]) for key in ("dims", "name", "coords", "attrs")}
+        return xr.DataArray(self.build(node["values"]), **parts)
+
+    def _build_variables(self, node: dict) -> xr.Dataset:
+        described = [(self.build(head), self.build(values)) for head, values in node["items"]]
+        variables = {name: (dims, values, attrs) for (name, dims, attrs), values in described}
+        return xr.Dataset(variables, self.build(node["coords"]), self.build(node["attrs"]))
+
+    def _build_posterior(self, node: dict) -> Any:
+        from bayespcm.bayes.compat import from_groups
+
+        return from_groups(self._fields(node["groups"]))
+
+    def _build_dataset(self, node: dict) -> Dataset:
+        """Restore it as it was: screening its channels again could drop some."""
+        parts, data = self._fields(node["fields"]), object.__new__(Dataset)
+        for value in parts.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        vars(data).update({name: parts[name] for name in DATASET_FIELDS}, _derived={})
+        vars(data).update({f"_{k}": parts[k] for k in HIDDEN_DATASET_FIELDS if k in parts})
+        return data

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespcm.data.channels import usable_channels
+from bayespcm.data.dataset import usable_channels
 from bayespcm.data.labels import as_index
-from bayespcm.item.decoder import Options
+from bayespcm.item.decoder import DecoderOptions
 from bayespcm.item.events import CONDITION
 from bayespcm.item.folds import Folds
 from bayespcm.item.targets import targets_of
@@ -130,7 +130,7 @@ def decode(
     -------
     Decoding
     """
-    options, joined = Options(method, alpha, n_channels, trial_variance), Runs(runs)
+    options, joined = DecoderOptions(method, alpha, n_channels, trial_variance), Runs(runs)
     check_count("permutations", permutations, least=0)
     folds = Folds.of(joined, targets_of(joined, target, task, classes, contrast), options)
     usable = usable_channels(joined.patterns, joined.codes, "Decoding")

@@ -1,18 +1,18 @@
 """Trial-wise estimates of all channels at once."""
 
 from collections.abc import Hashable, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import linalg
+from scipy import linalg, optimize
 
-from bayespcm.data.checks import as_matrix
+from bayespcm.data.checks import as_matrix, as_symmetric
 from bayespcm.data.projection import column_space, residual
 from bayespcm.item.design import Hrf, TrialDesign, run_name, trial_design
 from bayespcm.item.events import CONDITION, UNLABELLED, transformation
-from bayespcm.item.scan_noise import ScanNoise
 from bayespcm.item.trials import METHODS, Trials
 from bayespcm.messages import check_choice, listed, warn
 
@@ -23,6 +23,10 @@ _INSTEAD = (
     "Use method='lss' to decode single trials, or method='condition' for one estimate per "
     "condition, which is all that PCM and RSA need."
 )
+
+# With 200 scans this many channels give ρ a standard error of about 0.003.
+_MOST_CHANNELS = 1000
+_LARGEST_RHO = 0.95
 
 
 def estimate_trials(
@@ -111,7 +115,7 @@ def estimate_trials(
     )
 
 
-class _Model(NamedTuple):
+class _ScanModel(NamedTuple):
     """What to estimate from the scans."""
 
     wanted: np.ndarray
@@ -125,7 +129,7 @@ class _Model(NamedTuple):
 
 def _by_trial(
     design: TrialDesign, method: str, condition: Hashable, modulators: Sequence, owner: str
-) -> _Model:
+) -> _ScanModel:
     X, nuisance = design.trials, design.nuisance.to_numpy()
     reasons = np.where(design.energy < _LEAST_ENERGY, "outside the scans", "").astype(object)
     seen = X[:, reasons == ""]
@@ -153,12 +157,12 @@ def _by_trial(
         nuisance = np.hstack([X[:, ~kept], nuisance])
     T = transformation(events, condition, modulators, owner)
     total = X.sum(axis=1, keepdims=True) if method == "lss" else None
-    return _Model(X[:, kept], nuisance, total, everything, events, T, dropped)
+    return _ScanModel(X[:, kept], nuisance, total, everything, events, T, dropped)
 
 
 def _by_condition(
     design: TrialDesign, method: str, condition: Hashable, modulators: Sequence, owner: str
-) -> _Model:
+) -> _ScanModel:
     inside = design.energy >= _LEAST_ENERGY
     _check_seen(design.trials[:, inside], design, owner)
     dropped = _report_dropped(design.events, np.where(inside, "", "outside the scans"), owner)
@@ -174,7 +178,7 @@ def _by_condition(
         )
     events = pd.DataFrame({condition: design.T.columns[kept].tolist()})
     everything, T = np.hstack([X, nuisance]), transformation(events, condition, (), owner)
-    return _Model(
+    return _ScanModel(
         X[:, kept], np.hstack([X[:, ~kept], nuisance]), None, everything, events, T, dropped
     )
 
@@ -239,7 +243,7 @@ def _applied(rows: np.ndarray, Y: np.ndarray, drift: str) -> np.ndarray:
     return result
 
 
-def _estimator(model: _Model, noise: ScanNoise) -> np.ndarray:
+def _estimator(model: _ScanModel, noise: "ScanNoise") -> np.ndarray:
     """Return the (n_wanted, n_scans) matrix that takes whitened scans to estimates."""
     basis, total = column_space(noise.whiten(model.nuisance)), model.others
     X = residual(noise.whiten(model.wanted), basis)
@@ -257,3 +261,84 @@ def _complement(X: np.ndarray) -> np.ndarray:
     """Return orthonormal rows that span what the columns of X leave."""
     basis = column_space(X)
     return linalg.qr(basis)[0][:, basis.shape[1] :].T
+
+
+class ScanNoise:
+    """A whitening matrix W with ``W V W' = I``.
+
+    Attributes
+    ----------
+    rho : float or None
+        The AR(1) coefficient, unless V was given.
+    """
+
+    def __init__(self, scan_cov: Any, Y: np.ndarray, X: np.ndarray, owner: str) -> None:
+        self.rho: float | None = None
+        if isinstance(scan_cov, str):
+            check_choice("scan_cov", scan_cov, ("ar1", "white"))
+            self.rho = estimate_rho(Y, X) if scan_cov == "ar1" else 0.0
+        elif isinstance(scan_cov, Real):
+            if not -1 < scan_cov < 1:  # type: ignore[operator]
+                raise ValueError(f"scan_cov is {scan_cov!r}. An AR(1) coefficient lies in (-1, 1).")
+            self.rho = float(scan_cov)
+        else:
+            self._root = _cholesky(scan_cov, len(Y), owner)
+
+    def whiten(self, X: np.ndarray) -> np.ndarray:
+        """Return ``W X``."""
+        if self.rho is None:
+            return linalg.solve_triangular(self._root, X, lower=True)
+        return np.vstack([X[:1], (X[1:] - self.rho * X[:-1]) / np.sqrt(1 - self.rho**2)])
+
+    def before(self, L: np.ndarray) -> np.ndarray:
+        """Return ``L W``, which applies to the scans as they are."""
+        if self.rho is None:
+            return linalg.solve_triangular(self._root, L.T, lower=True, trans="T").T
+        result = L / np.sqrt(1 - self.rho**2)
+        result[:, 0] = L[:, 0]
+        result[:, :-1] -= self.rho * result[:, 1:]
+        return result
+
+
+def estimate_rho(Y: np.ndarray, X: np.ndarray) -> float:
+    """Maximise the restricted likelihood of one ρ, with a variance of its own for each channel.
+
+    The autocorrelation of the residuals would not do: a regressor per trial removes most slow
+    noise, and pulls that estimate far below the truth.
+    """
+    varying = np.flatnonzero((Y[:: max(len(Y) // 8, 1)] != Y[0]).any(axis=0))
+    Y, Q = Y[:, varying[:: max(-(-len(varying) // _MOST_CHANNELS), 1)]], column_space(X)
+    noise = residual(Y, Q)
+    size = np.linalg.norm(noise, axis=0)
+    noisy = size > 1e-10 * np.linalg.norm(Y, axis=0)
+    if not noisy.any() or len(Y) - Q.shape[1] < 2:
+        return 0.0
+    noise = noise[:, noisy] / size[noisy]
+    # The precision is (I − ρ D + ρ² E) / (1 − ρ²): D marks neighbours, and E the inner scans.
+    near, ends = np.pad(Q[1:], [(0, 1), (0, 0)]) + np.pad(Q[:-1], [(1, 0), (0, 0)]), [0, -1]
+    lagged, outer = 2 * (noise[1:] * noise[:-1]).sum(axis=0), np.square(noise[ends]).sum(axis=0)
+    cross = near.T @ noise, Q[ends].T @ noise[ends]
+    inner = near.T @ Q, Q[ends].T @ Q[ends]
+
+    def deviance(rho: float) -> float:
+        gram = (1 + rho**2) * np.eye(Q.shape[1]) - rho * inner[0] - rho**2 * inner[1]
+        root = np.linalg.cholesky(gram)
+        fitted = linalg.solve_triangular(root, rho * cross[0] + rho**2 * cross[1], lower=True)
+        rss = 1 + rho**2 * (1 - outer) - rho * lagged - np.square(fitted).sum(axis=0)
+        log_det = 2 * np.log(root.diagonal()).sum() - np.log(1 - rho**2)
+        return log_det + (len(Y) - len(root)) * np.log(rss).mean()
+
+    bounds = (-_LARGEST_RHO, _LARGEST_RHO)
+    return float(optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-4}).x)
+
+
+def _cholesky(scan_cov: Any, n_scans: int, owner: str) -> np.ndarray:
+    V = as_symmetric(scan_cov, f"{owner}: scan_cov")
+    if len(V) != n_scans:
+        raise ValueError(f"{owner}: scan_cov has shape {V.shape}, but there are {n_scans} scans.")
+    try:
+        return np.linalg.cholesky(V)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            f"{owner}: scan_cov is not positive definite. Give the covariance before any filtering."
+        ) from None

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from bayespcm.data.checks import as_symmetric
 from bayespcm.data.labels import encode
-from bayespcm.item.decoder import Block, Options, Training
+from bayespcm.item.decoder import DecoderOptions, Training, TrialBlock
 from bayespcm.item.targets import Targets
 from bayespcm.threads import one_blas_thread
 
@@ -62,7 +62,7 @@ class _Decoder(BaseEstimator):
 
     @one_blas_thread()
     def _train(self, X: np.ndarray, T: np.ndarray, classes: bool, U: Any, run: Any) -> Self:
-        options = Options(**self.get_params())
+        options = DecoderOptions(**self.get_params())
         covariance = self._covariance(U, len(X))
         if run is not None:
             codes = encode(run, len(X), "run")[1]
@@ -91,7 +91,7 @@ class _Decoder(BaseEstimator):
         return self.decoder_.predict(patterns, block)
 
     def _covariance(self, U: Any, count: int) -> np.ndarray | None:
-        if U is None or not Options(self.method).uses_U:
+        if U is None or not DecoderOptions(self.method).uses_U:
             return None
         if isinstance(U, pd.DataFrame) and U.index.isin(U.columns).all():
             U = U.loc[:, U.index]
@@ -155,8 +155,8 @@ class Reconstructor(MultiOutputMixin, RegressorMixin, _Decoder):
         return float(r2_score(y, self.predict(X, U=U), sample_weight=sample_weight))
 
 
-def _block(covariance: np.ndarray | None, rows: np.ndarray) -> Block:
-    block = Block(np.eye(len(rows)) if covariance is None else covariance[np.ix_(rows, rows)])
+def _block(covariance: np.ndarray | None, rows: np.ndarray) -> TrialBlock:
+    block = TrialBlock(np.eye(len(rows)) if covariance is None else covariance[np.ix_(rows, rows)])
     if block.mixed(0)[0][0] <= 0:
         raise ValueError("U is not positive definite. Remove redundant trials.")
     return block

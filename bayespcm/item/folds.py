@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespcm.item.decoder import Block, Decoder, Options, Training
+from bayespcm.item.decoder import Decoder, DecoderOptions, Training, TrialBlock
 from bayespcm.item.targets import Targets
 from bayespcm.item.trials import Runs
 from bayespcm.messages import listed
@@ -16,12 +16,12 @@ class Folds(NamedTuple):
     rows: np.ndarray  # among all trials
     codes: np.ndarray  # the run of each, counted among `names`
     names: tuple
-    blocks: list[Block]
+    blocks: list[TrialBlock]
     targets: Targets
-    options: Options
+    options: DecoderOptions
 
     @classmethod
-    def of(cls, runs: Runs, targets: Targets, options: Options) -> "Folds":
+    def of(cls, runs: Runs, targets: Targets, options: DecoderOptions) -> "Folds":
         """Leave out runs with nothing to score, and check that the others can be decoded."""
         useful = np.unique(runs.codes[targets.scored])
         # The authors keep the other trials, with targets of 0. Otherwise they are marginalised.
@@ -35,7 +35,7 @@ class Folds(NamedTuple):
         for code in useful:
             own = taking_part[runs.codes == code]
             U = runs.each[code].U[np.ix_(own, own)] if correlated else np.eye(own.sum())
-            blocks.append(Block(U))
+            blocks.append(TrialBlock(U))
         rows, names = np.flatnonzero(taking_part), tuple(runs.names[code] for code in useful)
         codes = np.searchsorted(useful, runs.codes[rows])
         folds = cls(rows, codes, names, blocks, targets.take(rows), options)

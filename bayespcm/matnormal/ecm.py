@@ -19,7 +19,7 @@ from bayespcm.matnormal.gls import leading_axes
 Series = Sequence[np.ndarray]
 
 
-class Subject(NamedTuple):
+class SubjectFactors(NamedTuple):
     """One subject's own parameters."""
 
     mean: np.ndarray
@@ -32,7 +32,7 @@ class State(NamedTuple):
 
     S: np.ndarray  # (n_rows, k)
     time: Covariance
-    subjects: Sequence[Subject]
+    subjects: Sequence[SubjectFactors]
 
     @property
     def rows(self) -> Covariance:
@@ -51,7 +51,7 @@ def objective(data: Series, state: State) -> float:
 def first_state(data: Series, k: int, time: Covariance, spaces: Sequence[Covariance]) -> State:
     """Start from the principal components of all subjects, each scaled to unit variance."""
     subjects = [
-        Subject(X.mean(axis=0), X.var(axis=0).mean(), space._unit())
+        SubjectFactors(X.mean(axis=0), X.var(axis=0).mean(), space._unit())
         for X, space in zip(data, spaces, strict=True)
     ]
     S = leading_axes(whitened(data, subjects), k) * sqrt(time.diagonal().mean())
@@ -68,7 +68,7 @@ def cycle(data: Series, state: State, shared_space: bool) -> tuple[State, float]
     return state, objective(data, state)
 
 
-def whitened(data: Series, subjects: Sequence[Subject]) -> np.ndarray:
+def whitened(data: Series, subjects: Sequence[SubjectFactors]) -> np.ndarray:
     """Return all subjects side by side, centred, and white across channels."""
     parts = zip(data, subjects, strict=True)
     return np.hstack([one.space._whiten((X - one.mean).T).T / sqrt(one.noise) for X, one in parts])
@@ -108,7 +108,7 @@ def best_in_span(white: np.ndarray, count: int, S: np.ndarray, time: Covariance)
     return np.hstack([basis @ axes * np.sqrt(np.where(best > 0, best, 1e-9)), vanished])
 
 
-def better_subjects(data: Series, state: State, shared_space: bool) -> list[Subject]:
+def better_subjects(data: Series, state: State, shared_space: bool) -> list[SubjectFactors]:
     """Maximise the objective over the means, the spatial covariances and the noise levels."""
     rows, size = state.rows, state.time.size
     means = [best_mean(X, rows) for X in data]
@@ -121,7 +121,7 @@ def better_subjects(data: Series, state: State, shared_space: bool) -> list[Subj
         pairs = zip(state.subjects, scaled, strict=True)
         spaces = [one.space._refit(E, size)._unit() for one, E in pairs]
     parts = zip(means, left, spaces, strict=True)
-    return [Subject(mean, best_noise(E, space, size), space) for mean, E, space in parts]
+    return [SubjectFactors(mean, best_noise(E, space, size), space) for mean, E, space in parts]
 
 
 def best_mean(X: np.ndarray, rows: Covariance) -> np.ndarray:

@@ -121,7 +121,7 @@ class SRM(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type:
         mean = ecm.best_mean(Y, state.rows)
         left = state.rows._whiten(Y - mean).T
         space = self.space_cov_[0] if self.share_space_cov else self._own_space(left)
-        self._append(Y, ecm.Subject(mean, ecm.best_noise(left, space, len(Y)), space))
+        self._append(Y, ecm.SubjectFactors(mean, ecm.best_noise(left, space, len(Y)), space))
         return self
 
     def transform(self, X: Sequence[ArrayLike | None]) -> list[Any]:
@@ -190,7 +190,7 @@ class SRM(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type:
                 "spatial covariance. Choose share_space_cov=False."
             )
 
-    def _append(self, Y: np.ndarray, subject: ecm.Subject) -> None:
+    def _append(self, Y: np.ndarray, subject: ecm.SubjectFactors) -> None:
 
         self.weights_.append(
             ecm.weights(Y - subject.mean, self.shared_response_, self.time_cov_)[0].T

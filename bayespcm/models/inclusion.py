@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logsumexp
 
-from bayespcm.data.scores import finite_scores
+from bayespcm.data.checks import finite_scores
 from bayespcm.messages import listed, warn
 
 

@@ -1,13 +1,12 @@
 """Figures from results. Each function draws on the matplotlib axes given, and returns them."""
 
 from bayespcm.plot.decoding import confusion, permutations, reconstruction
-from bayespcm.plot.family import inclusion, lattice
 from bayespcm.plot.maps import slices
 from bayespcm.plot.matrices import mds, rdm, second_moment
 from bayespcm.plot.population import shares, weights
 from bayespcm.plot.posterior import intervals, pair, predictive, rank, trace
 from bayespcm.plot.rsa import distance_fit, similarities
-from bayespcm.plot.scores import correlation_profile, evidence
+from bayespcm.plot.scores import correlation_profile, evidence, inclusion, lattice
 
 __all__ = [
     "confusion",

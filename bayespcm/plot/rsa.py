@@ -7,13 +7,13 @@ from matplotlib.axes import Axes
 
 from bayespcm.messages import listed
 from bayespcm.plot.style import ACCENT, MAIN, MUTED, axes_or_new, literal
-from bayespcm.rsa.comparison import Comparison
+from bayespcm.rsa.comparison import SimilarityComparison
 from bayespcm.rsa.evaluation import Evaluation
-from bayespcm.rsa.fitting import Fit
+from bayespcm.rsa.fitting import DistanceFit
 
 
 def similarities(
-    comparison: Comparison | Evaluation, *, subjects: bool = True, ax: Axes | None = None
+    comparison: SimilarityComparison | Evaluation, *, subjects: bool = True, ax: Axes | None = None
 ) -> Axes:
     """Draw each model's mean similarity and its interval, against the noise ceiling.
 
@@ -26,14 +26,14 @@ def similarities(
         Add a dot per subject.
     ax : Axes, optional
     """
-    if not isinstance(comparison, Comparison | Evaluation):
+    if not isinstance(comparison, SimilarityComparison | Evaluation):
         raise TypeError(f"Cannot draw a {type(comparison).__name__}. Pass it to rsa.compare first.")
     ax, table = axes_or_new(ax), comparison.table
     if comparison.lower_ceiling is not None and comparison.upper_ceiling is not None:
         lower, upper = comparison.lower_ceiling.mean(), comparison.upper_ceiling.mean()
         ax.axvspan(lower, upper, color=MUTED, alpha=0.3, linewidth=0, label="noise ceiling")
     shown = np.ones(len(table), dtype=bool)
-    if isinstance(comparison, Comparison):
+    if isinstance(comparison, SimilarityComparison):
         shown, label = table.index != comparison.null, f"model {literal([comparison.null])[0]}"
         ax.axvline(table["mean"][~shown].item(), color=ACCENT, linestyle="--", label=label)
     else:
@@ -52,7 +52,7 @@ def similarities(
     return ax
 
 
-def distance_fit(fit: Fit, model: Hashable, *, ax: Axes | None = None) -> Axes:
+def distance_fit(fit: DistanceFit, model: Hashable, *, ax: Axes | None = None) -> Axes:
     """Draw the distances against those that a fitted model predicts, both averaged over subjects.
 
     Parameters

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from bayespcm.comparison.group import sign_flip_p, t_ratio
-from bayespcm.data.scores import finite_scores
+from bayespcm.data.checks import finite_scores
 from bayespcm.messages import check_probability, listed, recorded_seed
-from bayespcm.rsa.crossvalidation import NULL, Crossvalidation
+from bayespcm.rsa.crossvalidation import NULL, SimilarityCrossvalidation
 from bayespcm.rsa.fitting import warn_unconverged
 
 # Similarities that differ by less are the same but for rounding.
@@ -18,7 +18,7 @@ _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Comparison:
+class SimilarityComparison:
     """Mean similarities over subjects, beside a null model and the noise ceiling.
 
     Attributes
@@ -69,12 +69,12 @@ class Comparison:
 
 
 def compare(
-    result: Crossvalidation | pd.DataFrame,
+    result: SimilarityCrossvalidation | pd.DataFrame,
     *,
     null: Hashable = NULL,
     prob: float = 0.95,
     seed: int | np.random.Generator | None = 0,
-) -> Comparison:
+) -> SimilarityComparison:
     """Give each model's mean similarity an interval, and test it against a null model.
 
     The inference is to new subjects, with the same conditions. Fitted models and the ceiling tie
@@ -95,7 +95,7 @@ def compare(
 
     Returns
     -------
-    Comparison
+    SimilarityComparison
     """
     check_probability("prob", prob)
     sample = _Sample(result, null)
@@ -121,7 +121,7 @@ def compare(
         columns["p_ceiling"] = stdtr(n - 1, t_ratio(*sample.contrast(shortfalls)))
     table = pd.DataFrame(columns, names).rename_axis("model")
     table.loc[names == null, ["t", "p_t", "p_sign_flip"]] = np.nan
-    return Comparison(
+    return SimilarityComparison(
         table=table,
         similarity=sample.scores,
         lower_ceiling=sample.lower_ceiling,
@@ -137,13 +137,13 @@ def compare(
 class _Sample:
     """The subjects' scores and their bootstrap, with the lower ceiling as a last column."""
 
-    def __init__(self, result: Crossvalidation | pd.DataFrame, null: Hashable) -> None:
+    def __init__(self, result: SimilarityCrossvalidation | pd.DataFrame, null: Hashable) -> None:
         self.scores = _checked(result, null)
         self.lower_ceiling: pd.Series | None = None
         self.upper_ceiling: pd.Series | None = None
         self.method, self.counts = "similarity", np.empty((0, len(self.scores)))
         self._values = np.column_stack([self.scores, np.zeros(len(self.scores))])
-        if isinstance(result, Crossvalidation):
+        if isinstance(result, SimilarityCrossvalidation):
             warn_unconverged(result.converged)
             self.lower_ceiling, self.upper_ceiling = result.lower_ceiling, result.upper_ceiling
             self.method, self.counts = result.method, result.counts
@@ -168,12 +168,14 @@ class _Sample:
 
 
 def _checked(result: object, null: Hashable) -> pd.DataFrame:
-    if not isinstance(result, Crossvalidation | pd.DataFrame):
+    if not isinstance(result, SimilarityCrossvalidation | pd.DataFrame):
         raise TypeError(
             f"Cannot compare a {type(result).__name__}. Pass the result of rsa.crossvalidate, or "
             "that of rsa.similarity for two or more subjects."
         )
-    scores = finite_scores(result.similarity if isinstance(result, Crossvalidation) else result)
+    scores = finite_scores(
+        result.similarity if isinstance(result, SimilarityCrossvalidation) else result
+    )
     if len(scores) < 2:
         raise ValueError("A group test needs the similarities of two or more subjects.")
     if (scores.abs() > 1 + 1e-9).any(axis=None):

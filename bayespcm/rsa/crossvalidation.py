@@ -15,7 +15,7 @@ from bayespcm.models.component import Fixed
 from bayespcm.models.free import Free
 from bayespcm.progress import with_progress
 from bayespcm.rsa.estimates import labelled
-from bayespcm.rsa.fitters import Average, Fitter, Targets, fitter_for
+from bayespcm.rsa.fitters import Average, Fitter, TargetDistances, fitter_for
 from bayespcm.rsa.fitting import read_group, unconverged_note, warn_unconverged
 from bayespcm.rsa.inputs import RDMs
 from bayespcm.rsa.measures import RANKED, Measure, Scorer, with_ties
@@ -30,7 +30,7 @@ Judge = Callable[[tuple[int, ...], int], tuple[float, bool]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Crossvalidation:
+class SimilarityCrossvalidation:
     """Similarities of each subject's RDM to models that were fitted to the other subjects.
 
     Attributes
@@ -79,7 +79,7 @@ def crossvalidate(
     condition_cov: Any = None,
     bootstraps: int = 200,
     seed: int | np.random.Generator | None = 0,
-) -> Crossvalidation:
+) -> SimilarityCrossvalidation:
     """Score each subject against the models as fitted to all the others. `compare` tests them.
 
     Unless a model is named "null", the one that predicts equal distances is added under that name.
@@ -97,7 +97,7 @@ def crossvalidate(
 
     Returns
     -------
-    Crossvalidation
+    SimilarityCrossvalidation
         With ``.similarity`` (subject by model), ``.lower_ceiling`` and ``.upper_ceiling``.
     """
     candidates = read_models(models)
@@ -114,7 +114,7 @@ def crossvalidate(
     subjects, names = rdms.study.index, as_index(list(candidates), "model")
     warn_unconverged(pd.DataFrame(converged, subjects, names))
     ceiling = judges.ceilings()
-    return Crossvalidation(
+    return SimilarityCrossvalidation(
         similarity=pd.DataFrame(scores, subjects, names),
         converged=pd.DataFrame(converged, subjects, names),
         lower_ceiling=ceiling["lower_ceiling"],
@@ -159,7 +159,7 @@ class Judges:
         )
         self._ranked = method in RANKED
         linear = Measure("whitened_pearson") if self._ranked else self._measure
-        self._targets = pooled = Targets.of(rdms.vectors, linear, rdms.study)
+        self._targets = pooled = TargetDistances.of(rdms.vectors, linear, rdms.study)
         if self._ranked:
             ranks = self._measure.features(rdms.vectors)
             pooled = pooled._replace(vectors=ranks, lengths=np.ones(len(ranks)))

@@ -26,7 +26,7 @@ _SAME_LOSS = 1e-9
 _BOUNDS = {Kind.AMPLITUDE: (-np.inf, np.inf), Kind.CORRELATION: (-1.0, 1.0)}
 
 
-class Targets(NamedTuple):
+class TargetDistances(NamedTuple):
     """The data of a fit."""
 
     vectors: np.ndarray  # (n_subjects, n_pairs)
@@ -36,7 +36,7 @@ class Targets(NamedTuple):
     study: Study
 
     @classmethod
-    def of(cls, vectors: np.ndarray, measure: Measure, study: Study) -> "Targets":
+    def of(cls, vectors: np.ndarray, measure: Measure, study: Study) -> "TargetDistances":
         """Compute the features."""
         features = measure.features(vectors)
         return cls(vectors, unit(features), np.linalg.norm(features, axis=1), measure, study)
@@ -49,7 +49,7 @@ class Targets(NamedTuple):
         return float(np.exp(weights[used] @ np.log(self.lengths[used]) / weights[used].sum()))
 
 
-class Solution(NamedTuple):
+class DistanceSolution(NamedTuple):
     """A fitted model, whose prediction is that of `values` times `scale`."""
 
     values: np.ndarray
@@ -66,28 +66,28 @@ class Fitter(ABC):
 
     parameters: Labels = ()
 
-    def __init__(self, targets: Targets) -> None:
+    def __init__(self, targets: TargetDistances) -> None:
         self.targets = targets
 
     @abstractmethod
-    def solve(self, weights: np.ndarray) -> Solution:
+    def solve(self, weights: np.ndarray) -> DistanceSolution:
         """Fit the subjects with these weights."""
 
     @abstractmethod
-    def vector(self, solution: Solution, s: int) -> np.ndarray:
+    def vector(self, solution: DistanceSolution, s: int) -> np.ndarray:
         """Return the distances that are predicted for subject s."""
 
-    def cosine(self, solution: Solution, s: int) -> float:
+    def cosine(self, solution: DistanceSolution, s: int) -> float:
         """Return the cosine between the features of subject s and those of its prediction."""
         predicted = self.targets.measure.directions(self.vector(solution, s)[None])[0]
         return float(predicted @ self.targets.directions[s])
 
-    def reported(self, solution: Solution, weights: np.ndarray) -> Solution:
+    def reported(self, solution: DistanceSolution, weights: np.ndarray) -> DistanceSolution:
         """Return the solution with its values as the model's parameters."""
         return solution
 
 
-def fitter_for(model: Candidate, targets: Targets) -> Fitter:
+def fitter_for(model: Candidate, targets: TargetDistances) -> Fitter:
     """Return the fitter that suits a model."""
     if isinstance(model, dict):
         return Weights(targets, model.vectors(targets.study)[None], tuple(model), {})
@@ -106,30 +106,30 @@ def fitter_for(model: Candidate, targets: Targets) -> Fitter:
 class Average(Fitter):
     """Any distances at all. The best are the mean of the subjects' scaled distances."""
 
-    def __init__(self, targets: Targets) -> None:
+    def __init__(self, targets: TargetDistances) -> None:
         super().__init__(targets)
         self._cosines = targets.directions @ targets.directions.T
 
-    def solve(self, weights: np.ndarray) -> Solution:
-        return Solution(weights, scale=self.targets.size(weights))
+    def solve(self, weights: np.ndarray) -> DistanceSolution:
+        return DistanceSolution(weights, scale=self.targets.size(weights))
 
-    def vector(self, solution: Solution, s: int) -> np.ndarray:
+    def vector(self, solution: DistanceSolution, s: int) -> np.ndarray:
         lengths = np.where(self.targets.lengths > 0, self.targets.lengths, np.inf)
         return solution.scale * (solution.values / lengths) @ self.targets.vectors
 
-    def cosine(self, solution: Solution, s: int) -> float:
+    def cosine(self, solution: DistanceSolution, s: int) -> float:
         overlaps = self._cosines @ solution.values
         square = solution.values @ overlaps
         return float(overlaps[s] / np.sqrt(square)) if square > 1e-14 else 0.0
 
-    def reported(self, solution: Solution, weights: np.ndarray) -> Solution:
-        return Solution(np.empty(0))
+    def reported(self, solution: DistanceSolution, weights: np.ndarray) -> DistanceSolution:
+        return DistanceSolution(np.empty(0))
 
 
-class Terms(Fitter):
+class DistanceTerms(Fitter):
     """A sum of known RDMs, fitted in the few dimensions that their features span."""
 
-    def __init__(self, targets: Targets, terms: np.ndarray) -> None:
+    def __init__(self, targets: TargetDistances, terms: np.ndarray) -> None:
         super().__init__(targets)
         self._terms, n_subjects = terms, len(targets.vectors)
         factors = [np.linalg.qr(targets.measure.features(each).T) for each in terms]
@@ -143,10 +143,10 @@ class Terms(Fitter):
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         """Return the weight of each term."""
 
-    def vector(self, solution: Solution, s: int) -> np.ndarray:
+    def vector(self, solution: DistanceSolution, s: int) -> np.ndarray:
         return self.coefficients(solution.values) @ self._terms[self._row(s)]
 
-    def cosine(self, solution: Solution, s: int) -> float:
+    def cosine(self, solution: DistanceSolution, s: int) -> float:
         predicted = self._designs[self._row(s)] @ self.coefficients(solution.values)
         return float(unit(predicted) @ self._reduced[s])
 
@@ -163,10 +163,12 @@ class Terms(Fitter):
         return design / size, (roots * self._reduced).ravel()
 
 
-class Weights(Terms):
+class Weights(DistanceTerms):
     """Fixed and component models, whose weights are not negative."""
 
-    def __init__(self, targets: Targets, terms: np.ndarray, parameters: Labels, hold: Any) -> None:
+    def __init__(
+        self, targets: TargetDistances, terms: np.ndarray, parameters: Labels, hold: Any
+    ) -> None:
         super().__init__(targets, terms)
         self.parameters = parameters
         self._held = np.array([hold.get(label, 0.0) for label in parameters], dtype=float)
@@ -176,20 +178,20 @@ class Weights(Terms):
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         return values
 
-    def solve(self, weights: np.ndarray) -> Solution:
+    def solve(self, weights: np.ndarray) -> DistanceSolution:
         (A, b), values = self._problem(weights), self._held.copy()
         if self._free.any():
             lengths = _column_lengths(A[:, self._free])
             most = 100 * len(values)
             found, _ = nnls(A[:, self._free] / lengths, b - A @ self._held, maxiter=most)
             values[self._free] = found / lengths
-        return Solution(values)
+        return DistanceSolution(values)
 
 
-class Products(Terms):
+class Products(DistanceTerms):
     """Feature and correlation models, whose terms are weighted by products of parameters."""
 
-    def __init__(self, targets: Targets, model: Polynomial) -> None:
+    def __init__(self, targets: TargetDistances, model: Polynomial) -> None:
         terms = model._terms(targets.study)
         super().__init__(targets, model_distances(terms.matrices))
         self.parameters, self._kinds = model.parameters, model._kinds
@@ -205,10 +207,10 @@ class Products(Terms):
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         return (values**self._powers).prod(axis=1)
 
-    def solve(self, weights: np.ndarray) -> Solution:
+    def solve(self, weights: np.ndarray) -> DistanceSolution:
         (A, b), free = self._problem(weights), self._free
         if not free.any():
-            return Solution(self._held)
+            return DistanceSolution(self._held)
         kinds = [kind for kind, fitted in zip(self._kinds, free, strict=True) if fitted]
         # In these units a parameter of 1 makes its own term as long as the target.
         sized = np.array([kind is not Kind.CORRELATION for kind in self._kinds])
@@ -226,9 +228,9 @@ class Products(Terms):
         fits = [_minimise(misfit, start, tuple(bounds)) for start in _starts(kinds)]
         least = min(fit.cost for fit in fits)
         best = next(fit for fit in fits if fit.cost <= least + _SAME_LOSS)
-        return Solution(values(best.x), best.success)
+        return DistanceSolution(values(best.x), best.success)
 
-    def reported(self, solution: Solution, weights: np.ndarray) -> Solution:
+    def reported(self, solution: DistanceSolution, weights: np.ndarray) -> DistanceSolution:
         values = solution.values
         if self._kinds[0] is Kind.AMPLITUDE and not self._held.any() and values[0] < 0:
             values = -values
@@ -258,16 +260,16 @@ class Products(Terms):
 class Function(Fitter):
     """Nonlinear models. The best scale has a closed form, and is taken at every step."""
 
-    def __init__(self, targets: Targets, model: Nonlinear) -> None:
+    def __init__(self, targets: TargetDistances, model: Nonlinear) -> None:
         super().__init__(targets)
         model._check_size(targets.study)
         self._model, self.parameters = model, model.parameters
         self._free = np.array([label not in model.hold for label in self.parameters])
 
-    def vector(self, solution: Solution, s: int) -> np.ndarray:
+    def vector(self, solution: DistanceSolution, s: int) -> np.ndarray:
         return solution.scale * pair_distances(self._model._evaluate(solution.values)[0])
 
-    def solve(self, weights: np.ndarray) -> Solution:
+    def solve(self, weights: np.ndarray) -> DistanceSolution:
         target = weights @ self.targets.directions
         aim = unit(target)
 
@@ -283,9 +285,9 @@ class Function(Fitter):
         predicted = self._features(x)[0]
         scale = max(predicted @ target, 0) / (predicted @ predicted or 1.0)
         values = _filled(self._model.start, self._free, x)
-        return Solution(values, converged, scale * self.targets.size(weights))
+        return DistanceSolution(values, converged, scale * self.targets.size(weights))
 
-    def reported(self, solution: Solution, weights: np.ndarray) -> Solution:
+    def reported(self, solution: DistanceSolution, weights: np.ndarray) -> DistanceSolution:
         """Move the scale into the parameters, if the function can scale itself."""
         x = solution.values[self._free]
         if not self._free.any() or solution.scale == 0:
@@ -300,7 +302,7 @@ class Function(Fitter):
         fit = _minimise(misfit, x)
         if fit.cost > _SAME_LOSS**2:
             return solution
-        return Solution(_filled(solution.values, self._free, fit.x), solution.converged)
+        return DistanceSolution(_filled(solution.values, self._free, fit.x), solution.converged)
 
     def _features(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the features of the prediction, and their derivatives in columns."""

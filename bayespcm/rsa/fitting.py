@@ -11,14 +11,14 @@ from bayespcm.data.labels import as_index
 from bayespcm.fitting.results import POOLINGS
 from bayespcm.messages import ConvergenceWarning, check_choice, listed, one_call, warn
 from bayespcm.rsa.estimates import pair_index
-from bayespcm.rsa.fitters import Fitter, Targets, fitter_for
+from bayespcm.rsa.fitters import Fitter, TargetDistances, fitter_for
 from bayespcm.rsa.inputs import RDMs, covariance_over, is_many, read_data
 from bayespcm.rsa.measures import LINEAR, Measure, unit
 from bayespcm.rsa.predictions import Candidate, model_labels, read_models
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Fit:
+class DistanceFit:
     """Models fitted to RDMs. A subject's prediction is its `scale` times that of its `params`.
 
     Attributes
@@ -57,7 +57,7 @@ class Fit:
         return f"{title}\n{table}{unconverged_note(self.converged)}"
 
 
-class _Fitted(NamedTuple):
+class _FittedDistances(NamedTuple):
     """One model and one subject."""
 
     params: np.ndarray
@@ -76,7 +76,7 @@ def fit(
     pooling: str = "individual",
     method: str = "whitened_cosine",
     condition_cov: Any = None,
-) -> Fit:
+) -> DistanceFit:
     """Find the parameters that minimise ``(d − m(θ))' V⁻¹ (d − m(θ))``.
 
     Parameters
@@ -96,14 +96,14 @@ def fit(
 
     Returns
     -------
-    Fit
+    DistanceFit
         With ``.params[model]``, ``.predicted[model]``, ``.loss``, ``.similarity``, ``.converged``.
     """
     check_choice("pooling", pooling, POOLINGS)
     check_choice("method", method, LINEAR)
     candidates = read_models(models)
     rdms, S = read_group(data, candidates, condition_cov, shared=pooling == "group")
-    targets = Targets.of(rdms.vectors, Measure(method, S), rdms.study)
+    targets = TargetDistances.of(rdms.vectors, Measure(method, S), rdms.study)
     fitters = {name: fitter_for(model, targets) for name, model in candidates.items()}
     found = {name: _fit_subjects(fitter, pooling) for name, fitter in fitters.items()}
     subjects, pairs = rdms.study.index, pair_index(rdms.study.conditions)
@@ -116,7 +116,7 @@ def fit(
         return pd.DataFrame(values, subjects, as_index(list(found), "model"))
 
     warn_unconverged(table("converged"))
-    return Fit(
+    return DistanceFit(
         params={
             name: pd.DataFrame(
                 column(name, "params"), subjects, as_index(f.parameters, "parameter")
@@ -174,7 +174,7 @@ def unconverged_note(converged: pd.DataFrame) -> str:
     return f"\nNOT CONVERGED: {listed(failed)}; see .converged" if len(failed) else ""
 
 
-def _fit_subjects(fitter: Fitter, pooling: str) -> list[_Fitted]:
+def _fit_subjects(fitter: Fitter, pooling: str) -> list[_FittedDistances]:
     targets, found = fitter.targets, []
     count = len(targets.vectors)
     for weights in np.eye(count) if pooling == "individual" else [np.full(count, 1 / count)]:
@@ -189,7 +189,7 @@ def _fit_subjects(fitter: Fitter, pooling: str) -> list[_Fitted]:
             loss = float(np.square(observed - scale * predicted).sum())
             cosine = float(np.clip(unit(predicted) @ targets.directions[s], -1, 1))
             found.append(
-                _Fitted(
+                _FittedDistances(
                     shown.values, scale * vector, scale * shown.scale, loss, cosine, shown.converged
                 )
             )

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from bayespcm.data.geometry import pairs
+from bayespcm.likelihood.compiling import compiled
 from bayespcm.progress import with_progress
 from bayespcm.rsa.measures import BATCH, CENTRED, PLAIN, RANKED, ROUNDING, as_squares, centred
 
@@ -107,11 +108,11 @@ def _spearman(orders: list[_Order], n: int, counts: np.ndarray) -> np.ndarray:
 
 
 def _tau_a(orders: list[_Order], n: int, counts: np.ndarray) -> np.ndarray:
-    from bayespcm.rsa.concordance import concordance  # Numba is slow to import
+    from bayespcm.rsa.resampling import concordance  # Numba is slow to import
 
     weights = np.ascontiguousarray(_pair_counts(counts).T, dtype=np.int32)
     found = [
-        [concordance(d.order, d.up_to, m.below, m.up_to, weights) for d in orders[:n]]
+        [concordance.numba(d.order, d.up_to, m.below, m.up_to, weights) for d in orders[:n]]
         for m in orders[n:]
     ]
     total = weights.sum(axis=0, dtype=float)
@@ -127,3 +128,45 @@ def _cosines(products: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """Divide (n_samples, n, n_models) products by the lengths of the n + n_models rows."""
     n, lengths = products.shape[1], np.sqrt(np.where(squares > 0, squares, np.inf))
     return products / lengths[:, :n, None] / lengths[:, None, n:]
+
+
+@compiled
+def concordance(
+    x_order: np.ndarray,
+    x_up_to: np.ndarray,
+    y_below: np.ndarray,
+    y_up_to: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """Return ``Σ_{p<q} w_p w_q sign(x_p − x_q) sign(y_p − y_q)`` for each column of weights.
+
+    `x_order` sorts x. The other arrays say how many values lie below each value, or up to and
+    including it. The values are visited in the order of x, and a Fenwick tree over the ranks of y
+    holds the weights of those with a smaller x. So n values take O(n log n) steps.
+    """
+    n, columns = weights.shape
+    tree = np.zeros((n + 1, columns), np.int32)
+    seen, balance = np.zeros(columns, np.int32), np.zeros(columns, np.int32)
+    found, start = np.zeros(columns), 0
+    while start < n:
+        tied = x_order[start : x_up_to[x_order[start]]]
+        for p in tied:
+            # The weight below y_p less that above it is: below + up to − all that was seen.
+            balance[:] = 0
+            for node in (y_below[p], y_up_to[p]):
+                while node > 0:
+                    for b in range(columns):
+                        balance[b] += tree[node, b]
+                    node -= node & -node
+            for b in range(columns):
+                found[b] += weights[p, b] * (balance[b] - seen[b])
+        for p in tied:
+            for b in range(columns):
+                seen[b] += weights[p, b]
+            node = y_up_to[p]
+            while node <= n:
+                for b in range(columns):
+                    tree[node, b] += weights[p, b]
+                node += node & -node
+        start += len(tied)
+    return found

@@ -26,7 +26,7 @@ _TOLERANCE = 1e-7
 _MANY_CONDITIONS = 150
 
 
-class Terms(NamedTuple):
+class VarianceTerms(NamedTuple):
     """The parts of each distance's variance."""
 
     noise: np.ndarray  # to be multiplied by τ
@@ -34,11 +34,11 @@ class Terms(NamedTuple):
     other_signal: np.ndarray  # what is left of `signal` if this distance is 0
 
 
-def variance_terms(pooling: Pooling, noise: np.ndarray, signal: np.ndarray) -> Terms:
+def variance_terms(pooling: Pooling, noise: np.ndarray, signal: np.ndarray) -> VarianceTerms:
     """Return the terms for the (n_runs, r, r) V_m and the (r, r) G*."""
     if pooling.proportional:
         found = _proportional(pooling, noise, signal, pair_distances)
-        return Terms(*found, np.zeros_like(found[0]))
+        return VarianceTerms(*found, np.zeros_like(found[0]))
     if len(pooling.whiten) > _MANY_CONDITIONS:
         warn(
             f"The runs differ in their design, so the variances of {len(pooling.whiten)} "
@@ -50,7 +50,7 @@ def variance_terms(pooling: Pooling, noise: np.ndarray, signal: np.ndarray) -> T
     for start in with_progress(range(0, len(first), size), "Standard errors"):
         c = pooling.whiten[first[start:][:size]] - pooling.whiten[second[start:][:size]]
         parts.append(_general(pooling, noise, signal, c))
-    return Terms(*np.hstack(parts))
+    return VarianceTerms(*np.hstack(parts))
 
 
 def full_covariance(

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.linalg import null_space
 
-from bayespcm.fitting.solvers.arrowhead import solve_arrowhead
+from bayespcm.fitting.solvers.newton import solve_arrowhead
 from bayespcm.fitting.solvers.problem import Slopes
 from tests import oracle, samples
 

@@ -11,9 +11,8 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import bayespcm as bp
 from bayespcm import item
-from bayespcm.item.backward import Backward
-from bayespcm.item.posterior import Forward
-from bayespcm.item.selection import best_channels, crossvalidated_evidence
+from bayespcm.item.decoder import best_channels, crossvalidated_evidence
+from bayespcm.item.posterior import Backward, Forward
 from tests.item.runs import ar1, remade, study
 
 METHODS = ["posterior", "item", "independent", "iem"]

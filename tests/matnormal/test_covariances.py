@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from bayespcm import matnormal as mn
-from bayespcm.matnormal.covariances.triangular import solve_masked
+from bayespcm.matnormal.covariances.kronecker import solve_masked
 from tests.matnormal import dense
 
 RNG = np.random.default_rng(0)

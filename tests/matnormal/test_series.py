@@ -15,9 +15,8 @@ import bayespcm as bp
 from bayespcm import matnormal as mn
 from bayespcm.matnormal import climbing
 from bayespcm.matnormal.series.likelihood import Reduced, Series
-from bayespcm.matnormal.series.overfit import excess
-from bayespcm.matnormal.series.projected import Projected
-from bayespcm.matnormal.series.recordings import Options, reduce_study
+from bayespcm.matnormal.series.noise import excess
+from bayespcm.matnormal.series.recordings import NoiseOptions, Projected, reduce_study
 from bayespcm.matnormal.series.target import SeriesTarget
 from tests import samples
 from tests.catalogue import BOTH, SETS, tuning
@@ -148,7 +147,7 @@ def test_a_known_covariance_over_time_is_pcm_with_that_noise_cov():
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
 def test_gradient_of_the_posterior_density(model):
-    _, (data,) = reduce_study(GROUP, Options("ar1", "diagonal", 1, "fixed", True), "group")
+    _, (data,) = reduce_study(GROUP, NoiseOptions("ar1", "diagonal", 1, "fixed", True), "group")
     target = SeriesTarget(data, model, bp.Priors())
     y = 0.2 * np.random.default_rng(0).normal(size=target.size)
     numeric = dense.slope(lambda y: target.at(y).value, y, 1e-5)
@@ -192,7 +191,7 @@ def test_the_estimator_reports_the_model_whose_dense_density_it_maximises(option
 def test_the_noise_maximises_the_likelihood_of_the_residuals(space, n_latent):
     arrays = dense.recording(3, G, latent=1.0, rows=30)
     Y, full = arrays["Y"], np.c_[arrays["design"], dense.fixed_effects(arrays)]
-    options = Options("ar1", space, n_latent, "fixed", False)
+    options = NoiseOptions("ar1", space, n_latent, "fixed", False)
     noise = reduce_study(bp.Dataset(**arrays), options, "individual")[1][0].each[0].noise
     own = np.empty(0) if noise.space is None else noise.space.parameters
 

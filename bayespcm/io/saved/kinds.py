@@ -24,13 +24,13 @@ KINDS = {
     "item.Trials": "item.trials:Trials",
     "item.VarianceFit": "item.variances:VarianceFit",
     "matnormal.Connectivity": "matnormal.connectivity:Connectivity",
-    "matnormal.Evidence": "matnormal.series.results:SeriesEvidence",
-    "matnormal.Fit": "matnormal.series.results:SeriesFit",
-    "rsa.Comparison": "rsa.comparison:Comparison",
-    "rsa.Crossvalidation": "rsa.crossvalidation:Crossvalidation",
+    "matnormal.Evidence": "matnormal.series.fits:SeriesEvidence",
+    "matnormal.Fit": "matnormal.series.fits:SeriesFit",
+    "rsa.Comparison": "rsa.comparison:SimilarityComparison",
+    "rsa.Crossvalidation": "rsa.crossvalidation:SimilarityCrossvalidation",
     "rsa.Distances": "rsa.estimates:Distances",
     "rsa.Evaluation": "rsa.evaluation:Evaluation",
-    "rsa.Fit": "rsa.fitting:Fit",
+    "rsa.Fit": "rsa.fitting:DistanceFit",
     "rsa.Moments": "rsa.moments:Moments",
 }
 _NAMES = {f"bayespcm.{place}": name for name, place in KINDS.items()}

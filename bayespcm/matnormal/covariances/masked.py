@@ -54,7 +54,7 @@ class FewKept(Masked):
 
     def __init__(self, full: Product, mask: np.ndarray) -> None:
         super().__init__(full, mask)
-        self._block = Block(full, mask, inverse=False)
+        self._block = MaskedBlock(full, mask, inverse=False)
 
     def logdet(self) -> float:
         return self._block.logdet()
@@ -74,7 +74,7 @@ class FewDropped(Masked):
 
     def __init__(self, full: Product, mask: np.ndarray) -> None:
         super().__init__(full, mask)
-        self._block = Block(full, ~mask, inverse=True)
+        self._block = MaskedBlock(full, ~mask, inverse=True)
 
     def logdet(self) -> float:
         return self.full.logdet() + self._block.logdet()
@@ -95,7 +95,7 @@ class FewDropped(Masked):
         return padded
 
 
-class Block(Known):
+class MaskedBlock(Known):
     """A principal block of a Kronecker product or of its inverse, built entry by entry."""
 
     def __init__(self, full: Product, chosen: np.ndarray, inverse: bool) -> None:

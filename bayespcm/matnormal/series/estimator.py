@@ -18,7 +18,7 @@ from bayespcm.matnormal.covariances.plain import Diagonal, as_covariance
 from bayespcm.matnormal.series.fits import fit_model
 from bayespcm.matnormal.series.likelihood import Reduced, Series
 from bayespcm.matnormal.series.noise import evaluated
-from bayespcm.matnormal.series.recordings import Options, Recording, reduce_study
+from bayespcm.matnormal.series.recordings import NoiseOptions, Recording, reduce_study
 from bayespcm.models.base import Model, one_model
 from bayespcm.models.free import Free
 from bayespcm.models.priors import Priors, check_priors
@@ -100,7 +100,7 @@ class RSA(MultiOutputMixin, RegressorMixin, BaseEstimator):
         model = Free("free") if self.model is None else one_model(self.model)
         priors = None if self.priors is None else check_priors(self.priors, [model])
         space = self._kept_space(data, Y.shape[1])
-        options = Options(
+        options = NoiseOptions(
             self.time_cov, space, self.n_latent, self.run_effect, self.temper, self.noise_model
         )
         _, sets = reduce_study(data, options, "individual")

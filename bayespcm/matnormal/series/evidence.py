@@ -10,9 +10,8 @@ from bayespcm.bayes.evidence import CRITERIA, estimate, evidence_result, priors_
 from bayespcm.bayes.laplace import normal_intervals
 from bayespcm.data.study import Data
 from bayespcm.fitting.results import free_models
-from bayespcm.matnormal.series.fits import record, warn_of_sets
-from bayespcm.matnormal.series.recordings import Options, reduce_study
-from bayespcm.matnormal.series.results import SeriesEvidence
+from bayespcm.matnormal.series.fits import SeriesEvidence, record, warn_of_sets
+from bayespcm.matnormal.series.recordings import NoiseOptions, reduce_study
 from bayespcm.matnormal.series.target import SeriesPosterior
 from bayespcm.messages import check_choice, check_probability, recorded_seed
 from bayespcm.models.base import Model, Models, as_models, one_model
@@ -66,7 +65,7 @@ def evidence(
     check_choice("method", method, CRITERIA)
     chosen = as_models(models)
     priors = priors_for(method, priors, chosen)
-    options = Options(time_cov, space_cov, n_latent, run_effect, temper, noise_model)
+    options = NoiseOptions(time_cov, space_cov, n_latent, run_effect, temper, noise_model)
     study, sets = reduce_study(data, options, pooling)
     root, found = seed_of_targets(seed), {}
     for model in with_progress(chosen, "Models"):
@@ -117,7 +116,7 @@ def laplace_intervals(
     check_probability("prob", prob)
     model = one_model(model)
     priors = check_priors(priors, [model])
-    options = Options(time_cov, space_cov, n_latent, run_effect, temper, noise_model)
+    options = NoiseOptions(time_cov, space_cov, n_latent, run_effect, temper, noise_model)
     sets = reduce_study(data, options, pooling)[1]
     posterior = SeriesPosterior(sets, model, priors)
     warn_of_sets(model, sets, posterior.converged & np.isfinite(posterior.laplace()))

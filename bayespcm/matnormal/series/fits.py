@@ -1,23 +1,26 @@
 """Maximum-likelihood and MAP fits of hypotheses to time series."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from bayespcm.bayes.evidence import Evidence
 from bayespcm.data.study import Data, Study
 from bayespcm.fitting.coupled import across_conditions
+from bayespcm.fitting.fit import Fit
 from bayespcm.fitting.results import Tables, free_models, labelled_frame
 from bayespcm.matnormal.climbing import warn_unsettled
 from bayespcm.matnormal.series.recordings import (
-    Options,
+    NoiseOptions,
     Recordings,
     channel_counts,
     latent_counts,
     reduce_study,
 )
-from bayespcm.matnormal.series.results import SeriesFit
 from bayespcm.matnormal.series.target import SeriesPosterior
 from bayespcm.messages import listed
 from bayespcm.models.base import Model, Models, as_models
@@ -27,6 +30,61 @@ from bayespcm.threads import one_blas_thread
 
 _TABLES = ["converged", "n_parameters", "iterations", "loglik", "max_loglik"]
 _TABLES += ["noise", "rho", "scale", "run_variance"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class NoiseRecord:
+    """How the noise was modelled."""
+
+    latent_series: pd.Series
+    time_cov: str
+    space_cov: str
+    n_latent: int
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SeriesFit(NoiseRecord, Fit):
+    """Models fitted to time series. It has all the fields of what `bayespcm.fit` returns.
+
+    Attributes
+    ----------
+    noise : DataFrame
+        The noise variance σ² of an average channel, without the latent time courses.
+    rho : DataFrame
+        The AR(1) coefficient; 0 for other kinds of noise.
+    iterations : DataFrame
+        The number of evaluations of the likelihood.
+    n_parameters : DataFrame
+        Those of G, with σ² and ρ. What all models share is not counted.
+    latent_series : Series
+        How many latent time courses each subject has.
+    time_cov, space_cov, n_latent
+        The options. `noise_model` is "coupled" if patterns could vary between runs, and otherwise
+        repeats `time_cov`.
+    """
+
+    rho: pd.DataFrame
+
+    @property
+    def criterion(self) -> str:
+        """What the scores are, in words."""
+        return f"{super().criterion} (MN-RSA)"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SeriesEvidence(NoiseRecord, Evidence):
+    """Evidence from time series. It has all the fields of what `bayespcm.evidence` returns.
+
+    Attributes
+    ----------
+    n_parameters, latent_series, time_cov, space_cov, n_latent
+        As for `matnormal.fit`.
+    """
+
+    @property
+    def criterion(self) -> str:
+        """What the scores are, in words."""
+        return f"{super().criterion} (MN-RSA)"
 
 
 @one_blas_thread()
@@ -85,7 +143,7 @@ def fit(
     """
     chosen = as_models(models)
     priors = None if priors is None else check_priors(priors, chosen)
-    options = Options(time_cov, space_cov, n_latent, run_effect, temper, noise_model)
+    options = NoiseOptions(time_cov, space_cov, n_latent, run_effect, temper, noise_model)
     study, sets = reduce_study(data, options, pooling)
     found = {m.name: fit_model(sets, m, priors) for m in with_progress(chosen, "Models")}
     table = Tables(study.index, list(found))
@@ -130,7 +188,11 @@ def warn_of_sets(model: Model, sets: Sequence[Recordings], converged: np.ndarray
 
 
 def record(
-    study: Study, sets: Sequence[Recordings], options: Options, pooling: str, priors: Priors | None
+    study: Study,
+    sets: Sequence[Recordings],
+    options: NoiseOptions,
+    pooling: str,
+    priors: Priors | None,
 ) -> dict[str, Any]:
     """Return the fields that fits and evidence have in common."""
     return options.recorded(sets) | {

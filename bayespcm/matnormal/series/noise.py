@@ -3,6 +3,10 @@
 The joint likelihood is no guide to latent time courses. Spare ones would take over the signal that
 a poor hypothesis leaves. And with more rows than channels it grows without bound as one of them
 copies a single channel, whose variance falls to 0.
+
+They are chosen to suit the residuals, so they remove more noise there than along the design. The
+difference would pass for signal. Both functions take the eigenvalues of the whitened residuals'
+sums of products, largest first, with one for each error contrast.
 """
 
 from collections.abc import Hashable
@@ -10,6 +14,7 @@ from math import inf, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.effective_channels import effective_channels
@@ -22,13 +27,15 @@ from bayespcm.matnormal.covariances.plain import Diagonal, Identity
 from bayespcm.matnormal.gls import LeastSquares, fit_covariances, leading_axes
 from bayespcm.matnormal.inputs import space_family
 from bayespcm.matnormal.series.likelihood import Point, Reduced, Series
-from bayespcm.matnormal.series.overfit import above_noise, excess
 
 _MOST_CYCLES, _TOLERANCE = 500, 1e-7
 _NO_NOISE = (
     "The model explains some channels without any noise, so the likelihood has no maximum. Remove "
     "channels that repeat a regressor or each other, lower n_latent, or add noise to a simulation."
 )
+
+# The 99% point of the Tracy-Widom law.
+_CHANCE = 2.02
 
 
 class Noise(NamedTuple):
@@ -183,3 +190,31 @@ def _climb(
     move, flat = climb(objective, np.zeros(len(start)))
     x = start + steps * move
     return time._with(x[:count]) if count else time, x[count:].reshape(latent.shape), flat
+
+
+def above_noise(spectrum: np.ndarray, n_channels: int, most: int) -> int:
+    """Count the components that are stronger than the strongest of white noise would be."""
+    rows, channels = len(spectrum) - np.arange(most), n_channels - np.arange(most)
+    level = spectrum[::-1].cumsum()[::-1][:most] / (rows * channels)
+    reach = np.sqrt(rows) + np.sqrt(channels)
+    limit = reach * (reach + _CHANCE * np.cbrt(rows**-0.5 + channels**-0.5)) * level
+    return int(np.flatnonzero(spectrum[:most] > limit).max(initial=-1)) + 1
+
+
+def excess(spectrum: np.ndarray, count: int) -> float:
+    """Return by what share the noise of a new row exceeds that which the fit predicts.
+
+    This is leave-one-out cross-validation, of a row that lies equally along all eigenvectors. The
+    eigenvalues of the other rows are then the roots of ``Σ 1 / (λ − μ)``.
+    """
+    values, n = spectrum / spectrum.mean(), len(spectrum)
+    others, captured = values[1 : count + 1].copy(), np.zeros(count)
+    for j, gap in enumerate(values[:count] - values[1 : count + 1]):
+        if gap > 1e-6 * values[j]:
+            ends = values[j + 1] + 1e-7 * gap, values[j] - 1e-7 * gap
+            others[j] = brentq(lambda mu: (1 / (values - mu)).sum(), *ends, xtol=1e-14)
+            captured[j] = 1 / (others[j] * np.mean((values - others[j]) ** -2.0))
+    level = (n - 1 - others.sum()) / (n - 1 - count)
+    # The model itself expects a little more than the level, as the loadings are uncertain.
+    left = 1 - captured @ (others / np.maximum(others - level, 1e-2 * level))
+    return max(left / level - 1, 0.0)

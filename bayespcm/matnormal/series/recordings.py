@@ -1,12 +1,19 @@
-"""Datasets of time series, reduced for any hypothesis about G."""
+"""Datasets of time series, reduced for any hypothesis about G.
+
+Removing fixed effects costs the square of their number, and must be redone for each ρ. What is
+left is analytic in ``artanh ρ`` within π/4 of the real line. So on short panels, polynomials
+through a few exact values reproduce it to rounding error.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from math import atanh, tanh
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import solve_triangular
+from numpy.polynomial import chebyshev
+from scipy.linalg import lapack, solve_triangular
 
 from bayespcm.data.coupling import Coupling
 from bayespcm.data.dataset import Dataset, fixed_effects, has_given_channels, run_indicator
@@ -23,15 +30,61 @@ from bayespcm.matnormal.covariances.autoregressive import AR1
 from bayespcm.matnormal.covariances.base import Covariance
 from bayespcm.matnormal.covariances.low_rank import LowRank
 from bayespcm.matnormal.covariances.plain import Diagonal, Identity, Known, Unconstrained
-from bayespcm.matnormal.series.likelihood import Point, Reduced, Series
+from bayespcm.matnormal.series.likelihood import Point, Reduced, Series, Sums
 from bayespcm.matnormal.series.noise import estimate, evaluated, space_start, worth
-from bayespcm.matnormal.series.projected import Projected
 from bayespcm.messages import check_choice, check_count, warn
 
 RUN_EFFECTS = ("fixed", "none")
 
+# With these the error of interpolation is about 16⁻¹³.
+_HALF_WIDTH, _NODES = 0.1, 13
+_MOST_PANELS = 6
+_PLACES = chebyshev.chebpts1(_NODES)
+# Takes the powers of a place on the panel to the weights of the nodes.
+_WEIGHTS = np.linalg.inv(np.vander(_PLACES, increasing=True))
+_POWERS = np.arange(_NODES)
 
-class Options(NamedTuple):
+
+class Projected(Reduced):
+    """The same likelihood, whose only coefficients are those of X. It has no gradient by X."""
+
+    def __init__(self, exact: Reduced) -> None:
+        self.series, self.q, self._exact = exact.series, 0, exact
+        self._panels: dict[int, list[np.ndarray]] = {}
+
+    def sums(self, rho: float) -> Sums:
+        """Interpolate the sums and their slopes."""
+        z = atanh(rho) / _HALF_WIDTH
+        index = round(z / 2)
+        powers = (z - 2 * index) ** _POWERS
+        slopes = _POWERS * powers[_POWERS - 1] / (_HALF_WIDTH * (1 - rho * rho))
+        mix = np.array([powers, slopes]) @ _WEIGHTS
+        return Sums.mixed(mix, *self._panel(index))
+
+    def _panel(self, index: int) -> list[np.ndarray]:
+        """Return the sums at the nodes of a panel. The panels in recent use are kept."""
+        if (panel := self._panels.pop(index, None)) is None:
+            nodes = [self._without_fixed(tanh(_HALF_WIDTH * (2 * index + x))) for x in _PLACES]
+            panel = [np.array(each) for each in zip(*nodes, strict=True)]
+        if len(self._panels) >= _MOST_PANELS:
+            del self._panels[next(iter(self._panels))]
+        self._panels[index] = panel
+        return panel
+
+    def _without_fixed(self, rho: float) -> tuple:
+        (C, _), (b, _), (s, _), (logdet, _) = self._exact.sums(rho)
+        q = self._exact.q
+        root, failed = lapack.dpotrf(C[:q, :q], lower=True, clean=True)
+        if failed:  # ρ is so near ±1 that nothing can be computed
+            root = np.full((q, q), np.nan)
+        both = solve_triangular(root, np.hstack([C[:q, q:], b[:q]]), lower=True, check_finite=False)
+        design, data = np.hsplit(both, [len(C) - q])
+        explained = np.square(data).sum(axis=0 if self.series.per_channel else None)
+        logdet += 2 * np.log(root.diagonal()).sum()
+        return C[q:, q:] - design.T @ design, b[q:] - design.T @ data, s - explained, logdet
+
+
+class NoiseOptions(NamedTuple):
     """What the user says of the noise."""
 
     time_cov: Any
@@ -74,7 +127,7 @@ class Recording:
         As in `Subjects`.
     """
 
-    def __init__(self, dataset: Dataset, name: Hashable, options: Options) -> None:
+    def __init__(self, dataset: Dataset, name: Hashable, options: NoiseOptions) -> None:
         self.dataset, Y, owner = dataset, dataset.Y, f"Subject {name!r}"
         self.fixed = column_space(fixed_effects(dataset, options.run_effect))
         lengths = np.linalg.norm(dataset.design, axis=0)
@@ -175,7 +228,7 @@ class Recordings(NamedTuple):
         return cls(each, replace(plain, **changes), pooled)
 
 
-def reduce_study(data: Data, options: Options, pooling: str) -> tuple[Study, list[Recordings]]:
+def reduce_study(data: Data, options: NoiseOptions, pooling: str) -> tuple[Study, list[Recordings]]:
     """Return the study, and its subjects as one set or as a set each."""
     check_choice("run_effect", options.run_effect, RUN_EFFECTS)
     check_choice("pooling", pooling, POOLINGS)
@@ -206,7 +259,7 @@ def latent_counts(study: Study, sets: Sequence[Recordings]) -> pd.Series:
     return pd.Series(counts, index=study.index, name="latent_series")
 
 
-def _for_subject(options: Options, name: Any) -> Options:
+def _for_subject(options: NoiseOptions, name: Any) -> NoiseOptions:
     for key in ("time_cov", "space_cov"):
         if isinstance(given := getattr(options, key), Mapping):
             if name not in given:
@@ -216,7 +269,7 @@ def _for_subject(options: Options, name: Any) -> Options:
 
 
 def _start(
-    dataset: Dataset, owner: str, options: Options, regressors: np.ndarray
+    dataset: Dataset, owner: str, options: NoiseOptions, regressors: np.ndarray
 ) -> tuple[Covariance, Covariance | None]:
     """Check that the noise can be estimated, and return the covariances to start from."""
     check_count("n_latent", options.n_latent, least=0)

@@ -10,7 +10,7 @@ from bayespcm.bayes.nuts import Nuts, labelled_posterior
 from bayespcm.bayes.summary import warn_unmixed
 from bayespcm.data.study import Data
 from bayespcm.matnormal.series.recordings import (
-    Options,
+    NoiseOptions,
     channel_counts,
     latent_counts,
     reduce_study,
@@ -66,7 +66,7 @@ def sample(
     nuts = Nuts(draws, tune, chains, target_accept, seed)
     model = one_model(model)
     priors = check_priors(priors, [model])
-    options = Options(time_cov, space_cov, n_latent, run_effect, temper, noise_model)
+    options = NoiseOptions(time_cov, space_cov, n_latent, run_effect, temper, noise_model)
     study, sets = reduce_study(data, options, pooling)
     posterior = SeriesPosterior(sets, model, priors)
     points, stats = nuts.run_targets(posterior.targets())
