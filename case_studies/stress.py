@@ -11,12 +11,11 @@ import warnings
 from collections import Counter
 
 import numpy as np
-from bayespcm.fitting.linearised import objective_of
 
 import bayespcm as bp
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.jobs import Job
-from bayespcm.fitting.solve import climb, solve
+from bayespcm.fitting.solve import climb, objective_of, solve
 from bayespcm.fitting.solvers.problem import ERF, SINE
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.threads import one_blas_thread

@@ -1,8 +1,8 @@
 """The mass of a posterior by importance sampling, annealed where the plain kind fails."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from math import lgamma, log, pi, sqrt
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -45,12 +45,12 @@ class Proposal:
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return (count, size) points."""
-        which = np.searchsorted(self.shares.cumsum()[:-1], rng.random(count))
         stretch = np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
         points = rng.normal(size=(count, self.means.shape[1])) * stretch
-        for c, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
-            points[which == c] = mean + points[which == c] @ root.T
-        return points
+        parts = np.split(points, rng.multinomial(count, self.shares).cumsum()[:-1])
+        return np.vstack(
+            [m + part @ L.T for m, part, L in zip(self.means, parts, self.roots, strict=True)]
+        )
 
     def __call__(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log density and its gradient at each row of y."""
@@ -58,9 +58,10 @@ class Proposal:
         total = np.logaddexp.reduce(logs, axis=0)
         return total, -((np.exp(logs - total) * pull)[:, :, None] * white @ self._inverses).sum(0)
 
-    def refitted(self, y: np.ndarray, log_weights: np.ndarray) -> "Proposal":
+    def refitted(self, found: "Weighted") -> "Proposal":
         """Move to the weighted moments of draws, as far as their effective number warrants."""
-        weights = softmax(self._components(y)[0], axis=0) * softmax(log_weights) + 1e-150
+        y = found.y
+        weights = softmax(self._components(y)[0], axis=0) * found.shares + 1e-150
         shares = weights.sum(axis=1)
         weights /= shares[:, None]
         effective = 1 / np.square(weights).sum(axis=1, keepdims=True)
@@ -89,33 +90,32 @@ class Proposal:
         return logs, white, power / (self.freedom + distance)
 
 
-class Weighted(NamedTuple):
-    """Draws whose weights have the posterior's mass as their mean."""
+class Weighted:
+    """Draws whose weights have the posterior's mass as their mean.
 
-    y: np.ndarray
-    log_weights: np.ndarray
-    annealed: bool
+    Attributes
+    ----------
+    shares : array
+        The weights, scaled to a sum of 1.
+    log_mass, error : float
+        The estimate of the log evidence, and its Monte Carlo standard error.
+    """
 
-    @property
-    def log_mass(self) -> float:
-        """The estimate of the log evidence."""
-        top = self.log_weights.max()
-        return top + np.log(np.exp(self.log_weights - top).mean())
+    def __init__(self, y: np.ndarray, log_weights: np.ndarray, annealed: bool) -> None:
+        weights = np.exp(log_weights - (top := log_weights.max()))
+        self.y, self.annealed, self.shares = y, annealed, weights / weights.sum()
+        self.log_mass = top + np.log(weights.mean())
+        self.error = float(self.shares.std(ddof=1) * sqrt(len(y)))
 
-    @property
-    def error(self) -> float:
-        """Its Monte Carlo standard error."""
-        return float(softmax(self.log_weights).std(ddof=1) * sqrt(len(self.y)))
-
-    @property
+    @cached_property
     def pareto_k(self) -> float:
         """The shape of the upper tail of the weights. Above 0.7 the error cannot be trusted."""
-        return tail_shape(softmax(self.log_weights))
+        return tail_shape(self.shares)
 
     @property
     def is_reliable(self) -> bool:
         """Whether the diagnostics leave nothing to improve."""
-        return self.pareto_k <= MOST_PARETO_K and self.error <= _WANTED_ERROR
+        return self.error <= _WANTED_ERROR and self.pareto_k <= MOST_PARETO_K
 
     def resampled(self) -> np.ndarray:
         """Return draws of equal weight.
@@ -123,7 +123,7 @@ class Weighted(NamedTuple):
         Systematic resampling keeps the cost down, and leaves out the wild draws of no weight.
         """
         places = (np.arange(_RESAMPLED) + 0.5) / _RESAMPLED
-        return self.y[np.searchsorted(softmax(self.log_weights).cumsum(), places)]
+        return self.y[np.searchsorted(self.shares.cumsum(), places)]
 
 
 def integrate(target: Target, rng: np.random.Generator) -> Weighted:
@@ -136,20 +136,20 @@ def integrate(target: Target, rng: np.random.Generator) -> Weighted:
     pilot = least if few else 1000
     for turn in range(3):
         found = _plain(target, proposal, pilot, rng)
-        proposal = proposal.refitted(found.y, found.log_weights)
+        proposal = proposal.refitted(found)
         if (variance := found.error**2 * pilot) < (0.3 if few else 2.5):
             break
         if few and not turn:
-            proposal = proposal.split().refitted(found.y, found.log_weights)
+            proposal = proposal.split().refitted(found)
     count = int(np.clip(np.nan_to_num(variance, nan=_MOST_DRAWS) / aim**2, least, _MOST_DRAWS))
     found = _plain(target, proposal, count, rng)
     if count < _MOST_DRAWS and not found.is_reliable:
-        proposal = proposal.refitted(found.y, found.log_weights)
+        proposal = proposal.refitted(found)
         found = _plain(target, proposal, _MOST_DRAWS, rng)
     for rungs in _LADDERS:
         if found.is_reliable or rungs * _LEAPS * _PARTICLES * target.cost > _BUDGET:
             break
-        proposal = proposal.refitted(found.y, found.log_weights)
+        proposal = proposal.refitted(found)
         found = anneal(target, proposal, rungs, rng)
     return found
 
@@ -191,8 +191,8 @@ def tail_shape(weights: np.ndarray) -> float:
     The estimator is that of Zhang and Stephens (2009): a posterior mean over a grid of scales.
     """
     count = int(min(len(weights) / 5, 3 * sqrt(len(weights))))
-    threshold, *tail = np.sort(weights)[-count - 1 :]
-    excess = np.array(tail) - threshold
+    tail = np.sort(weights)[-count - 1 :]
+    excess = tail[1:] - tail[0]
     quartile = excess[int(count / 4 + 0.5) - 1]
     if not quartile > 1e-200:
         return -np.inf if excess[-1] == 0 else np.inf

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayespcm.bayes.posterior import PcmPosterior, Posterior
-from bayespcm.bayes.tables import entries, entry_names, interval_table, usually_reported
+from bayespcm.bayes.posterior import PcmPosterior, Posterior, entries, entry_names, usually_reported
+from bayespcm.bayes.tables import interval_table
 from bayespcm.data.study import Data
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.jobs import Job

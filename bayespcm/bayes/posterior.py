@@ -7,6 +7,7 @@ PyMC.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import product
 from math import log, pi
 from typing import NamedTuple, Protocol
 
@@ -15,6 +16,7 @@ import xarray as xr
 from scipy.linalg import block_diag, helmert
 
 from bayespcm.data.labels import Labels
+from bayespcm.fitting.forms.noise import NOISE_TERMS
 from bayespcm.fitting.layout import Estimates, Layout
 from bayespcm.fitting.solve import Objective, Solution, n_parameters, objective_of, solve
 from bayespcm.fitting.solvers.draws import Draws
@@ -26,6 +28,11 @@ from bayespcm.fitting.solvers.problem import Problem
 _WITHIN = 10.0
 # A draw that calls into Python takes as long as this many multiplications.
 PYTHON_COST = 1e7
+_REPORTED = (
+    *("population_theta", "population_weight", "population_r", "population_sd", "effect"),
+    *("theta", "weight", "r", "scale", *(term.name for term in NOISE_TERMS)),
+    *("trial_variance", "scan_variance"),
+)
 
 
 class Mode(NamedTuple):
@@ -225,3 +232,23 @@ def free_directions(problem: Problem, b: int) -> np.ndarray:
     tied = slice(p + problem.balanced, None, len(problem.links) - p)
     fitted[tied] = False
     return np.hstack([basis[:, fitted], basis[:, tied] @ helmert(problem.members.shape[1]).T])
+
+
+def usually_reported(draws: xr.Dataset) -> list[str]:
+    """Return the variables that summaries show by default. Weights stand for their logs."""
+    names = [name for name in _REPORTED if name in draws]
+    return [name for name in names if not (name.endswith("theta") and "weight" in draws)]
+
+
+def entries(draws: xr.Dataset) -> np.ndarray:
+    """Return the (chain, draw, entry) array of every scalar in the draws."""
+    return np.dstack([v.values.reshape(*v.shape[:2], -1) for v in draws.values()])
+
+
+def entry_names(draws: xr.Dataset) -> list[str]:
+    """Name each scalar in the draws as ArviZ does, such as ``weight[s1, muscle]``."""
+    names = []
+    for name, variable in draws.items():
+        for labels in product(*[variable[dim].values for dim in variable.dims[2:]]):
+            names.append(f"{name}[{', '.join(map(str, labels))}]" if labels else str(name))
+    return names

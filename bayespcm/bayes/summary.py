@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from bayespcm.bayes.compat import InferenceData, draws_of, group
-from bayespcm.bayes.tables import entries, entry_names, interval_table, usually_reported
+from bayespcm.bayes.posterior import entries, entry_names, usually_reported
+from bayespcm.bayes.tables import interval_table
 from bayespcm.data.geometry import G_to_correlations, G_to_distances
 from bayespcm.messages import ConvergenceWarning, listed, warn
 

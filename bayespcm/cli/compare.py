@@ -104,7 +104,7 @@ def one_region(
     found = conclude(data, hypotheses, people, options)
     stated = findings(found["conclusions"], hypotheses, people)
     _print(stated, found["notes"])
-    say("\nFitting each subject. The first run on a machine compiles for a minute or two.")
+    say("\nFitting each subject.")
     found |= analyse(data, hypotheses, options)
     page = page_of_region(found, data, context, hypotheses) | {"findings": stated}
     tables = {

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,7 +92,7 @@ class Population:
     run_effect: str
     seed: int | None
 
-    @cached_property
+    @property
     def posterior(self) -> Any:
         """Draws of ``signal``, ``weight``, ``r``, ``effect`` and ``explained``, for ArviZ."""
         from bayespcm.bayes.compat import from_groups

@@ -88,7 +88,7 @@ class Subjects:
                 _check_noise_model(dataset, f"Subject {name!r}", noise_model)
         design_rank = np.array([len(each) for each in maps])
         components = any(dataset.noise_components for dataset in study.datasets)
-        if complete := complete or components or noise_model in ("per_run", "ar1"):
+        if complete := complete or components or noise_model not in PLAIN_NOISE_MODELS:
             # Noise with parameters of its own shows in every contrast, so none can be summed away.
             parts, maps = _reduce_all(study, run_effect, complete=True)
         channels = effective_channels(study) if temper else None

@@ -230,7 +230,7 @@ def _semidefinite(G: np.ndarray, owner: str) -> np.ndarray:
     if values[0] < -_TOLERATED * values[-1]:
         remedy = (
             "Its diagonal is 0, so it looks like a dissimilarity matrix (an RDM) and not a G. Use "
-            "Component.from_rdms, or convert it with bayespcm.distances_to_G."
+            "Component.from_rdms, or bayespcm.distances_to_G, which gives -H @ D @ H / 2."
             if is_rdm(G)
             else "Check the matrix. If it is a noisy or rounded estimate, set its negative "
             "eigenvalues to 0 with bayespcm.nearest_psd."

@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from bayespcm.bayes.tables import entries, entry_names
 from bayespcm.messages import listed
 from bayespcm.plot.style import ACCENT, MAIN, axes_or_new, literal, mark_truth
 
@@ -138,6 +137,7 @@ def predictive(check: Any, *, prob: float = 0.95, ax: Axes | None = None) -> Axe
 
 
 def _entry(posterior: Any, entry: str) -> np.ndarray:
+    from bayespcm.bayes.posterior import entries, entry_names
     from bayespcm.bayes.summary import select
 
     draws = select(posterior, entry.partition("[")[0])
@@ -149,6 +149,7 @@ def _entry(posterior: Any, entry: str) -> np.ndarray:
 
 def _entries(posterior: Any, var_name: str) -> tuple[list[str], np.ndarray]:
     # Imported here so that the other figures need neither ArviZ nor PyTensor.
+    from bayespcm.bayes.posterior import entries, entry_names
     from bayespcm.bayes.summary import select
 
     draws = select(posterior, var_name)

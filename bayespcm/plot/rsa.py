@@ -9,7 +9,7 @@ from bayespcm.messages import listed
 from bayespcm.plot.style import ACCENT, MAIN, MUTED, axes_or_new, literal
 from bayespcm.rsa.comparison import SimilarityComparison
 from bayespcm.rsa.evaluation import Evaluation
-from bayespcm.rsa.fitting import DistanceFit
+from bayespcm.rsa.fitting import FitOfDistances
 
 
 def similarities(
@@ -52,7 +52,7 @@ def similarities(
     return ax
 
 
-def distance_fit(fit: DistanceFit, model: Hashable, *, ax: Axes | None = None) -> Axes:
+def distance_fit(fit: FitOfDistances, model: Hashable, *, ax: Axes | None = None) -> Axes:
     """Draw the distances against those that a fitted model predicts, both averaged over subjects.
 
     Parameters

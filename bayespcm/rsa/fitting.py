@@ -18,7 +18,7 @@ from bayespcm.rsa.predictions import Candidate, model_labels, read_models
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class DistanceFit:
+class FitOfDistances:
     """Models fitted to RDMs. A subject's prediction is its `scale` times that of its `params`.
 
     Attributes
@@ -76,7 +76,7 @@ def fit(
     pooling: str = "individual",
     method: str = "whitened_cosine",
     condition_cov: Any = None,
-) -> DistanceFit:
+) -> FitOfDistances:
     """Find the parameters that minimise ``(d − m(θ))' V⁻¹ (d − m(θ))``.
 
     Parameters
@@ -96,7 +96,7 @@ def fit(
 
     Returns
     -------
-    DistanceFit
+    FitOfDistances
         With ``.params[model]``, ``.predicted[model]``, ``.loss``, ``.similarity``, ``.converged``.
     """
     check_choice("pooling", pooling, POOLINGS)
@@ -116,7 +116,7 @@ def fit(
         return pd.DataFrame(values, subjects, as_index(list(found), "model"))
 
     warn_unconverged(table("converged"))
-    return DistanceFit(
+    return FitOfDistances(
         params={
             name: pd.DataFrame(
                 column(name, "params"), subjects, as_index(f.parameters, "parameter")

@@ -16,6 +16,7 @@ BENCHMARKS = [
     "population",
     "scaling",
     "noise",
+    "evidence",
     "compiling",
     "sampling",
     "trials",

@@ -175,8 +175,10 @@ def test_limits(tmp_path):
     long = bp.Dataset(
         np.random.default_rng(0).normal(size=(len(rows), 2)), condition=rows % 3, run=rows % 4
     )
-    with pytest.raises(ValueError, match=r"20,001 rows.*temper=False"):
-        bp.evidence(long, bp.Fixed("m", np.eye(3)))
+    with pytest.raises(ValueError, match=r"20,001 rows.*noise_model='coupled'"):
+        bp.evidence(long, bp.Fixed("m", np.eye(3)), noise_model="ar1")
+    tempered = bp.evidence(long, bp.Fixed("m", np.eye(3)), noise_model="constant", method="aic")
+    assert tempered.effective_channels.item() == pytest.approx(2, abs=0.05)
 
 
 @contextlib.contextmanager

@@ -30,7 +30,7 @@ KINDS = {
     "rsa.Crossvalidation": "rsa.crossvalidation:SimilarityCrossvalidation",
     "rsa.Distances": "rsa.estimates:Distances",
     "rsa.Evaluation": "rsa.evaluation:Evaluation",
-    "rsa.Fit": "rsa.fitting:DistanceFit",
+    "rsa.Fit": "rsa.fitting:FitOfDistances",
     "rsa.Moments": "rsa.moments:Moments",
 }
 _NAMES = {f"bayespcm.{place}": name for name, place in KINDS.items()}
