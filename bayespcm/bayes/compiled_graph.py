@@ -51,7 +51,7 @@ def sample_graph(
         return np.concatenate([point[name].ravel() for name in names])
 
     first = start(np.random.default_rng(0))
-    with waiting("Compiling, which is needed once for each kind of model"):
+    with waiting("Preparing the sampler; the first time for a kind of model takes a minute"):
         if (key := (kind, _structure(graph))) not in _COMPILED:
             _COMPILED[key] = _compiled_density(graph, (first, data))
         model = _sampler_model(_COMPILED[key], data, start, len(first))

@@ -217,7 +217,7 @@ def estimate(
 
 def estimate_job(job: Job, setting: Setting, method: str, seed: int) -> list[Estimate]:
     """Score the models of one job, which are fitted together."""
-    plain = job.layout(setting._replace(priors=None))
+    plain = job.layout(setting.without_priors)
     if setting.priors is not None and plain.n_shared > _MOST_FOR_LAPLACE:
         raise ValueError(
             f"Model {job.models[0].name!r} has {plain.n_shared} parameters, and {method!r} "

@@ -47,7 +47,7 @@ class Proposal:
         """Return (count, size) points."""
         stretch = np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
         points = rng.normal(size=(count, self.means.shape[1])) * stretch
-        parts = np.split(points, rng.multinomial(count, self.shares).cumsum()[:-1])
+        parts = np.split(points, np.sort(rng.random(count)).searchsorted(self.shares.cumsum()[:-1]))
         return np.vstack(
             [m + part @ L.T for m, part, L in zip(self.means, parts, self.roots, strict=True)]
         )

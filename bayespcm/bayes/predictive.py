@@ -17,7 +17,6 @@ from bayespcm.data.labels import plain
 from bayespcm.data.second_moment import Estimator
 from bayespcm.data.study import MATRIX_DIMS, Data
 from bayespcm.fitting.covariance import covariance_of_draws
-from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.forms.noise import NoiseBlock
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.messages import check_count, listed, recorded_seed
@@ -132,7 +131,7 @@ def predictive_check(
         dim: xr.DataArray(rng.integers(found.sizes[dim], size=draws)) for dim in ("chain", "draw")
     }
     G, raw = (found[name].isel(chosen).values for name in ("G", "raw_noise"))
-    block = NoiseBlock(Setting(subjects, False, Priors()))
+    block = NoiseBlock(subjects, Priors())
     block, values = block.whitened(block.from_draws(raw), complete=True)
     channels = group(posterior, "constant_data")["effective_channels"]
     parts = [

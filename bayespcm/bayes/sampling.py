@@ -13,7 +13,6 @@ from bayespcm.bayes.summary import warn_unmixed
 from bayespcm.data.dataset import run_indicator, with_rows
 from bayespcm.data.study import Data
 from bayespcm.fitting.covariance import loglik_of_draws
-from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.forms.noise import NoiseBlock
 from bayespcm.fitting.forms.polynomial import PolynomialForm
 from bayespcm.fitting.layout import Layout
@@ -152,7 +151,7 @@ def loglik_by_run(draws: xr.Dataset, block: NoiseBlock) -> xr.Dataset:
             continue
         parts = study.parts_of(s, [with_rows(dataset, ~rows) for rows in run_indicator(dataset).T])
         others = Subjects.of(parts, subjects.run_effect, subjects.noise_model, check=False)
-        rest = NoiseBlock(Setting(others, False, None))
+        rest = NoiseBlock(others)
         for m in range(len(others)):
             kept = loglik_of_draws(rest, m, G[:, s], rest.adopt(m, block, s, values[:, s]))
             columns.append(powers[s] * (whole - kept))

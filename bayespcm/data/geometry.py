@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.spatial.distance import is_valid_y, squareform
 
 from bayespcm.data.checks import as_matrix, as_symmetric
 from bayespcm.data.labels import align_square, plain, positions
@@ -65,6 +64,8 @@ def distances_to_G(distances: Any) -> Any:
         Square in its last two axes, or one upper triangle by rows. Dissimilarities that are not
         squared Euclidean distances may give an indefinite G; see `nearest_psd`.
     """
+    from scipy.spatial.distance import is_valid_y, squareform  # slow to import, and seldom needed
+
     if np.ndim(distances) == 1 and is_valid_y(np.asarray(distances)):
         distances = squareform(np.asarray(distances, dtype=float))
     distances, D = _square(distances, "The distance matrix")

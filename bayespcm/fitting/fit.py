@@ -139,7 +139,8 @@ def fit(
         **{field: table([getattr(each, field) for each in found]) for field in _TABLES},
         params=PerModel(to_frame, {name: each.params for name, each in by_name.items()}),
         noise_params=PerModel(
-            to_frame, {name: each.noise_params for name, each in by_name.items()}
+            partial(_noise_frame, study.index, setting.noise_block.names),
+            {name: (each.noise_params,) for name, each in by_name.items()},
         ),
         G=PerModel(
             replace(study, datasets=()).label, {name: (each.G,) for name, each in by_name.items()}
@@ -168,7 +169,7 @@ class _Fitted(NamedTuple):
     n_parameters: np.ndarray
     G: np.ndarray
     params: tuple
-    noise_params: tuple
+    noise_params: np.ndarray
 
 
 _TABLES = _Fitted._fields[:-3]
@@ -178,7 +179,7 @@ def _run(job: Job, setting: Setting, method: str) -> list[_Fitted]:
     layout = job.layout(setting)
     best = solution = solve(layout, method)
     if setting.priors is not None:
-        best = solve(job.layout(setting._replace(priors=None)), method)
+        best = solve(job.layout(setting.without_priors), method)
     converged = solution.converged & best.converged
     warn_unconverged(layout, job.models, converged)
     found, shape = Estimates(layout, solution.values), (len(job.models), len(setting.subjects))
@@ -191,8 +192,14 @@ def _run(job: Job, setting: Setting, method: str) -> list[_Fitted]:
         *[np.repeat(each, layout.members.shape[1]).reshape(shape) for each in per_problem],
         found.G,
     ]
-    results = []
-    for m, own in enumerate(params_of_variants(layout, *layout.form.params(found.signal))):
-        noise = (layout.noise_block.estimates(found.noise[m]), None)
-        results.append(_Fitted._make([*(array[m] for array in arrays), own, noise]))
-    return results
+    own = params_of_variants(layout, *layout.form.params(found.signal))
+    noise = layout.noise_block.estimates(found.noise)
+    return list(map(_Fitted._make, zip(*arrays, own, noise, strict=True)))
+
+
+def _noise_frame(index: pd.Index, names: list[list[str]], values: np.ndarray) -> pd.DataFrame:
+    rows = [
+        {name: x for name, x in zip(*each, strict=True) if name}
+        for each in zip(names, values, strict=True)
+    ]
+    return labelled_frame(index, rows, None)

@@ -10,7 +10,6 @@ import xarray as xr
 
 from bayespcm.data.labels import Labels, as_index
 from bayespcm.fitting.forms.base import Form, Guess
-from bayespcm.fitting.forms.noise import NoiseBlock
 from bayespcm.fitting.solvers.problem import IDENTITY, ROOT_EXP, Problem, from_values, to_values
 
 
@@ -49,7 +48,7 @@ class Layout:
 
     def __init__(self, form: Form, absent: np.ndarray | None = None) -> None:
         self.form, self.setting = form, form.setting
-        self.noise_block = noise = NoiseBlock(form.setting)
+        self.noise_block = noise = form.setting.noise_block
         size, p, priors = len(self.setting.subjects), len(form.labels), self.setting.priors
         self.absent = np.zeros((1, p), dtype=bool) if absent is None else absent
         self.scaled = scaled = self.setting.pooled and form.shares_size
@@ -99,6 +98,10 @@ class Layout:
         """Return the arrays that the solvers take."""
         stats, members = self.setting.subjects.statistics, np.ascontiguousarray(batch.members)
         held = self.pack(~np.isnan(batch.held))
+        mean = precision = np.zeros(held.shape)
+        if self.setting.priors is not None:
+            mean = self.pack(self.prior_mean[members])
+            precision = self.pack(self.prior_sigma[members] ** -2) * ~held
         return Problem(
             stats.B,
             stats.rss,
@@ -112,8 +115,8 @@ class Layout:
             self.n_shared,
             int(self._place[self.scale.start]) - self.n_shared if batch.balanced else -1,
             held,
-            self.pack(self.prior_mean[members]),
-            self.pack(self.prior_sigma[members] ** -2) * ~held,
+            mean,
+            precision,
             self.form.shape_rank[members[:, 0]],
         )
 

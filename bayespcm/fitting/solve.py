@@ -119,6 +119,8 @@ def warn_unconverged(
     layout: Layout, models: Sequence[Model], converged: np.ndarray, what: str = "fit"
 ) -> None:
     """Warn of each model's subjects whose flag is false. Flags are per subject or per group."""
+    if converged.all():
+        return
     names = layout.setting.subjects.study.names
     flags = np.broadcast_to(converged.reshape(len(models), -1), (len(models), len(names)))
     for m in np.flatnonzero(~flags.all(axis=1)).tolist():

@@ -22,7 +22,7 @@ from bayespcm.messages import check_choice
 from bayespcm.progress import waiting
 
 # The seconds that one process may spend in Python kernels, by the kernels' own estimates.
-_PATIENCE = 8.0
+_PATIENCE = 5.0
 # Most of the compiling goes into this kernel, so the others follow where it is cached.
 _LARGEST = "evaluate"
 
@@ -87,10 +87,10 @@ class Kernel:
                 with np.errstate(all="ignore"):
                     return self.python(*arguments)
             Kernel.use_numba = True
-        if self.numba.overloads:
-            return self.numba(*arguments)
-        with waiting("Compiling, which is needed only once on this machine"):
-            return self.numba(*arguments)
+        if not self.numba.overloads:
+            with waiting("Compiling, which is needed only once on this machine"):
+                self.numba.compile(tuple(map(numba.typeof, arguments)))
+        return self.numba(*arguments)
 
     def _repays(self, seconds: float) -> bool:
         if (decided := _decided()) is not None:

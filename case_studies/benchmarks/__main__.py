@@ -1,5 +1,6 @@
 """Run all benchmarks, or those named: ``python -m case_studies.benchmarks finger scaling``."""
 
+import os
 import sys
 from importlib import import_module
 
@@ -24,6 +25,9 @@ BENCHMARKS = [
     "rsa",
     "matnormal",
 ]
+
+# Warm timings are of compiled code, whatever the caches hold.
+os.environ.setdefault("BAYESPCM_COMPILE", "always")
 
 for name in (sys.argv[1:] or BENCHMARKS) if __name__ == "__main__" else ():
     if name not in BENCHMARKS:

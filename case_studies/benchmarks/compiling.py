@@ -50,6 +50,7 @@ def main():
     for name, arguments in jobs.items():
         with TemporaryDirectory() as folder:
             caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+            caches["BAYESPCM_COMPILE"] = "auto"
             options = {"env": os.environ | caches, "cwd": folder, "capture_output": True}
             job = partial(subprocess.run, [sys.executable, *arguments], check=True, **options)
             cold, *warm = (timed(job)[0] for _ in range(3))

@@ -3,24 +3,38 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from bayespcm.data.labels import Labels
+from bayespcm.fitting.forms.noise import Block, NoiseBlock
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
 
 
-class Setting(NamedTuple):
-    """How a model is being fitted."""
+@dataclass(frozen=True)
+class Setting:
+    """How models are being fitted, and what they share."""
 
     subjects: Subjects
     pooled: bool
     priors: Priors | None  # None for maximum likelihood
 
-    @property
+    @cached_property
+    def without_priors(self) -> "Setting":
+        """The same for maximum likelihood."""
+        return replace(self, priors=None)
+
+    @cached_property
+    def noise_block(self) -> NoiseBlock:
+        """The parameters of the noise."""
+        return NoiseBlock(self.subjects, self.priors)
+
+    @cached_property
     def unit(self) -> np.ndarray:
         """The variance that parameters count in: each subject's, or their geometric mean."""
         unit = self.subjects.unit
@@ -50,42 +64,6 @@ class Guess(NamedTuple):
     def pool(self, per_subject: np.ndarray) -> np.ndarray:
         """Sum a per-subject array over the members of each problem."""
         return per_subject[self.members].sum(axis=1)
-
-
-class Block:
-    """Parameters, and the part of the covariance V that they shape.
-
-    Attributes
-    ----------
-    labels : tuple
-        One per parameter.
-    links : (n_params,) int array
-    held : (n_subjects, n_params) array
-        The values of parameters that are not fitted, and NaN for the others.
-    prior_mean, prior_sigma : (n_subjects, n_params) arrays
-        Normal priors on the unlinked parameters; an infinite sigma is flat.
-    terms : (n_subjects, n_terms, r, r) array
-    products : list of tuple of int
-        For each coefficient, the parameters whose values multiply to give it.
-    """
-
-    terms: np.ndarray
-    products: list[tuple[int, ...]]
-
-    def declare(self, labels: Labels, n_subjects: int) -> None:
-        """Set up parameters that are fitted, with flat priors and no link."""
-        shape = (n_subjects, len(labels))
-        self.labels, self.links = labels, np.zeros(len(labels), dtype=np.int64)
-        self.held = np.full(shape, np.nan)
-        self.prior_mean, self.prior_sigma = np.zeros(shape), np.full(shape, np.inf)
-
-    def linearise(self, values: np.ndarray, members: np.ndarray) -> np.ndarray:
-        """Return the terms of the members at (n_members, n_params) values.
-
-        Terms change only with LINEARISED parameters. Each of those has a term that holds the
-        derivative by it.
-        """
-        return self.terms[members]
 
 
 class Form(Block, ABC):
@@ -129,7 +107,7 @@ class Form(Block, ABC):
         """Whether subjects share something of the size of G, and so each need a scale."""
         return bool((self.amplitudes & ~self.private).any())
 
-    @property
+    @cached_property
     def scalable(self) -> bool:
         """Whether the parameters can multiply G by any factor."""
         return not np.nan_to_num(self.held[:, self.amplitudes]).any()

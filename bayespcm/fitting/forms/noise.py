@@ -9,12 +9,49 @@ import numpy as np
 from scipy.special import erf
 
 from bayespcm.data.dataset import Dataset, run_indicator
-from bayespcm.fitting.forms.base import Block, Setting
+from bayespcm.data.labels import Labels
 from bayespcm.fitting.solvers.problem import IDENTITY, LINEARISED, ROOT_EXP, to_values
 from bayespcm.fitting.subjects import Subjects
+from bayespcm.models.priors import Priors
 
 # Which values multiply to give a coefficient, and the (n_subjects, r, r) matrix that it scales.
 Summand = tuple[tuple[int, ...], np.ndarray]
+
+
+class Block:
+    """Parameters, and the part of the covariance V that they shape.
+
+    Attributes
+    ----------
+    labels : tuple
+        One per parameter.
+    links : (n_params,) int array
+    held : (n_subjects, n_params) array
+        The values of parameters that are not fitted, and NaN for the others.
+    prior_mean, prior_sigma : (n_subjects, n_params) arrays
+        Normal priors on the unlinked parameters; an infinite sigma is flat.
+    terms : (n_subjects, n_terms, r, r) array
+    products : list of tuple of int
+        For each coefficient, the parameters whose values multiply to give it.
+    """
+
+    terms: np.ndarray
+    products: list[tuple[int, ...]]
+
+    def declare(self, labels: Labels, n_subjects: int) -> None:
+        """Set up parameters that are fitted, with flat priors and no link."""
+        shape = (n_subjects, len(labels))
+        self.labels, self.links = labels, np.zeros(len(labels), dtype=np.int64)
+        self.held = np.full(shape, np.nan)
+        self.prior_mean, self.prior_sigma = np.zeros(shape), np.full(shape, np.inf)
+
+    def linearise(self, values: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """Return the terms of the members at (n_members, n_params) values.
+
+        Terms change only with LINEARISED parameters. Each of those has a term that holds the
+        derivative by it.
+        """
+        return self.terms[members]
 
 
 class NoiseTerm:
@@ -202,8 +239,8 @@ class NoiseBlock(Block):
 
     labels: tuple[tuple[str, Any], ...]
 
-    def __init__(self, setting: Setting) -> None:
-        self.subjects = subjects = setting.subjects
+    def __init__(self, subjects: Subjects, priors: Priors | None = None) -> None:
+        self.subjects = subjects
         terms = [kind(subjects) for kind in NOISE_TERMS]
         self.declare(tuple((t.name, label) for t in terms for label in t.labels), len(subjects))
         self.variance_unit = np.repeat(subjects.unit[:, None], len(self.labels), axis=1)
@@ -218,9 +255,9 @@ class NoiseBlock(Block):
                 continue
             self.places.append((term, where))
             self.optional += range(where.start, where.stop) if term.optional else ()
-            self.links[where] = IDENTITY if term.optional and not setting.priors else term.link
-            if setting.priors is not None:
-                prior = getattr(setting.priors, term.prior)
+            self.links[where] = IDENTITY if term.optional and not priors else term.link
+            if priors is not None:
+                prior = getattr(priors, term.prior)
                 self.prior_mean[:, where], self.prior_sigma[:, where] = prior.mu, prior.sigma
         self.products = [*(product for product, _ in parts), (len(self.labels) - 1,) * 2]
         matrices = np.reshape([M for _, M in parts], (len(parts), *subjects.identity.shape))
@@ -286,26 +323,20 @@ class NoiseBlock(Block):
         (noise,) = found[PlainNoise.name]
         return noise, *found.get(RunEffect.name, [0 * noise])
 
-    def estimates(self, values: np.ndarray) -> list[dict[str, float]]:
-        """Return each subject's parameters by name, in the units of the data."""
-        found = np.where(
-            self._is_rho, erf(values / sqrt(2)), np.square(values) * self.variance_unit
-        )
-        return [
-            {name: value for name, value in zip(names, row, strict=True) if name}
-            for names, row in zip(self._names, found, strict=True)
-        ]
+    def estimates(self, values: np.ndarray) -> np.ndarray:
+        """Return the parameters in the units of the data. `names` says what each subject has."""
+        return np.where(self._is_rho, erf(values / sqrt(2)), np.square(values) * self.variance_unit)
 
     def adopt(self, t: int, source: "NoiseBlock", s: int, values: np.ndarray) -> np.ndarray:
         """Carry rows of values from subject `s` of another block to subject `t` of this one.
 
         A run that the source lacks gets the mean variance of those that it has.
         """
-        variances, known = np.square(values) * source.variance_unit[s], source._names[s]
+        variances, known = np.square(values) * source.variance_unit[s], source.names[s]
         found = np.zeros((len(values), len(self.labels)))
         runs = [k for k in source.level if known[k]]
         found[:, self.level] = variances[:, runs].mean(axis=1, keepdims=True)
-        for k, name in enumerate(self._names[t]):
+        for k, name in enumerate(self.names[t]):
             if name and name in known:
                 found[:, k] = variances[:, known.index(name)]
         found = np.sqrt(found / np.where(self.variance_unit[t] > 0, self.variance_unit[t], 1))
@@ -319,7 +350,7 @@ class NoiseBlock(Block):
 
         The values have the shape (n_draws, n_subjects, n_params).
         """
-        block = NoiseBlock(Setting(self.subjects.whitened(complete), False, None))
+        block = NoiseBlock(self.subjects.whitened(complete))
         values = values.copy()
         # The estimate of coupled noise holds the noise components too.
         parts = np.square(values) @ [name == NoiseComponents.name for name, _ in self.labels]
@@ -333,7 +364,7 @@ class NoiseBlock(Block):
         return [group if label is None else f"{group}[{label}]" for group, label in self.labels]
 
     @cached_property
-    def _names(self) -> list[list[str]]:
+    def names(self) -> list[list[str]]:
         """Each subject's names of the parameters; empty for those that it lacks."""
         result = []
         for dataset, held in zip(self.subjects.study.datasets, self.held, strict=True):
