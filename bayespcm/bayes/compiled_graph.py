@@ -43,14 +43,15 @@ def sample_graph(
     `kind` must tell apart graphs that hold different functions of the user's.
     """
     names, given = [rv.name for rv in graph.free_RVs], _given(graph)
-    example = [starts(np.random.default_rng(0))[name] for name in names]
+    point = starts(np.random.default_rng(0))
+    example = [point[name] for name in names]
     data = _packed(example, [variable.get_value() for variable in given])
 
     def start(rng: np.random.Generator) -> np.ndarray:
         point = starts(rng)
         return np.concatenate([point[name].ravel() for name in names])
 
-    first = start(np.random.default_rng(0))
+    first = np.concatenate(example, axis=None)
     with waiting("Preparing the sampler; the first time for a kind of model takes a minute"):
         if (key := (kind, _structure(graph))) not in _COMPILED:
             _COMPILED[key] = _compiled_density(graph, (first, data))
@@ -86,20 +87,13 @@ def _structure(graph: Any) -> Hashable:
     given = {variable: k for k, variable in enumerate(_given(graph))}
     variables = list(ancestors([*graph.free_RVs, *graph.potentials]))
     number = {variable: k for k, variable in enumerate(variables)}
-    return len(given), *(
-        (
-            str(v.type),
-            v.name,
-            given.get(v),
-            np.asarray(v.data).tobytes() if isinstance(v, pt.TensorConstant) else None,
-        )
-        + (
-            (str(v.owner.op), v.index, *(number[each] for each in v.owner.inputs))
-            if v.owner
-            else ()
-        )
-        for v in variables
-    )
+
+    def described(v: Any) -> tuple:
+        constant = np.asarray(v.data).tobytes() if isinstance(v, pt.TensorConstant) else None
+        origin = (str(v.owner.op), v.index, *map(number.get, v.owner.inputs)) if v.owner else ()
+        return str(v.type), v.name, given.get(v), constant, *origin
+
+    return tuple(map(described, variables))
 
 
 def _packed(free: Sequence[np.ndarray], given: Sequence[np.ndarray]) -> np.ndarray:
@@ -180,18 +174,14 @@ def _variables(graph: Any, draws: list[np.ndarray]) -> dict[str, np.ndarray]:
     stacks = [pt.tensor(shape=(None, *v.type.shape), dtype=v.dtype) for v in graph.value_vars]
     outputs = vectorize_graph(wanted, dict(zip(graph.value_vars, stacks, strict=True)))
     mode = pytensor.compile.Mode("py", None)
-    function, count = (
-        pytensor.function(stacks, outputs, mode=mode, on_unused_input="ignore"),
-        len(draws[0]),
-    )
-    found: dict[str, np.ndarray] = {}
-    for first in range(0, count, _DRAWS_AT_ONCE):
+    function = pytensor.function(stacks, outputs, mode=mode, on_unused_input="ignore")
+    found = {}
+    for first in range(0, len(draws[0]), _DRAWS_AT_ONCE):
         rows = slice(first, first + _DRAWS_AT_ONCE)
         for v, values in zip(wanted, function(*(each[rows] for each in draws)), strict=True):
-            shape = values.shape[values.ndim - v.ndim :]
-            (found.get(v.name) if first else found.setdefault(v.name, np.empty((count, *shape))))[
-                rows
-            ] = values  # type: ignore[index]
+            if not first:  # a variable that is constant comes without the axis of draws
+                found[v.name] = np.empty((len(draws[0]), *values.shape[values.ndim - v.ndim :]))
+            found[v.name][rows] = values
     return found
 
 

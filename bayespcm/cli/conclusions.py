@@ -1,6 +1,6 @@
 """The conclusions of `compare`: one table of answers, and the sentences that state them."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,40 +75,31 @@ def conclude(
 def _of_one_person(study: Study, models: list[WeightedSum], options: Any) -> dict:
     """Set each model, with the identity, against itself without each component in turn."""
     moments, labels = SubjectMoments(study, options.run_effect), as_index(study.conditions, "")
-    sets = {m.name: with_background(components_of(m, study), moments) for m in models}
-    sets[""] = with_background({"signal": np.eye(len(labels))[None]}, moments)
-    matrices = {
-        h: pd.DataFrame(G[0], labels, labels) for parts in sets.values() for h, G in parts.items()
-    }
-
-    def model(parts: tuple) -> WeightedSum:
-        given = {h: matrices[h] for h in parts} or {"noise": 0 * matrices["signal"]}
-        name = "+".join(map(str, given))
-        return bp.Component(name, given) if parts else bp.Fixed(name, given[name])
-
-    def without(parts: Mapping, label: Hashable = None) -> tuple:
-        return tuple(h for h in parts if h != label)
-
     shared: dict = {key: getattr(options, key) for key in ("temper", "run_effect", "noise_model")}
-    needed = list(
-        dict.fromkeys(without(parts, h) for parts in sets.values() for h in (None, *parts))
-    )
-    scores = bp.evidence(study, list(map(model, needed)), seed=options.seed, **shared).scores
-    score, rows = dict(zip(needed, scores.sum(), strict=True)), {}
-    for name, parts in sets.items():
-        intervals = bp.laplace_intervals(study, model(without(parts)), pooling="group", **shared)
-        for h in parts:
-            log_bf = score[without(parts)] - score[without(parts, h)]
-            rows[name, h] = [*intervals.loc[f"weight[{h}]", NUMBERS[:3]], log_bf]
+
+    def judge(name: str, components: dict) -> tuple[pd.DataFrame, float]:
+        """Return a row for each component, and the log evidence of the whole model."""
+        parts = with_background(components, moments)
+        parts = {h: pd.DataFrame(G[0], labels, labels) for h, G in parts.items()}
+        whole, zeros = bp.Component(name, parts), np.zeros((len(labels),) * 2)
+        rest = {f"{name} without {h}": {k: G for k, G in parts.items() if k != h} for h in parts}
+        others = [bp.Component(k, own) if own else bp.Fixed(k, zeros) for k, own in rest.items()]
+        score, *lesser = bp.evidence(
+            study, [whole, *others], seed=options.seed, **shared
+        ).scores.sum()
+        table = bp.laplace_intervals(study, whole, pooling="group", **shared)
+        table = table.loc[[f"weight[{h}]" for h in parts], NUMBERS[:3]].set_axis(list(parts))
+        return table.assign(log_bf=score - np.array(lesser)), score
+
+    signal, score = judge("the identity", {"signal": np.eye(len(labels))[None]})
+    found = {m.name: judge(m.name, own) for m in models if (own := components_of(m, study))}
     # Signal may take the form of any of the models.
-    wholes = [score[without(parts)] for parts in sets.values()]
-    nothing = score[without(sets[""], "signal")]
-    signal = [*rows["", "signal"][:3], np.logaddexp.reduce(wholes) - np.log(len(wholes)) - nothing]
-    components = pd.DataFrame(rows, NUMBERS).T.rename_axis(["model", "component"])
-    tables = {
-        "signal": pd.DataFrame([signal], columns=NUMBERS),
-        "component": components.drop("", level="model"),
-    }
+    wholes = [score, *(each for _, each in found.values())]
+    signal["log_bf"] += np.logaddexp.reduce(wholes) - np.log(len(wholes)) - score
+    rows = pd.concat(
+        {name: table for name, (table, _) in found.items()}, names=["model", "component"]
+    )
+    tables = {"signal": signal.head(1), "component": rows}
     note = (
         "These conclusions are about one person, from that person's own evidence. They say nothing "
         "about a population, and the models' shares need three people."

@@ -96,6 +96,17 @@ def test_one_subject_is_judged_by_its_own_evidence():
     assert "Signal is present." in said
 
 
+def test_one_subjects_matrices_may_have_any_name():
+    write({"only": patterns(0, 1.0, 0.0, channels=400)})
+    TERMS["hand"].to_csv("hand.csv"), TERMS["finger"].to_csv("finger.csv")
+    options = ["--posterior=none", "--score=ml", "--out=out"]
+    result = invoke(
+        "compare", "data.csv", "--model=signal=finger.csv", "--model=each=hand.csv", *options
+    )
+    assert "The component each is present." in result.stdout
+    assert "The component signal is present" not in result.stdout
+
+
 def test_conclusions_are_printed_before_sampling_starts(monkeypatch):
     def stop(*_, **__):
         raise ValueError("stopped")
