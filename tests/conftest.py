@@ -1,5 +1,6 @@
 import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -56,3 +57,31 @@ def finger(finger_file):
         bp.Component("muscle+usage", {"muscle": muscle, "usage": usage}),
         bp.Free("freechol"),
     ]
+
+
+# Slow, and without PyMC or ArviZ. So .ci/run deals their tests out between its two stacks.
+_ON_EITHER_STACK = (
+    "test_compiling.py",
+    "test_recipes.py",
+    "test_fit.py",
+    "test_crossvalidation.py",
+)
+_FOLDERS_ON_EITHER = ("rsa", "brain")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    dealt = [
+        item
+        for item in items
+        if item.path.name in _ON_EITHER_STACK
+        or item.path.parent.name in _FOLDERS_ON_EITHER
+        or (item.path.name == "test_case_studies.py" and not _samples(item))
+    ]
+    for k, item in enumerate(dealt):
+        if not any(mark.name.startswith("ci_pymc") for mark in item.iter_markers()):
+            item.add_marker(("ci_pymc5", "ci_pymc6")[k % 2])
+
+
+def _samples(item):
+    return re.search(r"sample|pymc", item.callspec.params["script"].read_text())
