@@ -10,7 +10,7 @@ import typer
 
 import bayespcm as bp
 from bayespcm.cli.app import app
-from bayespcm.io.saved.kinds import KINDS, class_of
+from bayespcm.io.writer import KINDS, class_of
 
 RECORD = Path(__file__).parent / "reference/interface.json"
 PACKAGES = [bp, bp.io, bp.item, bp.matnormal, bp.plot, bp.rsa]

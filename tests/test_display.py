@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import bayespcm as bp
-from bayespcm.io.saved.kinds import KINDS, kind_of
+from bayespcm.io.writer import KINDS, kind_of
 from tests.io.results import everything
 
 MARKUP = "<i>a & b</i>"

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from matplotlib import pyplot
 
-from bayespcm.io.saved.kinds import KINDS, class_of
+from bayespcm.io.writer import KINDS, class_of
 from tests.interface import PACKAGES
 
 ROOT = Path(__file__).parents[1]

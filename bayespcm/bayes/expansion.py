@@ -11,7 +11,6 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from bayespcm.data.labels import as_index
 from bayespcm.data.study import MATRIX_DIMS, Study
 
 SMALL, BASIS = "feature_G", "feature_basis"
@@ -21,10 +20,9 @@ def in_features(draws: xr.Dataset, study: Study) -> tuple[xr.Dataset, dict[str, 
     """Rename the G of a study whose conditions are features, and return it with any basis."""
     if study.features is None:
         return draws, {}
-    basis, whole = study.features
     draws = draws.rename(G=SMALL, condition="feature", condition_2="feature_2")
     return draws, {
-        BASIS: xr.DataArray(basis, [as_index(whole.conditions, "condition"), draws["feature"]])
+        BASIS: xr.DataArray(study.features[0], [study.condition_index, draws["feature"]])
     }
 
 

@@ -18,7 +18,7 @@ from bayespcm.fitting.results import POOLINGS
 from bayespcm.fitting.solvers.problem import LINEARISED
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.messages import check_choice
-from bayespcm.models.base import Model, one_model
+from bayespcm.models.base import Model, one_model, study_for
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.threads import one_blas_thread
 
@@ -70,7 +70,7 @@ def pymc_model(
     [loglik]
     """
     plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model, predictors)
-    return plan.build()
+    return plan.build(over_conditions=True)
 
 
 class Plan:
@@ -96,7 +96,8 @@ class Plan:
         check_choice("pooling", pooling, (*POOLINGS, "hierarchical"))
         if predictors is not None and pooling != "hierarchical":
             raise ValueError("Predictors describe a population. Choose pooling='hierarchical'.")
-        models, subjects = [one_model(model)], Subjects.of(data, run_effect, noise_model, temper)
+        models = [one_model(model)]
+        subjects = Subjects.of(study_for(data, models), run_effect, noise_model, temper)
         priors = check_priors(priors, models)
         layout = layout_of(models, Setting(subjects, pooling != "individual", priors))
         if pooling == "hierarchical" and layout.form.labels:
@@ -107,18 +108,20 @@ class Plan:
         settings |= {"temper": int(temper), "run_effect": run_effect}
         return cls(joined, settings | {"noise_model": subjects.noise_model})
 
-    def build(self) -> pm.Model:
-        """Assemble the graph."""
+    def build(self, over_conditions: bool = False) -> pm.Model:
+        """Assemble the graph. Its G stays in any space of features, unless `over_conditions`."""
         layout, study = self.layout, self.layout.setting.subjects.study
-        labels = study.names, study.conditions, study.conditions
+        basis, shown = (over_conditions and study.features) or (None, study)
+        labels = study.names, shown.conditions, shown.conditions
         with pm.Model(
             coords=dict(zip(MATRIX_DIMS, labels, strict=True)), check_bounds=False
         ) as graph:
             if layout.form.labels:
                 G = self.pooling.build(signal_graph(layout))
             else:
-                G = pt.zeros(tuple(map(len, labels)))
-            G = pm.Deterministic("G", G, dims=MATRIX_DIMS)
+                G = pt.zeros((len(study.names), *[len(study.conditions)] * 2))
+            whole = G if basis is None else pt.as_tensor(basis) @ G @ basis.T
+            pm.Deterministic("G", whole, dims=MATRIX_DIMS)
             pm.Potential("loglik", loglik_with_noise(layout.noise_block, G), dims="subject")
         return graph
 

@@ -22,7 +22,7 @@ from bayespcm.fitting.covariance import covariance_of_draws
 from bayespcm.fitting.forms.noise import NoiseBlock
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.messages import check_count, listed, recorded_seed
-from bayespcm.models.base import Model, one_model, study_for
+from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
 from bayespcm.progress import with_progress
 from bayespcm.threads import one_blas_thread
@@ -83,8 +83,7 @@ def sample_prior(
     {'weight[subject_1, distinct]': 0.1}
     """
     check_count("draws", draws)
-    study = study_for(data, [one_model(model)])
-    plan = Plan.of(study, model, pooling, priors, temper, run_effect, noise_model, predictors)
+    plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model, predictors)
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         graph = plan.build()
         variables = [*graph.free_RVs, *graph.deterministics]

@@ -17,7 +17,7 @@ from bayespcm.fitting.covariance import loglik_of_draws
 from bayespcm.fitting.forms.noise import NoiseBlock
 from bayespcm.fitting.layout import Layout
 from bayespcm.fitting.subjects import Subjects
-from bayespcm.models.base import Model, one_model, study_for
+from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
 from bayespcm.progress import with_progress
 from bayespcm.threads import one_blas_thread
@@ -111,8 +111,7 @@ def sample(
     {'weight[subject_1, distinct]': 0.5}
     """
     nuts = Nuts(draws, tune, chains, target_accept, seed)
-    study = study_for(data, [one_model(model)])
-    plan = Plan.of(study, model, pooling, priors, temper, run_effect, noise_model, predictors)
+    plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model, predictors)
     groups = sample_graph(nuts, plan.build(), plan.pooling.starts())
     if log_likelihood:
         groups["log_likelihood"] = loglik_by_run(groups["posterior"], plan.layout.noise_block)

@@ -15,11 +15,11 @@ from bayespcm.comparison.weights import EACH, components_of
 from bayespcm.data.checks import as_matrix, as_symmetric, check_unique
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.geometry import distances_to_G, nearest_psd
-from bayespcm.data.labels import align_square, is_text
+from bayespcm.data.labels import align_square, is_text, loose
 from bayespcm.data.study import Study
 from bayespcm.io.descriptions import read_factors, rows_named
 from bayespcm.io.matrices import ArrayFile
-from bayespcm.io.text import SUFFIXES, loose
+from bayespcm.io.text import SUFFIXES
 from bayespcm.messages import listed, warn
 from bayespcm.models.component import Component, Fixed, WeightedSum
 from bayespcm.models.factorial import factorial

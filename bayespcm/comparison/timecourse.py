@@ -13,8 +13,7 @@ from bayespcm.bayes.tables import interval_columns
 from bayespcm.checkpoint import Checkpoint, resumed
 from bayespcm.comparison.answers import Answers, PopulationTables, Questions, share_summary
 from bayespcm.comparison.group import corrected_effect_p, corrected_p, sign_patterns
-from bayespcm.comparison.onsets import onset
-from bayespcm.comparison.people import person_means
+from bayespcm.comparison.people import person_means, t_factors
 from bayespcm.comparison.shares import Shares
 from bayespcm.comparison.weights import SubjectMoments, measures_of, moments_of
 from bayespcm.data.checks import as_floats
@@ -34,6 +33,9 @@ from bayespcm.threads import one_blas_thread
 # So many values of one subject are reduced at once, which keeps them in the processor's cache.
 _IN_CACHE = 2**18
 _TIMES_PER_TASK = 25
+_ONSET_DRAWS = 1000
+# The lengths of the ramps that are tried, in samples, grow by this factor.
+_GROWTH = 1.3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -338,3 +340,49 @@ def _onsets(asked: Questions, answers: Answers, p: np.ndarray, times: np.ndarray
         found[h] = *onset(times, *posterior, first, asked.prob, asked.rng), times[first]
     columns = ["onset", *interval_columns(asked.prob), "first_significant"]
     return pd.DataFrame(found, answers.index, columns)
+
+
+def onset(
+    times: np.ndarray,
+    mean: np.ndarray,
+    influence: np.ndarray,
+    dof: float,
+    first: int,
+    prob: float,
+    rng: np.random.Generator,
+) -> tuple[float, float, float]:
+    """Return the first time of the rise that leads to ``times[first]``, and its interval.
+
+    The curve is 0, rises along a line or a parabola, and then stays level.
+    It is fitted by least squares to the mean
+    over people, and to draws of that mean. A rise starts between two samples, so the lower end is
+    from the last time without the weight; it is −inf if there may be no such time.
+
+    Parameters
+    ----------
+    mean : (n_times,) array
+    influence : (n_people, n_times) array
+        As in `Coefficients`.
+    first : int
+        The first time at which the weight is significant.
+    """
+    # The fit looks as far past `first` as the weight has been above 0 before it. So a weak early
+    # response keeps its onset when a far stronger one follows.
+    since = np.r_[mean[first::-1] <= 0, True].argmax()
+    ahead = mean[first : first + since + 2]
+    count = first + np.r_[ahead < ahead[0] / 3, True].argmax()  # a brief response may end sooner
+    lengths = np.unique(np.round(_GROWTH ** np.arange(np.log(count) / np.log(_GROWTH) + 1)))
+    steps = np.arange(count) - np.arange(first + 1)[:, None] + 1
+    ramps = np.clip(steps / lengths[:, None, None], 0, 1).reshape(-1, count)
+    ramps = np.r_[ramps, ramps**2]  # patterns that grow linearly have a weight that is a square
+    ramps /= np.linalg.norm(ramps, axis=1, keepdims=True)
+    noise = rng.normal(size=(_ONSET_DRAWS, len(influence))) * t_factors(
+        np.array([dof]), _ONSET_DRAWS, rng
+    )
+    mixes = np.c_[np.ones(1 + _ONSET_DRAWS), np.r_[np.zeros((1, len(influence))), noise]]
+    fits = np.vstack([mean, influence])[:, :count] @ ramps.T
+    starts = np.concatenate([(m @ fits).argmax(axis=1) for m in np.array_split(mixes, 10)])
+    best, *draws = starts % (first + 1)
+    low, high = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], method="nearest")
+    low, high = min(low, best), max(high, best)
+    return times[best], times[low - 1] if low else -np.inf, times[high]

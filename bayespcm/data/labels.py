@@ -1,5 +1,7 @@
 """Labels of conditions, runs and subjects: their order, and matching by label."""
 
+import unicodedata
+from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from numbers import Real
 from typing import Any
@@ -7,9 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespcm.messages import listed, warn_once
+from bayespcm.messages import listed, warn, warn_once
 
 Labels = tuple[Hashable, ...]
+
+_SPREADSHEET_ERRORS = {"#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"}
 
 
 def plain(label: Any) -> Hashable:
@@ -91,11 +95,32 @@ def number_or_text(label: Hashable) -> Hashable:
     return label
 
 
+def loose(label: str) -> str:
+    """Return a label without its letter case, spaces and final punctuation."""
+    return "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".,;")
+
+
+def warn_alike(labels: Iterable[Any], owner: str) -> None:
+    """Warn of failed formulas, and of labels that differ only in case, spaces or punctuation."""
+    words = {label for label in labels if isinstance(label, str)}
+    if errors := sorted(_SPREADSHEET_ERRORS & words):
+        warn(
+            f"{owner} label {listed(errors)} is a spreadsheet's error, but counts as a label of "
+            "its own. Correct the formula, or remove those rows."
+        )
+    spellings = Counter(map(loose, words))
+    if alike := sorted(word for word in words if spellings[loose(word)] > 1):
+        warn(
+            f"{owner} labels {listed(alike)} look alike but count as different. "
+            "If they mean the same, spell them the same."
+        )
+
+
 def positions(wanted: Sequence[Hashable], available: Sequence[Hashable]) -> list[int | None]:
     """Find each wanted label among the available ones; "3" matches 3 where nothing is equal."""
     exact = {label: i for i, label in enumerate(available)}
-    loose = {number_or_text(label): i for i, label in enumerate(available)}
-    return [exact.get(label, loose.get(number_or_text(label))) for label in wanted]
+    as_read = {number_or_text(label): i for i, label in enumerate(available)}
+    return [exact.get(label, as_read.get(number_or_text(label))) for label in wanted]
 
 
 def align_square(frame: pd.DataFrame, what: str) -> pd.DataFrame:

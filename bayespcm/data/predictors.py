@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.data.checks import as_matrix, check_unique
-from bayespcm.data.labels import plain, positions
+from bayespcm.data.labels import plain, positions, warn_alike
 from bayespcm.data.study import Study
-from bayespcm.messages import listed, warn
+from bayespcm.messages import listed
 
 
 def predictor_table(predictors: Any, study: Study) -> pd.DataFrame:
@@ -27,12 +27,7 @@ def predictor_table(predictors: Any, study: Study) -> pd.DataFrame:
             raise ValueError(
                 f"The predictor {label!r} has missing values or never varies. {remedy}"
             )
-        levels = {each for each in column if isinstance(each, str)}
-        if len({each.strip().casefold() for each in levels}) < len(levels):
-            warn(
-                f"The predictor {label!r} has levels that differ only in case or spaces: "
-                f"{listed(sorted(levels))}. Spell them the same, or give them distinct names."
-            )
+        warn_alike(column, f"The predictor {label!r}: the")
     numeric = pd.get_dummies(table.infer_objects(), prefix_sep=": ", dtype=float, drop_first=True)
     values = as_matrix(numeric, "The table of predictors")
     standard = (values - values.mean(axis=0)) / values.std(axis=0)

@@ -73,6 +73,15 @@ class Study:
         """The subjects, as the index of result tables."""
         return as_index(self.names, "subject")
 
+    @property
+    def condition_index(self) -> pd.Index:
+        """The user's conditions, also where this study's own stand for features."""
+        return as_index((self.features[1] if self.features else self).conditions, "condition")
+
+    def expanded(self, rows: np.ndarray) -> np.ndarray:
+        """Take (..., n_conditions, n) arrays from any space of features to the conditions."""
+        return rows if self.features is None else self.features[0] @ rows
+
     def label(self, matrices: np.ndarray) -> xr.DataArray:
         """Label an (n_subjects, n_conditions, n_conditions) array."""
         if self.features is not None:

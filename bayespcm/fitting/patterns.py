@@ -18,7 +18,7 @@ from bayespcm.fitting.results import POOLINGS
 from bayespcm.fitting.solve import solve, warn_unconverged
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.messages import check_choice
-from bayespcm.models.base import Model, one_model
+from bayespcm.models.base import Model, one_model, study_for
 from bayespcm.threads import one_blas_thread
 
 
@@ -112,7 +112,8 @@ def estimate_patterns(
     (3, 100)
     """
     check_choice("pooling", pooling, POOLINGS)
-    models, subjects = [one_model(model)], Subjects.of(data, run_effect, noise_model)
+    models = [one_model(model)]
+    subjects = Subjects.of(study_for(data, models), run_effect, noise_model)
     layout = layout_of(models, Setting(subjects, pooling == "group", None))
     solution = solve(layout, "auto")
     warn_unconverged(layout, models, solution.converged)
@@ -128,7 +129,7 @@ def estimate_patterns(
         for each, rows, dataset in zip(gain, subjects.rows, study.datasets, strict=True)
     ]
     fields = {
-        "U": _by_channel(study, G, duals, as_index(study.conditions, "condition")),
+        "U": _by_channel(study, study.expanded(G), duals, study.condition_index),
         "U_covariance": study.label(G - G @ precision @ G),
     }
     if (features := layout.form.features(found.signal[0])) is not None:
@@ -145,7 +146,7 @@ def _weights(
     return {
         "W": _by_channel(study, M.mT, duals, first),
         "W_covariance": xr.DataArray(covariance, [study.index, first, second]),
-        "M": xr.DataArray(M, [study.index, as_index(study.conditions, "condition"), first]),
+        "M": xr.DataArray(study.expanded(M), [study.index, study.condition_index, first]),
     }
 
 

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayespcm.data.labels import as_index, positions
+from bayespcm.data.labels import as_index, positions, warn_alike
 from bayespcm.io.bids import entities
 from bayespcm.io.frames import INDEX_HEADINGS, read_frame
-from bayespcm.io.header import header_and_rows, key, warn_alike
+from bayespcm.io.header import header_and_rows, key
 from bayespcm.io.text import Row, is_number, read_rows, to_labels, to_numbers
 from bayespcm.messages import listed, warn
 
@@ -36,7 +36,7 @@ def read_factors(path: Path, *, encoding: str | None = None) -> tuple[pd.DataFra
                 f"{path}: the factor {header[j]!r} is missing in line {listed(gaps)}. Fill it in, "
                 "or remove the column if it is no factor."
             )
-        warn_alike(cells, header[j], path)
+        warn_alike(cells, f"{path}: the {header[j]}")
         levels.append(to_labels(cells))
     table = pd.DataFrame(zip(*levels, strict=True), labels, [header[j] for j in columns])
     if extra := _beside_the_design(table):
@@ -152,7 +152,6 @@ def _typed(column: pd.Series, path: Path | None) -> pd.Series:
             f"{path}: the column {column.name!r} holds numbers, but also {listed(odd)}. Write "
             "numbers throughout, or names for groups."
         )
-    warn_alike(odd, str(column.name), path)
     return column
 
 

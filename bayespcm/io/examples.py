@@ -30,32 +30,53 @@ class Example(NamedTuple):
     name: str = ""  # its name upstream, if that is another
 
 
+def _haxby() -> Iterator[Example]:
+    for line in Path(__file__).with_name("haxby.sha256").read_text().splitlines():
+        sha256, file = line.split()
+        run, kind = file.split("_", 1)
+        source = f"{_PYMVPA}/haxby2001/sub001/BOLD/task001_run0{run[-2:]}"
+        place = (source, _HAXBY[kind]) if kind in _HAXBY else (_PYMVPA, kind)
+        yield Example(place[0], f"haxby/{file}", sha256, place[1])
+
+
+# An example of several files is given by their folder.
 EXAMPLES = {
-    "finger": Example(
-        f"{_PCM}/recipe_finger",
-        "pcm/data_recipe_finger7T.mat",
-        "923448f4e78c7bdc94afe5adc331df4aa63cd0e2083a77cf8869f498524ece4f",
-    ),
-    "correlation": Example(
-        f"{_PCM}/recipe_correlation",
-        "pcm/data_recipe_correlation.mat",
-        "e7d2d3c0c7032456ac9db4890f22eded351e90d4ea42b5ff4839c2801958ac03",
-    ),
-    "nonlinear": Example(
-        f"{_PCM}/recipe_nonlinear",
-        "pcm/data_recipe_nonlinear.mat",
-        "4e7bfc5d9dc50800b64ca017fad7ae5bd26be2243fc7e216cdb21a1ffbd7cb53",
-    ),
-    "rsa92_brain": Example(
-        _RSA,
-        "rsa92/92_brainRDMs.mat",
-        "1743f90a15e895798a94318649e80e1123a7e5943a1703fa1dd7c31ea5780b7c",
-    ),
-    "rsa92_models": Example(
-        _RSA,
-        "rsa92/92_modelRDMs.mat",
-        "e1d2b58bb2f9508bc13da4c81b94d1ab07823b25ed30b9563bd9d6d730c2a00a",
-    ),
+    "finger": [
+        Example(
+            f"{_PCM}/recipe_finger",
+            "pcm/data_recipe_finger7T.mat",
+            "923448f4e78c7bdc94afe5adc331df4aa63cd0e2083a77cf8869f498524ece4f",
+        )
+    ],
+    "correlation": [
+        Example(
+            f"{_PCM}/recipe_correlation",
+            "pcm/data_recipe_correlation.mat",
+            "e7d2d3c0c7032456ac9db4890f22eded351e90d4ea42b5ff4839c2801958ac03",
+        )
+    ],
+    "nonlinear": [
+        Example(
+            f"{_PCM}/recipe_nonlinear",
+            "pcm/data_recipe_nonlinear.mat",
+            "4e7bfc5d9dc50800b64ca017fad7ae5bd26be2243fc7e216cdb21a1ffbd7cb53",
+        )
+    ],
+    "rsa92_brain": [
+        Example(
+            _RSA,
+            "rsa92/92_brainRDMs.mat",
+            "1743f90a15e895798a94318649e80e1123a7e5943a1703fa1dd7c31ea5780b7c",
+        )
+    ],
+    "rsa92_models": [
+        Example(
+            _RSA,
+            "rsa92/92_modelRDMs.mat",
+            "e1d2b58bb2f9508bc13da4c81b94d1ab07823b25ed30b9563bd9d6d730c2a00a",
+        )
+    ],
+    "haxby": list(_haxby()),
 }
 
 
@@ -80,20 +101,10 @@ def fetch_example(name: str, *, folder: FileName | None = None, mirror: str | No
     >>> len(subjects)
     7
     """
-    check_choice("name", name, [*EXAMPLES, "haxby"])
+    check_choice("name", name, EXAMPLES)
     folder = folder or os.environ.get("BAYESPCM_DATA") or pooch.os_cache("bayespcm")
-    if name == "haxby":
-        return [_fetch(file, folder, mirror) for file in _haxby()][0].parent  # noqa: RUF015
-    return _fetch(EXAMPLES[name], folder, mirror)
-
-
-def _haxby() -> Iterator[Example]:
-    for line in Path(__file__).with_name("haxby.sha256").read_text().splitlines():
-        sha256, file = line.split()
-        run, kind = file.split("_", 1)
-        source = f"{_PYMVPA}/haxby2001/sub001/BOLD/task001_run0{run[-2:]}"
-        place = (source, _HAXBY[kind]) if kind in _HAXBY else (_PYMVPA, kind)
-        yield Example(place[0], f"haxby/{file}", sha256, place[1])
+    first, *others = [_fetch(file, folder, mirror) for file in EXAMPLES[name]]
+    return first.parent if others else first
 
 
 def _fetch(example: Example, folder: FileName, mirror: str | None) -> Path:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespcm.io.header import header_and_rows, key, warn_alike
+from bayespcm.data.labels import warn_alike
+from bayespcm.io.header import header_and_rows, key
 from bayespcm.io.text import Row, is_missing, is_number, read_rows, to_labels, to_numbers
 from bayespcm.messages import listed, warn
 
@@ -114,7 +115,7 @@ def _meanings(columns: list[set[str]]) -> dict[str, Hashable]:
 def _check_labels(meanings: dict[str, Hashable], name: str, paths: list[Path]) -> None:
     where = paths[0] if len(paths) == 1 else Path(os.path.commonpath(map(os.path.abspath, paths)))
     labels = list(map(str, dict.fromkeys(meanings.values())))
-    warn_alike(labels, name, where)
+    warn_alike(labels, f"{where}: the {name}")
     # MATLAB writes NaN, and R writes NA, where BIDS has n/a. NA beside BA and DA is a syllable.
     others = [label for label in labels if label.lower() not in ("na", "nan")]
     spelled = {"NaN"} if any(map(str.isupper, others)) else {"NaN", "NA"}

@@ -1,14 +1,11 @@
 """Finding the header of a table, and bringing the rows below it to its length."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from bayespcm.io.text import Row, loose
-from bayespcm.messages import listed, warn
-
-_SPREADSHEET_ERRORS = {"#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"}
+from bayespcm.io.text import Row
+from bayespcm.messages import listed
 
 
 def key(name: str) -> str:
@@ -55,19 +52,4 @@ def _refuse_events(rows: list[Row], path: Path) -> None:
         raise ValueError(
             f"{path} holds the times of events, and no estimates or labels. Give the runs as data, "
             "and this file as their events (--events on the command line)."
-        )
-
-
-def warn_alike(cells: Sequence[str], column: str, path: Path) -> None:
-    """Warn of failed formulas, and of labels that differ only in case, spaces or punctuation."""
-    if errors := sorted(_SPREADSHEET_ERRORS.intersection(cells)):
-        warn(
-            f"{path}: the {column} label {listed(errors)} is a spreadsheet's error, but counts as "
-            "a label of its own. Correct the formula, or remove those rows."
-        )
-    spellings = Counter(map(loose, set(cells)))
-    if alike := sorted(cell for cell in set(cells) if spellings[loose(cell)] > 1):
-        warn(
-            f"{path}: the {column} labels {listed(alike)} look alike but count as different. "
-            "If they mean the same, spell them the same."
         )

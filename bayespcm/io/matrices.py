@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayespcm.data.labels import loose
 from bayespcm.files import FileName, existing_file
 from bayespcm.io.arrays import read_npy
 from bayespcm.io.descriptions import feature_table
@@ -14,7 +15,6 @@ from bayespcm.io.text import (
     Row,
     is_missing,
     is_number,
-    loose,
     read_rows,
     to_labels,
     to_numbers,

@@ -16,9 +16,15 @@ import xarray as xr
 from bayespcm import __version__
 from bayespcm.data.dataset import Dataset
 from bayespcm.files import FileName, existing_file, replacing, unreadable_as
-from bayespcm.io.hdf5 import check_declared_sizes
-from bayespcm.io.saved.kinds import class_of, kind_of
-from bayespcm.io.saved.writer import DATASET_FIELDS, HIDDEN_DATASET_FIELDS, Store, Writer
+from bayespcm.io.writer import (
+    DATASET_FIELDS,
+    HIDDEN_DATASET_FIELDS,
+    Store,
+    Writer,
+    class_of,
+    kind_of,
+)
+from bayespcm.limits import MOST_VALUES, check_limit
 
 FORMAT_VERSION = 1
 _KIND, _STRUCTURE = "a saved result", "structure"
@@ -85,7 +91,12 @@ def load(path: FileName) -> Any:
     0.5
     """
     source = existing_file(path)
-    check_declared_sizes(source, _KIND)
+    if not h5py.is_hdf5(source):
+        raise ValueError(
+            f"{source} is not a result that bayespcm saved. Read data with io.read_datasets, and "
+            "a model's matrix with io.read_matrix."
+        )
+    _check_declared_sizes(source)
     with h5py.File(source) as file:
         version = np.ravel(file.attrs.get("format_version", 0))[0]
         if not isinstance(version, np.integer) or version < 1:
@@ -100,6 +111,20 @@ def load(path: FileName) -> Any:
         with unreadable_as(source, _KIND):
             reader = Reader(cache(lambda group, name: np.asarray(file[group][name][()])))
             return reader.build(json.loads(file[_STRUCTURE][()]))
+
+
+def _check_declared_sizes(path: Path) -> None:
+    """Refuse a file whose arrays would not fit. A small file can declare arrays of any size."""
+    sizes: list[int] = []
+
+    def note(_: str, item: object) -> None:
+        if isinstance(item, h5py.Dataset):
+            sizes.append(max(item.size or 0, (item.nbytes if item.shape is not None else 0) // 8))
+
+    with unreadable_as(path, _KIND), h5py.File(path) as file:
+        file.visititems(note)
+    remedy = "Check that the file is not damaged, or split it."
+    check_limit(sum(sizes), MOST_VALUES, f"{path} declares {{}} values", remedy)
 
 
 class Reader:

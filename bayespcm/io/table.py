@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from bayespcm.data.dataset import Dataset
-from bayespcm.io.header import header_and_rows, key, warn_alike
+from bayespcm.data.labels import warn_alike
+from bayespcm.io.header import header_and_rows, key
 from bayespcm.io.text import Row, is_missing, is_number, read_rows, to_labels, to_numbers
 from bayespcm.messages import listed, warn
 
@@ -57,7 +58,7 @@ def _labels(rows: list[Row], keys: list[str], column: str, path: Path) -> list[H
             raise ValueError(
                 f"{path}, line {row.line}: the {column} is missing. Fill it in, or remove the line."
             )
-    warn_alike(cells, column, path)
+    warn_alike(cells, f"{path}: the {column}")
     return to_labels(cells)
 
 

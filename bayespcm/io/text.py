@@ -119,11 +119,6 @@ def to_labels(cells: Sequence[str]) -> list[Hashable]:
     return list(cells)
 
 
-def loose(label: str) -> str:
-    """Return a label without its letter case, spaces and final punctuation."""
-    return "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".,;")
-
-
 def to_numbers(rows: Sequence[Row], columns: Sequence[str], path: Path) -> np.ndarray:
     """Convert rows of equal length, with NaN for missing values. `columns` are for messages."""
     try:

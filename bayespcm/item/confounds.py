@@ -11,9 +11,9 @@ from scipy import linalg
 from bayespcm.data.projection import column_space, residual
 from bayespcm.display import Headlined, Summary, Table
 from bayespcm.item.design import Schedule
-from bayespcm.item.estimation import ScanNoise
 from bayespcm.item.marginal import Frequencies, checked_runs, sampled
 from bayespcm.item.response import Hrf, Kernel, kernel_of
+from bayespcm.item.scan_noise import ScanNoise
 from bayespcm.messages import check_count, warn
 from bayespcm.threads import one_blas_thread
 

@@ -1,11 +1,10 @@
 """Figures from results. Each function draws on the matplotlib axes given, and returns them."""
 
-from bayespcm.plot.decoding import confusion, permutations, reconstruction
+from bayespcm.plot.decoding import confusion, permutations, reconstruction, response
 from bayespcm.plot.maps import slices, surface
 from bayespcm.plot.matrices import mds, rdm, second_moment
 from bayespcm.plot.population import shares, weights
 from bayespcm.plot.posterior import intervals, pair, predictive, rank, trace
-from bayespcm.plot.responses import response
 from bayespcm.plot.rsa import distance_fit, similarities
 from bayespcm.plot.scores import correlation_profile, evidence, inclusion, lattice
 from bayespcm.plot.timecourse import timecourse

@@ -237,11 +237,7 @@ def test_participants_are_matched_to_datasets(text, names, people):
 
 def test_rows_that_are_not_used_do_not_turn_a_covariate_into_groups():
     Path("p.csv").write_text("participant_id,age,g\nunit,years,-\n1,20,ill\n2,31.5,Ill")
-    with pytest.warns(UserWarning, match="'Ill', 'ill' look alike"):
-        assert read_participants(Path("p.csv"), [1, 2], ["age", "g"])[0]["age"].tolist() == [
-            20,
-            31.5,
-        ]
+    assert read_participants(Path("p.csv"), [1, 2], ["age", "g"])[0]["age"].tolist() == [20, 31.5]
 
 
 @pytest.mark.parametrize(
@@ -277,5 +273,5 @@ def test_a_participants_table_is_matched_by_name_in_python_too():
     study = Study.of([bp.Dataset(Y, condition=[0, 1, 0, 1], name=f"0{k}") for k in range(4)])
     table = pd.DataFrame({"participant_id": [f"sub-0{k}" for k in (2, 0, 3, 1)], "age": range(4)})
     assert predictor_table(table, study)["age"].tolist() == [1, 3, 0, 2]
-    with pytest.warns(UserWarning, match="differ only in case"):
+    with pytest.warns(UserWarning, match="'group': the labels 'Ill', 'ill' look alike"):
         predictor_table({"group": ["ill", "Ill", "well", "well"]}, study)

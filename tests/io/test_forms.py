@@ -197,8 +197,8 @@ def server(content, requests):
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_examples_are_downloaded_once_and_checked(tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    entry = examples.EXAMPLES["finger"]._replace(sha256=sha256(b"data").hexdigest())
-    monkeypatch.setitem(examples.EXAMPLES, "finger", entry)
+    entry = examples.EXAMPLES["finger"][0]._replace(sha256=sha256(b"data").hexdigest())
+    monkeypatch.setitem(examples.EXAMPLES, "finger", [entry])
     for content, error in [(b"other", "expected checksum"), (b"", "Could not download")]:
         with server(content, []) as url, pytest.raises((ValueError, OSError), match=error):
             bp.io.fetch_example("finger", folder=tmp_path, mirror=url)
@@ -213,8 +213,8 @@ def test_examples_are_downloaded_once_and_checked(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", examples.EXAMPLES)
 def test_checksums_are_those_of_the_published_files(name, real_data):
-    example = examples.EXAMPLES[name]
-    assert sha256(real_data(example.path).read_bytes()).hexdigest() == example.sha256
+    for example in examples.EXAMPLES[name]:
+        assert sha256(real_data(example.path).read_bytes()).hexdigest() == example.sha256
 
 
 def test_haxby_comes_as_a_folder_from_where_the_environment_says(real_data):

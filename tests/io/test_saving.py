@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayespcm as bp
-from bayespcm.io.saved.kinds import KINDS, class_of, kind_of
+from bayespcm.io.writer import KINDS, class_of, kind_of
 from tests.io.results import assert_same, everything, subjects
 
 
@@ -141,6 +141,9 @@ def test_files_that_cannot_be_loaded(tmp_path):
             change(opened)
         with pytest.raises(ValueError, match=message):
             bp.io.load(file)
+    file.write_text("condition,run\nface,1")
+    with pytest.raises(ValueError, match="not a result that bayespcm saved"):
+        bp.io.load(file)
     for size, message in [(0, "is empty"), (len(whole) // 2, "cut short")]:
         file.write_bytes(whole[:size])
         with pytest.raises(ValueError, match=message):

@@ -12,10 +12,10 @@ from scipy import integrate, stats
 import bayespcm as bp
 from bayespcm import item
 from bayespcm.item.confounds import held_out_errors
-from bayespcm.item.estimation import estimate_rho
 from bayespcm.item.marginal import Frequencies, Scores, Spectra, checked_runs
 from bayespcm.item.response import Shape, kernel_of
 from bayespcm.item.response_fit import check_timing
+from bayespcm.item.scan_noise import estimate_rho
 from tests.item.runs import ar1, events_of, recorded
 
 

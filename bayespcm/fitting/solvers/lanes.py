@@ -55,9 +55,11 @@ def _side_by_side(problem: Problem, x: np.ndarray, climbs: bool) -> np.ndarray:
     """
     (count, p), r = x.shape, problem.B.shape[1]
     found, owner = np.full((count, 4), np.nan), np.full(_LANES, -1)
-    # The terms of V: one for each parameter, and last what does not change.
+    # The terms of V: one for each parameter, and last what does not change. Each lane puts its
+    # parameters in `slots` of its own, so that absent components come last and are skipped.
     T, B = np.zeros((p + 1, r, r, _LANES)), np.zeros((r, r, _LANES))
     sizes, used = np.ones((3, _LANES)), np.zeros(p, np.bool_)
+    slots, filled = np.zeros((_LANES, p + 1), np.int64), np.zeros((_LANES, p), np.bool_)
     variances, observed = np.ones((p, _LANES)), np.zeros(_LANES)
     work, loglik = np.empty((2 * p + 4, r, r, _LANES)), np.empty(_LANES)
     slopes, bends = np.zeros((p, _LANES)), np.zeros((p, p, _LANES))
@@ -73,11 +75,13 @@ def _side_by_side(problem: Problem, x: np.ndarray, climbs: bool) -> np.ndarray:
         problem.prior_mean,
         problem.prior_precision,
     )
-    noise, waiting = problem.factors[-1, 0], 0
+    waiting = 0
     while True:
+        for k in range(p):
+            used[k] = False
         for lane in range(_LANES):
             if owner[lane] < 0 and waiting < count:
-                _load(problem, waiting, lane, T, B, sizes, used)
+                _load(problem, waiting, x, lane, T, B, sizes, slots, filled)
                 owner[lane], steps[lane], settled[lane] = waiting, 0, False
                 observed[lane], damping[lane] = 0.0 if climbs else 1.0, _LEAST_DAMPING
                 for k in range(p):
@@ -85,25 +89,26 @@ def _side_by_side(problem: Problem, x: np.ndarray, climbs: bool) -> np.ndarray:
                 waiting += 1
             for k in range(p if owner[lane] >= 0 else 0):
                 at = reached[lane, p + 1, k]
-                variances[k, lane] = np.exp(at) if links[k] == ROOT_EXP else at * at
+                variances[slots[lane, k], lane] = np.exp(at) if links[k] == ROOT_EXP else at * at
+                used[k] |= filled[lane, k]
         if owner.max() < 0:
             return found
-        _evaluate(T, B, sizes, used, noise, variances, observed, work, loglik, slopes, bends)
+        _evaluate(T, B, sizes, used, variances, observed, work, loglik, slopes, bends)
         for lane in range(_LANES):
             b, value = owner[lane], loglik[lane]
             if b < 0:
                 continue
             # From variances to parameters, by the chain rule; then the prior.
             for k in range(p):
-                logged = links[k] == ROOT_EXP
-                step[k] = variances[k, lane] if logged else 2.0 * reached[lane, p + 1, k]
+                logged, own = links[k] == ROOT_EXP, slots[lane, k]
+                step[k] = variances[own, lane] if logged else 2.0 * reached[lane, p + 1, k]
                 step[k] = 0.0 if held[b, k] else step[k]
                 for h in range(k + 1):
-                    reached[lane, k, h] = bends[k, h, lane] * step[k] * step[h]
+                    reached[lane, k, h] = bends[own, slots[lane, h], lane] * step[k] * step[h]
                 gap = reached[lane, p + 1, k] - means[b, k] if precisions[b, k] > 0 else 0.0
-                curve = precisions[b, k] - slopes[k, lane] * (step[k] if logged else 2.0)
+                curve = precisions[b, k] - slopes[own, lane] * (step[k] if logged else 2.0)
                 reached[lane, k, k] = 1.0 if held[b, k] else reached[lane, k, k] + curve
-                reached[lane, p, k] = slopes[k, lane] * step[k] - precisions[b, k] * gap
+                reached[lane, p, k] = slopes[own, lane] * step[k] - precisions[b, k] * gap
                 value -= 0.5 * precisions[b, k] * gap * gap
             improved = steps[lane] == 0 or value >= values[lane, 0]
             if improved:
@@ -174,25 +179,38 @@ side_by_side: Any = compiled(_side_by_side, python=_all_failed, seconds=_seconds
 def _load(
     problem: Problem,
     b: int,
+    x: np.ndarray,
     lane: int,
     T: np.ndarray,
     B: np.ndarray,
     sizes: np.ndarray,
-    used: np.ndarray,
+    slots: np.ndarray,
+    filled: np.ndarray,
 ) -> None:
-    """Put problem b into a lane, and flag the parameters whose term is not 0."""
+    """Put problem b into a lane, with the noise in slot 0. Flag the slots whose term is not 0."""
     s, r, terms, factors = problem.members[b, 0], len(B), problem.terms, problem.factors
     sizes[0, lane], sizes[1, lane], sizes[2, lane] = problem.rss[s], problem.n[s], problem.P[s]
+    p, present, last = x.shape[1], 1, x.shape[1] - 1
+    for k in range(p):
+        nothing = -math.inf if problem.links[k] == ROOT_EXP else 0.0
+        if k == factors[-1, 0]:
+            slots[lane, k] = 0
+        elif problem.held[b, k] and x[b, k] == nothing:
+            slots[lane, k], last = last, last - 1
+        else:
+            slots[lane, k], present = present, present + 1
+        filled[lane, k] = False
+    slots[lane, p] = p
     for i in range(r):
         for j in range(r):
             B[i, j, lane] = problem.B[s, i, j]
             for k in range(len(T)):
                 T[k, i, j, lane] = 0.0
             for t in range(terms.shape[1]):
-                T[factors[t, 0], i, j, lane] += terms[s, t, i, j]
-        T[factors[-1, 0], i, i, lane] += 1.0
-        for k in range(len(used)):
-            used[k] |= T[k, i, i, lane] != 0
+                T[slots[lane, factors[t, 0]], i, j, lane] += terms[s, t, i, j]
+        T[0, i, i, lane] += 1.0
+        for k in range(present):
+            filled[lane, k] |= T[k, i, i, lane] != 0
 
 
 @_inner
@@ -201,7 +219,6 @@ def _evaluate(
     B: np.ndarray,
     sizes: np.ndarray,
     used: np.ndarray,
-    noise: int,
     variances: np.ndarray,
     observed: np.ndarray,
     work: np.ndarray,
@@ -221,13 +238,13 @@ def _evaluate(
             for lane in range(lanes):
                 W[i, j, lane] = T[p, i, j, lane]
             for k in range(p):
-                for lane in range(lanes):
+                for lane in range(lanes if used[k] else 0):
                     W[i, j, lane] += variances[k, lane] * T[k, i, j, lane]
     log_det = U[0, 0]
     _invert(W, log_det, spare[0, 0])
     _trace(W, B, loglik)
     for lane in range(lanes):
-        outside, variance = P[lane] * (sizes[1, lane] - r), variances[noise, lane]
+        outside, variance = P[lane] * (sizes[1, lane] - r), variances[0, lane]
         loglik[lane] += P[lane] * log_det[lane] + outside * np.log(variance)
         loglik[lane] = -0.5 * (loglik[lane] + sizes[0, lane] / variance)
     _multiply(W, B, spare)
@@ -247,11 +264,13 @@ def _evaluate(
             for h in range(k + 1):
                 if used[h]:
                     _trace(work[k], work[p + h], bends[k, h])
+                    for lane in range(lanes):
+                        bends[h, k, lane] = bends[k, h, lane]
     for lane in range(lanes):
-        outside, variance = 0.5 * P[lane] * (sizes[1, lane] - r), variances[noise, lane]
+        outside, variance = 0.5 * P[lane] * (sizes[1, lane] - r), variances[0, lane]
         seen = sizes[0, lane] / variance
-        slopes[noise, lane] += (0.5 * seen - outside) / variance
-        bends[noise, noise, lane] += (seen - outside if observed[lane] else outside) / variance**2
+        slopes[0, lane] += (0.5 * seen - outside) / variance
+        bends[0, 0, lane] += (seen - outside if observed[lane] else outside) / variance**2
 
 
 @_inner

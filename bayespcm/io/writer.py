@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from importlib import import_module
 from pathlib import PurePath
 from typing import Any
 
@@ -13,7 +14,6 @@ import xarray as xr
 
 from bayespcm.data.dataset import Dataset
 from bayespcm.files import safe_name
-from bayespcm.io.saved.kinds import kind_of
 
 # Past this many entries, the arrays of a dict or list share one variable: each has a fixed cost.
 _MOST_NAMED = 32
@@ -25,6 +25,42 @@ _POOL = "pooled"
 _MOST_IN_GROUP = 60
 
 Axis = tuple[Any, pd.Index | None]  # a name and labels, where they are known
+# The classes that a file may name. The names are part of the format, and never change.
+KINDS = {
+    "Comparison": "comparison.bayes_factors:Comparison",
+    "Cortex": "brain.cortex:Cortex",
+    "Crossvalidation": "fitting.crossvalidation:Crossvalidation",
+    "Evidence": "bayes.evidence:Evidence",
+    "Fit": "fitting.fit:Fit",
+    "GroupMaps": "brain.group:GroupMaps",
+    "Inclusion": "models.inclusion:Inclusion",
+    "LogNormal": "models.priors:LogNormal",
+    "Normal": "models.priors:Normal",
+    "Patterns": "fitting.patterns:Patterns",
+    "Population": "comparison.population:Population",
+    "PredictiveCheck": "bayes.predictive:PredictiveCheck",
+    "Priors": "models.priors:Priors",
+    "RandomEffects": "comparison.random_effects:RandomEffects",
+    "Searchlight": "brain.results:Searchlight",
+    "Timecourse": "comparison.timecourse:Timecourse",
+    "item.Confounds": "item.confounds:Confounds",
+    "item.Contrast": "item.encoding:Contrast",
+    "item.Decoding": "item.decoding:Decoding",
+    "item.Response": "item.response:Response",
+    "item.TrialDesign": "item.design:TrialDesign",
+    "item.Trials": "item.trials:Trials",
+    "item.VarianceFit": "item.variances:VarianceFit",
+    "matnormal.Connectivity": "matnormal.connectivity:Connectivity",
+    "matnormal.Evidence": "matnormal.series.fits:SeriesEvidence",
+    "matnormal.Fit": "matnormal.series.fits:SeriesFit",
+    "rsa.Comparison": "rsa.comparison:SimilarityComparison",
+    "rsa.Crossvalidation": "rsa.crossvalidation:SimilarityCrossvalidation",
+    "rsa.Distances": "rsa.estimates:Distances",
+    "rsa.Evaluation": "rsa.evaluation:Evaluation",
+    "rsa.Fit": "rsa.fitting:FitOfDistances",
+    "rsa.Moments": "rsa.moments:Moments",
+}
+_NAMES = {f"bayespcm.{place}": name for name, place in KINDS.items()}
 
 
 class Store:
@@ -266,3 +302,14 @@ _METHODS: list[tuple[Any, Any]] = [
 
 def _then(trail: Trail, key: Any) -> Trail:
     return None if trail is None else (*trail, key)
+
+
+def kind_of(value: Any) -> str | None:
+    """Return the name under which a value's class is saved, if it has one."""
+    return _NAMES.get(f"{type(value).__module__}:{type(value).__qualname__}")
+
+
+def class_of(kind: str) -> type:
+    """Return the class that a name stands for."""
+    module, _, name = KINDS[kind].partition(":")
+    return getattr(import_module(f"bayespcm.{module}"), name)
