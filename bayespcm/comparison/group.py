@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.comparison.bayes_factors import compare
-from bayespcm.comparison.people import over_people, person_means
+from bayespcm.comparison.people import Coefficients, over_people, person_means
 from bayespcm.fitting.results import Scored
 from bayespcm.messages import check_probability
 
@@ -119,7 +119,24 @@ def corrected_effect_p(
         flipped = (part.T[person, :, None] * residuals[:, None]).reshape(len(values), -1)
         found.append(np.abs(over_people(flipped, predictors, person).t[1 + k]))
     t = np.nan_to_num(np.concatenate(found)).reshape(len(signs), -1)
-    return share_at_least(t.max(axis=1), t[0])
+    observed = t[0]
+    # Sessions that every person has in equal parts can swap places, so their signs are exact.
+    if np.ptp(person_means(person) @ predictors[:, k]) > 1e-9 * np.ptp(predictors[:, k]):
+        evened = _without_skew(over_people(residuals, predictors, person), 1 + k)
+        observed = np.minimum(observed, np.abs(evened))
+    return share_at_least(t.max(axis=1), observed)
+
+
+def _without_skew(fit: Coefficients, k: int) -> np.ndarray:
+    """Transform the t of a coefficient so that it is symmetric, by the mean skew of all columns.
+
+    Random signs make any null symmetric. But weights are skewed, and so is their difference between
+    groups of unequal size or noise. Johnson's correction is made monotone by a cubic term.
+    """
+    t, varies = np.nan_to_num(fit.t[k]), fit.se[k] > 0
+    cubes = (fit.influence[:, k, varies] / fit.se[k, varies]) ** 3
+    skew = cubes.sum() / max(varies.sum(), 1)
+    return t + skew * (2 * t**2 + 1) / 6 + skew**2 * t**3 / 27
 
 
 def unit_columns(values: np.ndarray) -> np.ndarray:

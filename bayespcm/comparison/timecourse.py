@@ -25,7 +25,7 @@ from bayespcm.data.study import Study
 from bayespcm.display import Summarised, Summary, Table
 from bayespcm.files import FileName
 from bayespcm.limits import check_values
-from bayespcm.messages import check_count, check_positive, warn, warn_once
+from bayespcm.messages import check_count, check_positive, warn
 from bayespcm.models.base import Models
 from bayespcm.parallel import run_tasks
 from bayespcm.threads import one_blas_thread
@@ -309,26 +309,7 @@ def _corrected(asked: Questions, answers: Answers, signs: np.ndarray) -> np.ndar
         found[0, h] = corrected_p(person_means(asked.people) @ np.nan_to_num(measure.tested), signs)
         for k in range(design.shape[1] * (h > 0)):
             found[1 + k, h] = corrected_effect_p(measure.estimated, design, k, asked.people, signs)
-            if (found[1 + k, h] < 1 - asked.prob).any() and _is_uneven(
-                measure.estimated, design[:, k]
-            ):
-                warn_once(
-                    f"The weights scatter far more at one level of {asked.design.columns[k]!r} "
-                    "than at the other, as when one group is noisier. The corrected p of its "
-                    "effects may then be three times too small. Match the groups' numbers of "
-                    "trials, or ask for a smaller p."
-                )
     return np.where(np.isnan(answers.log_bf), np.nan, found)
-
-
-def _is_uneven(values: np.ndarray, predictor: np.ndarray) -> bool:
-    """Say whether, at most times, the spread differs twofold between a predictor's two sides."""
-    known = np.isfinite(values).all(axis=1)
-    sides = [values[known & ((predictor > predictor.mean()) == high)] for high in (False, True)]
-    if min(map(len, sides)) < 3:
-        return False
-    first, second = (side.std(axis=0, ddof=1) for side in sides)
-    return bool(max(np.mean(first > 2 * second), np.mean(second > 2 * first)) > 0.5)
 
 
 def _onsets(asked: Questions, answers: Answers, p: np.ndarray, times: np.ndarray) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from scipy import stats
 
 import bayespcm as bp
 from bayespcm.comparison import timecourse as module
+from bayespcm.comparison.group import corrected_effect_p, sign_patterns
 from bayespcm.comparison.people import t_log_bf
 
 TIMES = np.arange(-4, 12) / 100
@@ -261,18 +262,14 @@ def test_plot_draws_the_tables(course, show):
     assert onsets == ([] if show == "share" else course.onsets.loc["m", "onset"].tolist()[:2])
 
 
-def test_an_effect_between_unequally_noisy_groups_comes_with_a_warning():
+def test_skewed_weights_of_unequally_noisy_groups_keep_the_error_rate():
     rng, group = np.random.default_rng(0), np.arange(16) % 2
-    design = {"condition": np.arange(12) % 3, "run": np.arange(12) // 3, "times": range(12)}
-    signal = 4 * rng.normal(size=(16, 3, 40, 1))[:, design["condition"]] * (np.arange(12) > 9)
-    noise = rng.normal(size=(16, 12, 40, 12))
+    signs = sign_patterns(16, 99, rng)
 
-    def course(noisier):
-        data = (signal * k + each * noisier**k for signal, each, k in parts)
-        epochs = [bp.Epochs(Y, **design) for Y in data]
-        return bp.timecourse(epochs, bp.Fixed("m", np.eye(3)), predictors={"group": group})
+    def finds(effect):
+        values = (rng.chisquare(3, (16, 12)) - 3) * (1 + 3 * group[:, None])
+        values[:, 0] += effect * group
+        return corrected_effect_p(values, 1.0 * group[:, None], 0, np.arange(16), signs).min()
 
-    parts = list(zip(signal, noise, group, strict=True))
-    assert course(1).corrected.loc["effect", "p_fwe"].min() < 0.05
-    with pytest.warns(UserWarning, match="scatter far more at one level of 'group'"):
-        course(2)
+    assert np.mean([finds(0) <= 0.05 for _ in range(250)]) < 0.09
+    assert np.median([[finds(25), finds(-40)] for _ in range(5)], axis=0).max() <= 0.05
