@@ -3,7 +3,7 @@ VENV ?= .venv$(if $(FLOORS),-floors)
 PYTEST_OPTIONS ?= --numprocesses auto --dist loadfile
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs pictures benchmark
+.PHONY: demo test pytest lint docs pictures benchmark
 
 demo: $(VENV)/installed
 	$(BIN)/bayespcm demo --overwrite
@@ -17,7 +17,9 @@ test: $(VENV)/installed
 WANTED = '.[test]' $$(sed -n '/^dependencies/,/^dev/{/^dev/d;s/.*"\([a-z0-9-]*\)[^">]*>=\([0-9.]*\).*/\1==\2/p;}' pyproject.toml)
 else
 WANTED = '.[dev]'
-test: lint
+test: $(VENV)/installed
+	$(MAKE) --jobs 2 lint pytest
+pytest: $(VENV)/installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(PYTEST_OPTIONS)
 endif
 

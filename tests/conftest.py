@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import re
@@ -11,6 +12,8 @@ import bayespcm as bp
 
 # The suite is long enough to repay compiling. test_compiling.py runs the kernels as Python.
 os.environ.setdefault("BAYESPCM_COMPILE", "always")
+# Importing, compiling and building graphs make many objects that last, and little garbage.
+gc.set_threshold(50_000, 20, 20)
 settings.register_profile(
     "seeded",
     derandomize=True,

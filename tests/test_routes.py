@@ -130,14 +130,19 @@ def test_pymc_model(case, pooling, temper):
     many = case.arrays()
     data = samples.datasets(many)
     plan = Plan.of(data, case.model, pooling, PRIORS, temper, *effects(case))
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx="", traceback__limit=0):
         graph = bp.pymc_model(
             data, case.model, pooling=pooling, priors=PRIORS, temper=temper, **case.options
         )
         outputs = graph.replace_rvs_by_values([*graph.deterministics, graph["loglik"]])
-        evaluate = graph.compile_fn(
-            [graph.logp(), graph.dlogp(), *outputs], inputs=graph.value_vars
-        )
+        # The graph runs as it was written, whereas the sampler's is rewritten.
+        slopes = pytensor.grad(logp := graph.logp(), graph.value_vars)
+        outputs = [logp, pytensor.tensor.concatenate([each.ravel() for each in slopes]), *outputs]
+        function = pytensor.function(graph.value_vars, outputs, pytensor.compile.Mode("py", None))
+
+    def evaluate(point):
+        return function(*point.values())
+
     layout, names = plan.layout, [variable.name for variable in graph.deterministics]
     mode = solve(layout, "auto")
     problem, held = mode.problem, mode.problem.held

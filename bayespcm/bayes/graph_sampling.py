@@ -30,7 +30,9 @@ from bayespcm.messages import warn
 
 _DRAWS_AT_ONCE = 1000
 # What is evaluated here runs too seldom to repay a compiler.
-_WITHOUT_COMPILER = partial(pytensor.config.change_flags, mode="FAST_COMPILE", cxx="")
+_WITHOUT_COMPILER = partial(
+    pytensor.config.change_flags, mode="FAST_COMPILE", cxx="", traceback__limit=0
+)
 
 Point = Mapping[str, np.ndarray]  # the unconstrained value of each free variable
 _DOUBLES = types.CPointer(types.float64)

@@ -383,8 +383,10 @@ def denoise_spectrum(values: np.ndarray, ratio: np.ndarray) -> np.ndarray:
     level = values.mean(axis=1, keepdims=True) + 1e-12
     across = np.ascontiguousarray(values.T)  # NumPy is slow along a short last axis
     for _ in range(20):
-        level = np.minimum(np.maximum(across, (low * level).T), (high * level).T).sum(axis=0)
-        level = level[:, None] / len(across) + 1e-12
+        total = np.minimum(np.maximum(across, (low * level).T), (high * level).T).sum(axis=0)
+        last, level = level, total[:, None] / len(across) + 1e-12
+        if (level == last).all():
+            break
     x = values / level
     centre = x + 1 - ratio
     root = np.sqrt(np.maximum(centre**2 - 4 * x, 0))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack, null_space
 
 # Relative to a column's length before projection: what is shorter is rounding error.
 _NEGLIGIBLE = 1e-9
@@ -50,7 +50,7 @@ def contrasts(
     Q = column_space(Z, lengths)
     R = Q.T @ Z
     if complete:
-        rest = linalg.null_space(np.hstack([X, Q]).T)
+        rest = null_space(np.hstack([X, Q]).T)
         Q, R = np.hstack([Q, rest]), np.pad(R, [(0, rest.shape[1]), (0, 0)])
     rows = Q.T if root is None else Q.T @ root
     return Contrasts(Y, Q, R, rows, len(Y) - X.shape[1], log_det, white, X)
@@ -58,11 +58,14 @@ def contrasts(
 
 def column_space(X: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
     """Return an orthonormal basis of the columns of X, whatever their units."""
-    if X.shape[1] == 0:
-        return X
-    scaled = X / (_lengths(X) if lengths is None else lengths)
-    Q, R, _ = linalg.qr(scaled, mode="economic", pivoting=True, check_finite=False)
-    return Q[:, : np.count_nonzero(np.abs(R.diagonal()) > _NEGLIGIBLE)]
+    if X.size == 0:
+        return X[:, :0]
+    scaled = np.divide(X, _lengths(X) if lengths is None else lengths, order="F")
+    # This is a QR with pivoting. SciPy's wrapper takes longer than a run's design does.
+    room = {"lwork": 64 * (X.shape[1] + 1), "overwrite_a": True}
+    packed, _, reflectors, *_ = lapack.dgeqp3(scaled, **room)
+    rank = np.count_nonzero(np.abs(packed.diagonal()) > _NEGLIGIBLE)
+    return lapack.dorgqr(packed[:, :rank], reflectors[:rank], **room)[0] if rank else scaled[:, :0]
 
 
 def complement(basis: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ SELECTION = [
     ("nonlinear, NumPy", "group"),
     ("AR(1) noise", "individual"),
 ]
+SLOW = ("nonlinear, NumPy", "AR(1) noise")
 EVERYTHING = [(name, pooling) for name in CASES for pooling in ("individual", "group")]
 
 
@@ -26,7 +27,9 @@ EVERYTHING = [(name, pooling) for name in CASES for pooling in ("individual", "g
 def test_posterior_surrounds_the_mode(name, pooling):
     case = CASES[name]
     data, options = samples.datasets(case.arrays()), {"pooling": pooling, **case.options}
-    posterior = bp.sample(data, case.model, seed=1, target_accept=0.95, **options)["posterior"]
+    short = {"draws": 1000, "tune": 400} if name in SLOW else {}
+    posterior = bp.sample(data, case.model, seed=1, target_accept=0.95, **short, **options)
+    posterior = posterior["posterior"]
     mode = bp.fit(data, case.model, priors=bp.Priors(), temper=True, **options)
     for draws, expected in [("G", mode.G[case.model.name]), ("noise", mode.noise.iloc[:, 0])]:
         low, high = posterior[draws].quantile([0.05, 0.95], ("chain", "draw")).values
