@@ -99,7 +99,9 @@ class Plan:
         models = [one_model(model)]
         subjects = Subjects.of(study_for(data, models), run_effect, noise_model, temper)
         priors = check_priors(priors, models)
-        layout = layout_of(models, Setting(subjects, pooling != "individual", priors))
+        layout = layout_of(
+            models, Setting(subjects, pooling != "individual", priors, for_sampling=True)
+        )
         if pooling == "hierarchical" and layout.form.labels:
             joined: Individual = Hierarchical(layout, priors, predictors)
         else:

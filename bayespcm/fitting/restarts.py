@@ -60,10 +60,12 @@ def _doubts(layout: Layout, batch: Batch, loglik: np.ndarray) -> tuple[np.ndarra
     P = subjects.statistics.P[members]
     poor = (subjects.expected_loglik[members] - loglik > _POOR_FIT * P).any(axis=1)
     weak = batch.balanced & (layout.signal_strength < _WEAK_SIGNAL * subjects.resolution)[members]
-    rivals = not form.convex or (layout.setting.priors is not None and form.amplitudes.sum() > 1)
+    by_prior = layout.setting.priors is not None and form.amplitudes.sum() > 1
+    rivals = not form.convex or by_prior
     simple = members.shape[1] == 1 and subjects.has_plain_noise and not form.loadings.shape[2]
     rugged = (P < _FEW_CHANNELS).any(axis=1) | (poor & (rivals or not simple))
-    return poor, rugged, rugged | weak.any(axis=1) | rivals
+    thorough = not form.convex or (by_prior and not layout.setting.for_sampling)
+    return poor, rugged, rugged | weak.any(axis=1) | thorough
 
 
 def _covering(

@@ -23,6 +23,8 @@ class Setting:
     subjects: Subjects
     pooled: bool
     priors: Priors | None  # None for maximum likelihood
+    # Chains cross the low ridges between modes that only a prior makes, so need just one of them.
+    for_sampling: bool = False
 
     @cached_property
     def without_priors(self) -> "Setting":
