@@ -1,5 +1,8 @@
+import re
 import subprocess
 import sys
+from collections import Counter
+from pathlib import Path
 
 import pytest
 
@@ -44,6 +47,12 @@ def test_a_population_needs_no_sampler_and_no_compiler():
 def test_every_public_name_loads_and_is_documented(package):
     for name in package.__all__:
         assert getattr(package, name).__doc__
+
+
+def test_no_two_classes_share_a_name():
+    source = "".join(file.read_text("utf-8") for file in Path(bp.__file__).parent.rglob("*.py"))
+    counts = Counter(re.findall(r"^class _?(\w+)", source, re.MULTILINE))
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_unknown_name():

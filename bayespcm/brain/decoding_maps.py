@@ -120,7 +120,7 @@ def searchlight_decode(
     usable, targets = usable_channels(runs.patterns, runs.codes, "Decoding"), folds.targets
     labels = ["accuracy"] if targets.classes else targets.labels
     analysis = Analysis(
-        np.ascontiguousarray(runs.patterns.T[usable]), _Decoding(folds), len(labels), 256, 0
+        np.ascontiguousarray(runs.patterns.T[usable]), _SphereDecoder(folds), len(labels), 256, 0
     )
     identity = {"data": (runs.patterns, runs.U, runs.codes), "targets": (folds.rows, targets)}
     values, shared = sweep.run(
@@ -134,7 +134,7 @@ def searchlight_decode(
     )
 
 
-class _Decoding:
+class _SphereDecoder:
     def __init__(self, folds: Folds) -> None:
         self._folds = folds
 

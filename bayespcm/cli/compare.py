@@ -24,7 +24,7 @@ from bayespcm.cli.conclusions import (
     findings,
     findings_by_region,
 )
-from bayespcm.cli.estimates import Estimates, check_ignored
+from bayespcm.cli.estimates import VoxelEstimates, check_ignored
 from bayespcm.cli.models import CEILING, NULL, Hypotheses, read_models
 from bayespcm.cli.output import CONCLUSIONS, SCORES, Outcome, checkpoint_in, say
 from bayespcm.cli.overview import announce, entry_of_dataset
@@ -255,7 +255,7 @@ def _read_images(given: Given) -> tuple[dict, dict, dict | None]:
     """Return the datasets of each region, what was read, and the first-level model."""
     sources, regions, entries, first_level = sources_of(given), defaultdict(list), [], None
     for subject in with_progress(sources.subjects, "Subjects"):
-        found = Estimates.of(subject, given, "condition")
+        found = VoxelEstimates.of(subject, given, "condition")
         entries.append(found.entry())
         first_level = first_level or found.first_level()
         for label, dataset in found.by_region(given["prewhiten"]).items():

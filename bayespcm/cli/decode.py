@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 import bayespcm as bp
-from bayespcm.cli.estimates import Estimates, read_each
+from bayespcm.cli.estimates import VoxelEstimates, read_each
 from bayespcm.cli.output import PREDICTIONS, SCORES, Outcome, say
 from bayespcm.cli.overview import announce
 from bayespcm.cli.report import cells, drawn
@@ -69,7 +69,7 @@ def decoder_options(given: Given, raw: bool) -> dict[str, Any]:
     return {"target": target, "classes": given["classes"] or None, "method": given["decoder"]}
 
 
-def _regions(found: Estimates) -> Iterator[tuple[Hashable, list]]:
+def _regions(found: VoxelEstimates) -> Iterator[tuple[Hashable, list]]:
     subject, regions, runs, _ = found
     if not runs:
         parts = split(found.dataset(), regions)

@@ -24,7 +24,7 @@ from bayespcm.progress import with_progress
 _MOST_KEPT = 2**30
 
 
-class Estimates(NamedTuple):
+class VoxelEstimates(NamedTuple):
     """The estimates at all the locations of a mask or atlas."""
 
     subject: Subject
@@ -33,7 +33,7 @@ class Estimates(NamedTuple):
     labelled: Dataset | None = None  # of other images
 
     @classmethod
-    def of(cls, subject: Subject, given: Given, default: str) -> "Estimates":
+    def of(cls, subject: Subject, given: Given, default: str) -> "VoxelEstimates":
         """Read a subject. Raw runs are estimated by the `default` method, unless one is given."""
         regions = open_regions(
             subject.mask,
@@ -118,12 +118,12 @@ class Estimates(NamedTuple):
 
 def read_each(
     subjects: Sequence[Subject], given: Given, default: str
-) -> tuple[list[Entry], Iterator[Estimates]]:
+) -> tuple[list[Entry], Iterator[VoxelEstimates]]:
     """Read all subjects, and return what they hold and a way through their estimates."""
     entries, size = [], 0
-    kept: dict[int, Estimates] = {}
+    kept: dict[int, VoxelEstimates] = {}
     for s, subject in enumerate(with_progress(subjects, "Subjects")):
-        found = Estimates.of(subject, given, default)
+        found = VoxelEstimates.of(subject, given, default)
         entries.append(found.entry())
         arrays = [x for run in found.runs for x in (run.patterns, run.residuals) if x is not None]
         size += found.labelled.Y.nbytes if found.labelled else sum(x.nbytes for x in arrays)
@@ -131,7 +131,7 @@ def read_each(
             kept[s] = found
     check_ignored(entries, given)
     return entries, (
-        kept.pop(s) if s in kept else Estimates.of(subject, given, default)
+        kept.pop(s) if s in kept else VoxelEstimates.of(subject, given, default)
         for s, subject in enumerate(subjects)
     )
 

@@ -16,7 +16,7 @@ from bayespcm.brain.meshes import open_mesh
 from bayespcm.brain.regions import Regions
 from bayespcm.brain.results import OnGrid, Searchlight
 from bayespcm.cli.decode import decoder_options
-from bayespcm.cli.estimates import Estimates, read_each
+from bayespcm.cli.estimates import VoxelEstimates, read_each
 from bayespcm.cli.models import NULL, Hypotheses, read_models
 from bayespcm.cli.output import SCORES, Outcome, checkpoint_in, say
 from bayespcm.cli.overview import announce
@@ -110,7 +110,11 @@ def _hypotheses(given: Given) -> Hypotheses | None:
 
 
 def _map(
-    found: Estimates, hypotheses: Hypotheses | None, given: Given, surface: Any, checkpoint: Path
+    found: VoxelEstimates,
+    hypotheses: Hypotheses | None,
+    given: Given,
+    surface: Any,
+    checkpoint: Path,
 ) -> Searchlight:
     subject, regions, runs, _ = found
     options = {"mask": subject.mask, "centres": given["centres"], "radius": given["radius"]}

@@ -16,7 +16,7 @@ from bayespcm.io.fmriprep import brain_mask, is_bids, runs_in
 from bayespcm.io.header import key as heading
 from bayespcm.io.labels import labels_of, read_labels
 from bayespcm.io.run_files import Run, find_runs
-from bayespcm.io.spm import Model, is_model, open_model
+from bayespcm.io.spm import SpmModel, is_model, open_model
 from bayespcm.io.spm_files import is_beta, spm_labels
 from bayespcm.io.text import to_labels
 from bayespcm.messages import listed
@@ -36,7 +36,7 @@ class Subject(NamedTuple):
     name: Hashable
     files: list[Path]
     labels: pd.DataFrame | None = None
-    model: Model | None = None
+    model: SpmModel | None = None
     runs: Sequence[Run] = ()
     mask: Any = None
     atlas: Path | None = None

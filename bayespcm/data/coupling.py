@@ -130,7 +130,7 @@ class Coupling:
             The number of channels, their effective number, and the residual variance σ².
         """
         size = (P * unit)[:, None, None]
-        sums, q = _Sums(self._own, scores, sets, size), self.size
+        sums, q = _SetSums(self._own, scores, sets, size), self.size
         power, even = sums.by_run / sums.by_run.sum(axis=1, keepdims=True), self._pooling.fractions
         uneven = np.vecdot(power, power)
         dof = (1 / self._share - 1) * (even @ even) / uneven
@@ -168,7 +168,7 @@ class Coupling:
         """Return what noise with this covariance of all contrasts adds to B within runs."""
         values, axes = np.linalg.eigh(covariance)
         scores = self.scores(self._contrasts @ axes * np.sqrt(np.maximum(values, 0)))
-        sums = _Sums(self._own, scores, ChannelSets.whole(len(scores)), np.ones((1, 1, 1)))
+        sums = _SetSums(self._own, scores, ChannelSets.whole(len(scores)), np.ones((1, 1, 1)))
         return self._within_runs(sums, scores, np.eye(self.size), np.zeros(1))[0]
 
     def recoloured(
@@ -210,7 +210,7 @@ class Coupling:
         return *_denoised(noise, ratio), signal
 
     def _within_runs(
-        self, sums: "_Sums", scores: np.ndarray, damp: np.ndarray, within: np.ndarray
+        self, sums: "_SetSums", scores: np.ndarray, damp: np.ndarray, within: np.ndarray
     ) -> np.ndarray:
         """Return S less its crossvalidated version: Σ̂, and its like for the other contrasts."""
         own, rest, q, r = self._own, self._rest, self.size, len(self.rotation)
@@ -257,7 +257,7 @@ class _RunScores:
         return scores.T
 
 
-class _Sums:
+class _SetSums:
     """Sums over each set of channels, divided by its `size`.
 
     Attributes
@@ -349,7 +349,7 @@ class _Signal:
         """Return the matrix that multiplies each direction of a pattern by its factor."""
         return self._colour * factors[:, None] @ self._whiten.mT
 
-    def kurtosis(self, sums: _Sums, P: np.ndarray, of_noise: np.ndarray) -> np.ndarray:
+    def kurtosis(self, sums: _SetSums, P: np.ndarray, of_noise: np.ndarray) -> np.ndarray:
         """Return by what share uneven signal over the channels adds to the variance of G's size.
 
         It is the excess multivariate kurtosis of the patterns over `of_noise`, as ratios to the

@@ -21,7 +21,7 @@ _MASK = r"sub-.*_(desc-brain_mask|brainmask)\.nii(\.gz)?"
 _SAME_GRID = (*bids.IDENTITY, "rec", "space", "cohort", "res")
 
 
-class Layout(NamedTuple):
+class ChosenRuns(NamedTuple):
     """The runs that were chosen in a BIDS folder."""
 
     runs: list[Path]
@@ -40,7 +40,7 @@ def is_bids(folder: Path) -> bool:
 
 def runs_in(
     folders: Sequence[Path], select: Mapping[str, Any] | None, *, has_events: bool = False
-) -> Layout:
+) -> ChosenRuns:
     """Return one version of each run of one task, or list the choices.
 
     `folders` are a raw dataset, its derivatives, or both. A task without events, such as rest, is
@@ -68,7 +68,7 @@ def runs_in(
             f"{sources[0]} has no preprocessed image of the chosen kind for {listed(lacking)}, "
             "which is left out. Preprocess it, or choose the subjects and runs that you mean."
         )
-    return Layout(bids.all_of(runs), raw, sources[0], left_out)
+    return ChosenRuns(bids.all_of(runs), raw, sources[0], left_out)
 
 
 def brain_mask(runs: Sequence[Path], finder: Finder) -> nib.Nifti1Image | None:

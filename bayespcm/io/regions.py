@@ -14,7 +14,7 @@ from bayespcm.data.dataset import Dataset, with_channels
 from bayespcm.data.prewhitening import prewhiten
 from bayespcm.files import FileName
 from bayespcm.io.lookup import read_lookup, table_beside
-from bayespcm.io.spm import Model, is_model, open_model
+from bayespcm.io.spm import SpmModel, is_model, open_model
 from bayespcm.messages import listed, warn
 
 
@@ -144,7 +144,7 @@ def open_regions(
     return Regions.of(mask, atlas, names, onto=onto, table=table)
 
 
-def analysed_by(regions: Regions, model: Model) -> Regions:
+def analysed_by(regions: Regions, model: SpmModel) -> Regions:
     """Keep to SPM's own mask. That regions reach a little beyond it is usual."""
     kept = model.analysed(regions)
     if not kept.any():

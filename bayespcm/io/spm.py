@@ -43,7 +43,7 @@ _VALUES_AT_ONCE = 2**20
 
 
 def read_spm(
-    path: "FileName | Model",
+    path: "FileName | SpmModel",
     *,
     mask: Any = None,
     atlas: Any = None,
@@ -98,7 +98,7 @@ def read_spm(
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class SpmModel:
     """What a folder says of a first-level model, before any voxel is read.
 
     Attributes
@@ -136,11 +136,6 @@ class Model:
     def mask(self) -> Path:
         """The image of the voxels that SPM analysed."""
         return self._image("VM", "mask.nii")
-
-    @property
-    def has_variance(self) -> bool:
-        """Whether the image of the residual variance, ResMS, is there."""
-        return self._image("VResMS", "ResMS.nii").exists()
 
     def has_scans(self, scans: FileName | None = None) -> bool:
         """Say whether all the scans can be found."""
@@ -304,16 +299,16 @@ class Model:
 def is_model(source: Any) -> bool:
     """Say whether a source names an SPM model: a folder, or SPM.mat under any name."""
     if not isinstance(source, str | PathLike):
-        return isinstance(source, Model)
+        return isinstance(source, SpmModel)
     path = Path(source)
     if path.is_dir() or path.name == "SPM.mat":
         return True
     return path.suffix.lower() == ".mat" and matlab.has_variable(path, "SPM")
 
 
-def open_model(source: FileName | Model) -> Model:
+def open_model(source: FileName | SpmModel) -> SpmModel:
     """Read SPM.mat, or the headers of the betas if a folder has no such file that can be read."""
-    if isinstance(source, Model):
+    if isinstance(source, SpmModel):
         return source
     if not is_model(source):
         raise ValueError(
@@ -331,11 +326,11 @@ def open_model(source: FileName | Model) -> Model:
                 f"{path} is not an SPM model ({error}) The betas are labelled by their headers, "
                 "and their covariance is not known."
             )
-        return Model(path.parent, spm_labels(betas, path.parent))
+        return SpmModel(path.parent, spm_labels(betas, path.parent))
     return _described(path, {"SPM": spm})
 
 
-def _described(path: Path, spm: dict[str, Any]) -> Model:
+def _described(path: Path, spm: dict[str, Any]) -> SpmModel:
     if not matlab.is_struct(sessions := _get(spm, "Sess")):
         raise ValueError(
             f"{path} has no sessions, so it is not a first-level fMRI model. Give each subject's "
@@ -355,7 +350,9 @@ def _described(path: Path, spm: dict[str, Any]) -> Model:
     labels = conditions_among(names, path, declared - {None}, _get(spm, "xBF.name"))
     labels = labels.loc[_estimable(spm, labels.index.to_numpy(), names, path)]
     files = [str(beside(path.parent, matlab.entries(images)[j]["fname"])) for j in labels.index]
-    return Model(path, labels.assign(file=files).reset_index(drop=True), spm, labels.index.values)
+    return SpmModel(
+        path, labels.assign(file=files).reset_index(drop=True), spm, labels.index.values
+    )
 
 
 def _estimable(spm: dict[str, Any], columns: np.ndarray, names: list, path: Path) -> np.ndarray:

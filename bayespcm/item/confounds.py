@@ -12,7 +12,7 @@ from bayespcm.data.projection import column_space, residual
 from bayespcm.display import Headlined, Summary, Table
 from bayespcm.item.design import Schedule
 from bayespcm.item.marginal import Frequencies, checked_runs, sampled
-from bayespcm.item.response import Hrf, Kernel, kernel_of
+from bayespcm.item.response import Hrf, ImpulseResponse, kernel_of
 from bayespcm.item.scan_noise import ScanNoise
 from bayespcm.messages import check_count, warn
 from bayespcm.threads import one_blas_thread
@@ -164,7 +164,7 @@ def held_out_errors(
     schedules: Sequence[Schedule],
     bolds: Sequence[np.ndarray],
     series: Sequence[np.ndarray],
-    kernel: Kernel,
+    kernel: ImpulseResponse,
 ) -> np.ndarray:
     """Return the error with 0, 1, ... time courses: a geometric mean over channels, starting at 1.
 
@@ -172,7 +172,7 @@ def held_out_errors(
     whitened time series. The true differences between trials add the same to it for any number. The
     weights of the time courses come from what the trials leave, so too many of them raise it.
     """
-    runs = [_Run(*parts, kernel) for parts in zip(schedules, bolds, series, strict=True)]
+    runs = [_WhitenedRun(*parts, kernel) for parts in zip(schedules, bolds, series, strict=True)]
     # A single run has only its own mean to go by.
     others, errors = 1 - np.eye(len(runs)) * (len(runs) > 1), []
     others /= (others @ [run.mean @ run.mean for run in runs])[:, None]
@@ -184,14 +184,16 @@ def held_out_errors(
     return np.exp(np.array(errors) - errors[0])
 
 
-class _Run:
+class _WhitenedRun:
     """One whitened run, in an orthonormal basis of its trials' regressors.
 
     The time courses are made orthonormal in what the trials leave, each to those before it. So the
     first k of them remove ``series[:, :k] @ weights[:k]`` from `fitted`.
     """
 
-    def __init__(self, schedule: Schedule, Y: np.ndarray, F: np.ndarray, kernel: Kernel) -> None:
+    def __init__(
+        self, schedule: Schedule, Y: np.ndarray, F: np.ndarray, kernel: ImpulseResponse
+    ) -> None:
         X, nuisance = schedule.regressors(kernel), schedule.nuisance.to_numpy()
         basis = column_space(nuisance)
         # Where trials are nearly as many as scans, their weakest combinations count as residuals.

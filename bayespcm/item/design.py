@@ -20,7 +20,7 @@ from bayespcm.item.events import (
     timing,
     transformation,
 )
-from bayespcm.item.response import Hrf, Kernel, kernel_of
+from bayespcm.item.response import Hrf, ImpulseResponse, kernel_of
 from bayespcm.messages import check_choice, check_count, check_positive, listed
 
 DRIFTS = ("cosine", "linear", "quadratic", "constant", "none")
@@ -188,7 +188,7 @@ class Schedule(NamedTuple):
         end = times[-1] + (1 - slice_time_ref) * tr
         return cls(onset, duration, times, end, tr, nuisance, owner)
 
-    def regressors(self, kernel: Kernel) -> np.ndarray:
+    def regressors(self, kernel: ImpulseResponse) -> np.ndarray:
         """Return the (n_scans, n_trials) responses."""
         return kernel.at(self.times[:, None] - self.onset, self.duration)
 

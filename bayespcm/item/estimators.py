@@ -20,7 +20,7 @@ from bayespcm.messages import warn
 from bayespcm.threads import one_blas_thread
 
 
-class _Decoder(BaseEstimator):
+class _TrialEstimator(BaseEstimator):
     __metadata_request__fit: ClassVar = {"U": True, "run": True}
     __metadata_request__predict: ClassVar = {"U": True}
     __metadata_request__predict_proba: ClassVar = {"U": True}
@@ -91,7 +91,7 @@ class _Decoder(BaseEstimator):
         return as_symmetric(U, "U")
 
 
-class Classifier(ClassifierMixin, _Decoder):
+class Classifier(ClassifierMixin, _TrialEstimator):
     """Classify trials whose estimates are correlated, as a scikit-learn estimator.
 
     Parameters
@@ -164,7 +164,7 @@ class Classifier(ClassifierMixin, _Decoder):
         return float(accuracy_score(y, self.predict(X, U=U), sample_weight=sample_weight))
 
 
-class Reconstructor(MultiOutputMixin, RegressorMixin, _Decoder):
+class Reconstructor(MultiOutputMixin, RegressorMixin, _TrialEstimator):
     """Reconstruct continuous variables from correlated trials, as a scikit-learn estimator.
 
     Parameters

@@ -29,7 +29,7 @@ from bayespcm.data.checks import as_matrix
 from bayespcm.data.effective_channels import Splits
 from bayespcm.data.projection import column_space, complement
 from bayespcm.item.design import Schedule, run_name
-from bayespcm.item.response import Kernel
+from bayespcm.item.response import ImpulseResponse
 from bayespcm.messages import listed
 
 # The prior variances of μ and of λ, over the squares of their standard errors.
@@ -119,7 +119,7 @@ class Frequencies:
         bands = [np.eye(count)[(place**0.75 * count).astype(int)] for place in places]
         self.bands = [each[:, np.vstack(bands).any(axis=0)] for each in bands]
 
-    def regressors(self, kernel: Kernel) -> list[np.ndarray]:
+    def regressors(self, kernel: ImpulseResponse) -> list[np.ndarray]:
         """Return each run's (n_contrasts, n_trials) regressors."""
         return [r @ s.regressors(kernel) for r, s in zip(self.rows, self.schedules, strict=True)]
 

@@ -23,7 +23,7 @@ class Shape(NamedTuple):
     undershoot: float = 1.0  # multiplies the negative part
 
 
-class Kernel(NamedTuple):
+class ImpulseResponse(NamedTuple):
     """The response to an impulse, as areas at evenly spaced lags. Lags may be negative."""
 
     lags: np.ndarray
@@ -34,11 +34,11 @@ class Kernel(NamedTuple):
         """The response itself, per second."""
         return self.areas / (self.lags[1] - self.lags[0])
 
-    def reshaped(self, shape: Shape) -> "Kernel":
+    def reshaped(self, shape: Shape) -> "ImpulseResponse":
         """Move the peak, stretch time around it, and scale the undershoot."""
         peak = self.lags[np.abs(self.areas).argmax()]
         areas = np.where(self.areas < 0, shape.undershoot * self.areas, self.areas)
-        return Kernel(peak + shape.shift + shape.width * (self.lags - peak), areas)
+        return ImpulseResponse(peak + shape.shift + shape.width * (self.lags - peak), areas)
 
     def at(self, delay: np.ndarray, duration: np.ndarray) -> np.ndarray:
         """Return the response `delay` seconds after the onsets of events, which are columns.
@@ -119,7 +119,7 @@ def described(hrf: Hrf) -> str:
     )
 
 
-def kernel_of(hrf: Hrf, tr: float) -> Kernel:
+def kernel_of(hrf: Hrf, tr: float) -> ImpulseResponse:
     """Return the kernel of anything that ``hrf`` takes."""
     if isinstance(hrf, Response | Shape):
         return kernel_of("spm", tr).reshaped(Shape(hrf.shift, hrf.width, hrf.undershoot))
@@ -135,7 +135,7 @@ def kernel_of(hrf: Hrf, tr: float) -> Kernel:
     else:
         check_choice("hrf", hrf, HRFS)
         areas = _named(hrf, float(tr))
-    return Kernel(np.arange(len(areas)) * (tr / _OVERSAMPLING), areas)
+    return ImpulseResponse(np.arange(len(areas)) * (tr / _OVERSAMPLING), areas)
 
 
 @lru_cache(16)

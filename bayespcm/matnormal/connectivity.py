@@ -135,7 +135,7 @@ def isfc(
     X = _centred(series, runs)
     if standardize:
         X /= np.sqrt(np.square(X).sum(axis=1, keepdims=True) / (len(runs) - runs.shape[1]))
-    model = _Model(X, runs)
+    model = _SubjectCovariance(X, runs)
     start = inputs.time_family(time_cov, codes)
     _, history, converged = alternate(model.cycle, start, _MOST_CYCLES, _TOLERANCE)
     warn_unsettled("The temporal covariance", converged, "Choose a simpler time_cov.")
@@ -157,7 +157,7 @@ def isfc(
     )
 
 
-class _Model:
+class _SubjectCovariance:
     """Rotated over subjects, their sum has the covariance ``n C + R`` and each contrast R."""
 
     def __init__(self, X: np.ndarray, runs: np.ndarray) -> None:
