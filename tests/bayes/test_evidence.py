@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayespcm as bp
+from bayespcm.data.dataset import run_indicator
 from tests import oracle, samples
 
 
@@ -69,3 +70,13 @@ def test_huge_hessian_is_refused():
     data = bp.Dataset(**samples.arrays(G=np.eye(120), runs=2))
     with pytest.raises(ValueError, match=r"7140 parameters.*'aic'"):
         bp.evidence(data, bp.Free("free"), temper=False)
+
+
+def test_rounding_does_not_change_the_draws_of_a_free_model(finger):
+    def evidence(seed):
+        data = finger[0][0]
+        Y = data.Y * (1 + 1e-15 * np.random.default_rng(seed).normal(size=data.Y.shape))
+        design = {"design": data.design, "run": run_indicator(data).argmax(axis=1)}
+        return bp.evidence(bp.Dataset(Y, **design), bp.Free("free")).log_evidence.iloc[0, 0]
+
+    assert np.ptp([evidence(seed) for seed in range(5)]) < 1e-5

@@ -146,7 +146,9 @@ class FreeForm(Form):
             values, vectors = np.linalg.eigh(identified.mT @ estimate[alike] @ identified)
             basis[alike, :, :d] = identified @ vectors[:, :, ::-1]
             spectrum[alike, :d] = values[:, ::-1]
-        return basis, spectrum, rank
+        # Rounding decides the signs of eigenvectors, and would so decide the draws of a seed.
+        leaning = np.sqrt(np.arange(basis.shape[1]) + np.pi) @ basis
+        return basis * np.where(leaning < 0, -1, 1)[:, None], spectrum, rank
 
 
 def _entries_of(labels: Labels, params: np.ndarray) -> dict[str, tuple]:
