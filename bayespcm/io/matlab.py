@@ -66,7 +66,7 @@ def read_matlab(path: Path, names: Collection[str] | None = None) -> dict[str, A
         check_values(shape if kind != "sparse" else (), f"{path}, variable {name}")
     # SciPy warns of MATLAB objects, which matter only if they are asked for.
     with unreadable_as(path, _KIND, _REMEDY), ignoring():
-        found = matlab.loadmat(str(path))
+        found = matlab.loadmat(str(path), spmatrix=False)
         # SciPy lists an object as "None", and keeps its name in the first field.
         if isinstance(unnamed := found.get("None"), matlab.MatlabOpaque):
             found[unnamed.item()[0].decode()] = found.pop("None")

@@ -1,4 +1,4 @@
-"""From a result to a description of its structure, with its arrays put in a store."""
+"""From a result of a known kind to a description of its structure, with its arrays in a store."""
 
 import math
 from collections import defaultdict

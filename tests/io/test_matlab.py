@@ -109,7 +109,8 @@ def test_files_that_matlab_wrote_give_the_same_in_every_version(tmp_path):
             assert all(select({name: value}, key) is part for key, part in parts(name, value))
     for name in ("3dmatrix", "cellnest", "emptycell", "sparse", "stringarray", "structnest"):
         path = BY_MATLAB / f"test{name}_7.4_GLNX86.mat"
-        again = save(tmp_path / "a.mat", {f"test{name}": loadmat(path)[f"test{name}"]}, "7.3")
+        stored = loadmat(path, spmatrix=False)[f"test{name}"]
+        again = save(tmp_path / "a.mat", {f"test{name}": stored}, "7.3")
         old, new = (dict(parts(*read_matlab(each).popitem())) for each in (path, again))
         assert old.keys() == new.keys()
         for key, value in old.items():
