@@ -59,7 +59,7 @@ if TYPE_CHECKING:
     from bayespcm.models.nonlinear import Nonlinear
     from bayespcm.models.priors import LogNormal, Normal, Priors
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Component",

@@ -1,7 +1,10 @@
+import atexit
 import gc
 import json
 import os
 import re
+import shutil
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +13,11 @@ from hypothesis import HealthCheck, settings
 
 import bayespcm as bp
 
+# Libraries choose their cache folders when they are first imported, so this comes before them all.
+os.environ["HOME"] = os.environ["USERPROFILE"] = tempfile.mkdtemp(prefix="bayespcm-home-")
+atexit.register(shutil.rmtree, os.environ["HOME"], ignore_errors=True)
+for variable in [name for name in os.environ if re.fullmatch(r"XDG_\w+_HOME|MPLCONFIGDIR", name)]:
+    del os.environ[variable]
 # The suite is long enough to repay compiling. test_compiling.py runs the kernels as Python.
 os.environ.setdefault("BAYESPCM_COMPILE", "always")
 # Importing, compiling and building graphs make many objects that last, and little garbage.
@@ -25,18 +33,23 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def find_data(name):
+    """Find a file of public data. Without it a test is skipped, unless CI was given the data."""
+    folder = os.environ.get("BAYESPCM_DATA")
+    if not folder or not Path(folder, name).exists():
+        stop = pytest.fail if folder and os.environ.get("CI") else pytest.skip
+        stop(f"needs {name} in the folder that BAYESPCM_DATA names; see docs/development.md")
+    return Path(folder, name)
+
+
 @pytest.fixture(scope="session")
 def real_data():
-    """Find a file of public data. Without it users see a skip, and CI a failure."""
+    return find_data
 
-    def find(name):
-        folder = os.environ.get("BAYESPCM_DATA")
-        if not folder or not Path(folder, name).exists():
-            stop = pytest.fail if os.environ.get("CI") else pytest.skip
-            stop(f"needs {name} in the folder that BAYESPCM_DATA names; see docs/development.md")
-        return Path(folder, name)
 
-    return find
+def pytest_runtest_setup(item):
+    for mark in item.iter_markers("data"):
+        find_data(*mark.args)
 
 
 @pytest.fixture(scope="session")
@@ -74,8 +87,11 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     """Deal the tests out in turn, so that every stack meets every module."""
     if stack := config.getoption("stack"):
-        items[:] = [
-            item
-            for k, item in enumerate(items)
-            if STACKS[k % 3] == stack or (stack != "floors" and _ON_BOTH.search(item.nodeid))
-        ]
+        items[:] = [item for k, item in enumerate(items) if stack in _stacks_of(item, k)]
+
+
+def _stacks_of(item, k):
+    # The first stack has no data, like a fresh clone. It shows that these tests then skip.
+    if "real_data" in item.fixturenames or item.get_closest_marker("data"):
+        return STACKS[0], STACKS[1 + k % 2]
+    return STACKS[k % 3], *(STACKS[:2] if _ON_BOTH.search(item.nodeid) else ())

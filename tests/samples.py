@@ -1,6 +1,7 @@
 """Seeded data and models for the tests."""
 
 import numpy as np
+import pytest
 
 import bayespcm as bp
 
@@ -103,3 +104,9 @@ def coupled(seed, G, design="balanced", channels=40, coupling=3 * HALVES):
         result["nuisance"] = np.random.default_rng(0).normal(size=(len(run), 2))
         noise += 5 * result["nuisance"] @ rng.normal(size=(2, channels))
     return result | {"Y": Z @ U.T + noise}
+
+
+def with_data_marks(scripts, word):
+    """Return scripts as test cases, marked as needing the public data if they hold a word."""
+    marks = {True: pytest.mark.data("pcm"), False: ()}
+    return [pytest.param(s, id=s.stem, marks=marks[word in s.read_text()]) for s in scripts]

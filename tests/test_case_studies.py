@@ -17,6 +17,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.spatial.distance import squareform
 
+from tests.samples import with_data_marks
+
 # rsa_reference.py needs rsatoolbox, and writes the numbers that tests/rsa checks against.
 SCRIPTS = sorted({*Path(__file__).parents[1].glob("case_studies/*.py")})
 SCRIPTS = [script for script in SCRIPTS if script.stem != "rsa_reference"]
@@ -24,12 +26,10 @@ SCRIPTS = [script for script in SCRIPTS if script.stem != "rsa_reference"]
 
 # Short chains may not mix, and say so.
 @pytest.mark.filterwarnings("ignore::bayespcm.ConvergenceWarning")
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
-def test_quick_mode_is_right(script, real_data, reference, tmp_path, monkeypatch):
+@pytest.mark.parametrize("script", with_data_marks(SCRIPTS, "BAYESPCM_DATA"))
+def test_quick_mode_is_right(script, reference, tmp_path, monkeypatch):
     check = globals().get(f"check_{script.stem}")
     assert check, f"Add check_{script.stem} to this file, with a result that the script must give."
-    if "BAYESPCM_DATA" in script.read_text():
-        real_data("pcm")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(script), "--quick"])
     pyplot.switch_backend("agg")

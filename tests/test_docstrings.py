@@ -64,11 +64,13 @@ def test_the_reference_shows_the_true_defaults():
                 assert defaults == {repr(kind.split('"')[1])}, (name, names)
 
 
-@pytest.mark.parametrize("name", PUBLIC)
-def test_example_runs_alone(name, tmp_path, monkeypatch, real_data):
+# With the file at hand, nothing is downloaded.
+NEEDS = {"bayespcm.io.fetch_example": pytest.mark.data("pcm/data_recipe_finger7T.mat")}
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=NEEDS.get(name, ())) for name in PUBLIC])
+def test_example_runs_alone(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    if name == "bayespcm.io.fetch_example":
-        real_data("pcm/data_recipe_finger7T.mat")  # With the file at hand, nothing is downloaded.
     pyplot.switch_backend("agg")
     text = section(PUBLIC[name], "Examples")
     example = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests.samples import with_data_marks
 from tests.test_manual import NUMBER, ROOT, assert_prints
 
 redraw = runpy.run_path(str(ROOT / "docs/tools/redraw.py"))
@@ -59,10 +60,8 @@ CHECKS = {each.__name__: each for each in (concepts, fingers, groups, raw_runs, 
 CHECKS["map"] = brain_map
 
 
-@pytest.mark.parametrize("script", redraw["SCRIPTS"], ids=lambda script: script.stem)
-def test_a_script_finds_the_truth_and_its_page_is_current(script, real_data, tmp_path, monkeypatch):
-    if "fetch_example" in script.read_text():
-        real_data("pcm")
+@pytest.mark.parametrize("script", with_data_marks(redraw["SCRIPTS"], "fetch_example"))
+def test_a_script_finds_the_truth_and_its_page_is_current(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     CHECKS[script.stem](**redraw["run"](script, tmp_path))
     name = f"{script.stem}.md"

@@ -218,7 +218,8 @@ def test_checksums_are_those_of_the_published_files(name, real_data):
 
 
 def test_haxby_comes_as_a_folder_from_where_the_environment_says(real_data):
-    assert bp.io.fetch_example("haxby", mirror="file:///nowhere") == real_data("haxby").resolve()
+    folder = real_data("haxby").resolve()
+    assert bp.io.fetch_example("haxby", mirror="file:///nowhere") == folder
     urls = [f"{each.source}/{each.name}".partition("mvpa2/data/")[2] for each in examples._haxby()]
     assert len(set(urls)) == 37
     assert {"haxby2001/sub001/BOLD/task001_run012/bold_moest.txt", "mask.nii.gz"} < set(urls)
