@@ -68,6 +68,17 @@ class Headlined(Summarised):
         return f"<{self._summary()[0]}>"
 
 
+class NotedFrame(pd.DataFrame):
+    """A table that shows its ``attrs["notes"]`` beneath it. Tables made from it are plain ones."""
+
+    def __repr__(self) -> str:
+        return "\n".join([super().__repr__(), *self.attrs.get("notes", ())])
+
+    def _repr_html_(self) -> str:
+        notes = (f"<p>{escape(note)}</p>" for note in self.attrs.get("notes", ()))
+        return "\n".join([super()._repr_html_() or "", *notes])
+
+
 def unconverged_lines(converged: pd.DataFrame) -> list[str]:
     """Return the line that closes a summary if a model, in the columns, has a fit that failed."""
     failed = converged.columns[~converged.all()]

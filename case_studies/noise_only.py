@@ -64,9 +64,9 @@ def log_bayes_factors(data, components, noise_model):
     """Return each subject's log Bayes factor for each component, as `compare --family` does."""
     family = bp.Family(components, base={"each": np.eye(len(data[0].conditions))})
     method = "laplace" if QUICK else "importance"
-    return family.inclusion(
-        bp.evidence(data, family, method=method, noise_model=noise_model)
-    ).log_bf
+    # The bare scores bring no warning of white noise, whose harm is what is measured here.
+    scores = bp.evidence(data, family, method=method, noise_model=noise_model).scores
+    return family.inclusion(scores).log_bf
 
 
 def found(data, components):

@@ -261,7 +261,6 @@ def test_sets_are_guessed_aloud_unless_the_spelling_confirms_them(labels, guesse
         ({"sets": (NAMES[:1], NAMES[1:])}, "1 and 3 labels"),
         ({"sets": (NAMES[:2], NAMES[1:3])}, "repeats 'index'"),
         ({"sets": (NAMES[:2], FINGERS[3:])}, "names 'little'"),
-        ({"sets": (NAMES[:1], NAMES[1:2])}, "'middle', 'ring' is in neither"),
         ({"sets": (NAMES[:2], NAMES[2:]), "n_items": 3}, "n_items is 3, but each set has 2"),
     ],
 )

@@ -12,13 +12,14 @@ from bayespcm.bayes.importance import MOST_ERROR, MOST_PARETO_K, integrate
 from bayespcm.bayes.posterior import PcmPosterior, Posterior
 from bayespcm.data.study import Data
 from bayespcm.fitting.batches import layout_of, per_model
+from bayespcm.fitting.checks import scored_fields
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.layout import params_of_variants
-from bayespcm.fitting.results import POOLINGS, PerModel, Scored, Tables, free_models, labelled_frame
+from bayespcm.fitting.results import POOLINGS, PerModel, Scored, Tables, labelled_frame
 from bayespcm.fitting.solve import warn_unconverged
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.messages import ConvergenceWarning, check_choice, listed, recorded_seed, warn
-from bayespcm.models.base import Model, Models, as_models, study_for
+from bayespcm.models.base import Model, Models, as_models, picked_for, study_for
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.progress import with_progress
 from bayespcm.threads import one_blas_thread
@@ -165,7 +166,8 @@ def evidence(
     check_choice("pooling", pooling, POOLINGS)
     chosen = as_models(models)
     priors = priors_for(method, priors, chosen)
-    subjects = Subjects.of(study_for(data, chosen), run_effect, noise_model, temper)
+    given = picked_for(data, chosen)
+    subjects = Subjects.of(study_for(given, chosen), run_effect, noise_model, temper)
     setting = Setting(subjects, pooling == "group", priors)
     root = seed_of_targets(seed)
     found = per_model(
@@ -175,11 +177,7 @@ def evidence(
         Evidence,
         subjects.study.index,
         dict(zip((model.name for model in chosen), found, strict=True)),
-        effective_channels=subjects.channels,
-        free_models=free_models(chosen),
-        run_effect=run_effect,
-        noise_model=subjects.noise_model,
-        condition_noise=subjects.condition_noise,
+        **scored_fields(given, subjects, chosen),
         method=method,
         pooling=pooling,
         priors=priors,

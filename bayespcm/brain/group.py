@@ -15,8 +15,9 @@ from bayespcm.brain.images import Grid, check_same_grid
 from bayespcm.brain.meshes import edges_of, vertex_areas
 from bayespcm.brain.results import Image, OnGrid, Searchlight
 from bayespcm.comparison.group import corrected_p, sign_patterns, t_of_unit_sums, unit_columns
-from bayespcm.comparison.people import over_people
+from bayespcm.comparison.people import plain_means
 from bayespcm.comparison.random_effects import select
+from bayespcm.comparison.shuffles import FEWEST, LEVEL, distinct, shuffled_p, with_shuffles
 from bayespcm.comparison.weights import tested_scale
 from bayespcm.data.checks import one_or_many
 from bayespcm.display import Summarised, Summary, Table
@@ -27,6 +28,10 @@ from bayespcm.threads import one_blas_thread
 _CENTRES_AT_ONCE = 2000
 # Of the quadrature. They give exceedance probabilities to about 0.001.
 _NODES = 64
+_OF_SCORES = (
+    "A model can score above the null model, or above chance, by picking up other structure that "
+    "resembles it. Only the maps of a PCM searchlight's components are tested for that."
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -47,7 +52,12 @@ class GroupMaps(OnGrid, Summarised):
         For PCM, centre by (model, component); `component_maps` holds the same as images.
 
         - "mean", "log_bf": the weight and its log Bayes factor, as `population` gives them.
-        - "p_fwe", "tfce", "p_tfce": as above, for the test that the weight is above 0.
+        - "p_fwe", "tfce", "p_tfce": as above, for the test that the weight is above 0. Where the
+          component does not beat its shuffled versions, both p are raised to "p_shuffled". So a
+          corrected p below 0.05 means that it is present.
+        - "p_shuffled": the share of its shuffled versions that fit as well; NaN if it has no test.
+    notes : tuple of str
+        What the maps do not show, in sentences.
     n_subjects : int
         The number of searchlights that were combined.
     criterion : str
@@ -58,6 +68,7 @@ class GroupMaps(OnGrid, Summarised):
     n_subjects: int
     criterion: str
     components: dict[str, pd.DataFrame] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     @property
     def maps(self) -> dict[str, Mapping[Any, Image]]:
@@ -79,6 +90,7 @@ class GroupMaps(OnGrid, Summarised):
             f"{len(self.centres)} centres",
             "Centres with a corrected p below 0.05:",
             *(counts(each) for each in (self.tables, self.components) if each),
+            *self.notes,
         ]
 
 
@@ -154,7 +166,8 @@ def group_maps(
         effects = (np.array([table[model] for table in own]) for model in own[0])
         tables = _tables([_of_scores(each, test) for each in effects], own[0].columns)
         tables |= _selection(subjects, rows, prior) if first.baseline is None else {}
-    if not (components := _components(subjects, rows, test)) and alone:
+    components, notes = _components(subjects, rows, test)
+    if not components and alone:
         raise ValueError(
             "A single model has no other to be compared with, and these searchlights hold no "
             "components. Add a null model, or give runs in which the conditions repeat."
@@ -175,6 +188,7 @@ def group_maps(
         settings=options | {"searchlight": first.settings},
         tables=tables,
         components=components,
+        notes=(*[_OF_SCORES] * bool(tables and "target" not in first.settings), *notes),
         n_subjects=len(subjects),
         criterion=first.criterion,
     )
@@ -266,31 +280,74 @@ def _of_scores(effects: np.ndarray, test: Callable) -> dict[str, np.ndarray]:
     return {"mean": effects.mean(axis=0), "t": t, "p": p} | test(effects)
 
 
-def _components(subjects: tuple[Searchlight, ...], rows: list, test: Callable) -> dict:
-    """Infer each component that all subjects have, as `population` does."""
+def _components(subjects: tuple[Searchlight, ...], rows: list, test: Callable) -> tuple[dict, list]:
+    """Infer each component that all subjects have, as `population` does. Also return notes."""
     own = [(s.components, s.total, r) for s, r in zip(subjects, rows, strict=True)]
     known = [
         (table, total[r], r) for table, total, r in own if table is not None and total is not None
     ]
     if len(known) < len(subjects):
-        return {}
+        return {}, []
     first, count = known[0][0].columns, len(subjects)
     keys = first[[all(key in table for table, *_ in known) for key in first]]
-    scale = tested_scale(np.array([total for _, total, _ in known]), count)
+    totals = np.array([total for _, total, _ in known])
+    scale, shuffled = tested_scale(totals, count), _Shuffled(subjects, rows, totals)
+    tested: list[dict] = []
     found: list[dict] = []
     for key in keys:
         weights = np.array([table[key].to_numpy()[r] for table, _, r in known])
-        tested = over_people(weights / scale, np.empty((count, 0)), np.arange(count))
-        log_bf, measured = tested.log_bf_of(0), np.isfinite(weights)
+        log_bf, measured = (
+            plain_means(weights / scale, np.arange(count)).log_bf_of(0),
+            np.isfinite(weights),
+        )
         mean = np.where(measured, weights, 0).sum(axis=0) / np.maximum(measured.sum(axis=0), 1)
         # A null model of equal distances repeats the signal, and its test need not be repeated.
-        same = (f for f in found if np.allclose(f["log_bf"], log_bf, 0, 1e-7, equal_nan=True))
-        maps = (next(same, None) or test(np.nan_to_num(weights / scale))) | {
-            "mean": mean,
-            "log_bf": log_bf,
-        }
+        same = (f for f in tested if np.allclose(f["log_bf"], log_bf, 0, 1e-7, equal_nan=True))
+        maps = next(same, None) or test(np.nan_to_num(weights / scale))
+        tested.append(maps := maps | {"mean": mean, "log_bf": log_bf})
+        corrected = [name for name in ("p_fwe", "p_tfce") if name in maps]
+        has_signal = np.min([tested[0][name] for name in corrected], axis=0) < LEVEL
+        p = shuffled.p(key, has_signal)
+        maps = maps | {name: with_shuffles(maps[name], p) for name in corrected} | {"p_shuffled": p}
         found.append({name: np.where(np.isnan(log_bf), np.nan, x) for name, x in maps.items()})
-    return _tables(found, keys)
+    return _tables(found, keys), shuffled.notes()
+
+
+class _Shuffled:
+    """The shuffle test at every centre, from what the subjects' searchlights have kept."""
+
+    def __init__(self, subjects: tuple[Searchlight, ...], rows: list, totals: np.ndarray) -> None:
+        self._own, self._rows, self._totals = [s.shuffled or {} for s in subjects], rows, totals
+        self._untested: list[str] = []
+        self._fault = ""
+        if not all(self._own):
+            self._fault = "some searchlights come from an earlier release. Run them again"
+        elif len({own["conditions"] for own in self._own}) > 1 and self._own[0]["marks"]:
+            self._fault = "the subjects differ in their conditions. Keep those that all have"
+
+    def p(self, key: tuple, has_signal: np.ndarray) -> np.ndarray:
+        """Return a component's p at each centre, which is NaN if it has no test."""
+        if self._fault or not all(key in own["readouts"] for own in self._own):
+            if not self._fault and key in self._own[0]["marks"]:
+                self._untested.append(key[1])
+            return np.full(len(has_signal), np.nan)
+        kept = distinct(np.sum([own["marks"][key] for own in self._own], axis=0))
+        products = np.zeros((len(kept), len(has_signal)), np.float32)
+        for own, rows, total in zip(self._own, self._rows, self._totals, strict=True):
+            relative = np.nan_to_num(own["values"][rows] / total[:, None]).astype(np.float32)
+            products += own["readouts"][key][kept].astype(np.float32) @ relative.T
+        return shuffled_p(products, has_signal)
+
+    def notes(self) -> list[str]:
+        """Say which components had no test. What the user can mend is also a warning."""
+        risk = "other structure that resembles a component can pass for it"
+        if self._fault:
+            warn(note := f"There is no shuffle test, so {risk}. That is because {self._fault}.")
+            return [note]
+        return [
+            f"The conditions of {listed(dict.fromkeys(self._untested))} allow fewer than {FEWEST} "
+            f"distinct shuffles, too few for a shuffle test. So {risk}."
+        ] * bool(self._untested)
 
 
 def _tables(maps: list[dict[str, np.ndarray]], columns: pd.Index) -> dict[str, pd.DataFrame]:

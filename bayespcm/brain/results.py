@@ -101,6 +101,9 @@ class Searchlight(OnGrid, Summarised):
         there, which may be negative. The signal is ("", "signal"). `group_maps` infers from them.
     total : (n_centres,) array or None
         The second moment of signal and noise together, by which those weights are scaled for tests.
+    shuffled : dict or None
+        What `group_maps` needs to test each component against shuffled versions of itself. Its
+        contents are not for other uses.
     failed : DataFrame
         The ``i``, ``j``, ``k`` or ``vertex``, and the ``reason``, of each centre that has no score.
     criterion : str
@@ -120,6 +123,7 @@ class Searchlight(OnGrid, Summarised):
     converged: pd.DataFrame | None = None
     components: pd.DataFrame | None = None
     total: np.ndarray | None = None
+    shuffled: dict[str, Any] | None = None
 
     @property
     def maps(self) -> Mapping[Any, Image]:

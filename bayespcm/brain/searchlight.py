@@ -144,12 +144,14 @@ def searchlight(
     settings["noise_model"] = one.noise_model
     residuals = None if shrinkage is None else residuals_in(images)
     root = int(np.random.default_rng(seed).integers(2**63)) * (score == "importance")
-    analysis, extras = _analysis(data, one, residuals, chosen, family, settings | {"root": root})
+    analysis, extras, shuffles = _analysis(
+        data, one, residuals, chosen, family, settings | {"root": root}
+    )
     identity = {"data": (data, residuals), "models": chosen, "seed": root}
     values, shared = sweep.run(data.channels, analysis, identity, settings)
     return Searchlight(
         **shared,
-        **_tables(values, as_index([model.name for model in chosen], "model"), extras),
+        **_tables(values, as_index([model.name for model in chosen], "model"), extras, shuffles),
         criterion=f"{'tempered ' * settings['temper']}{_SCORES[score]}",
     )
 
@@ -161,7 +163,7 @@ def _analysis(
     models: tuple,
     family: Family | None,
     settings: dict[str, Any],
-) -> tuple[Analysis, list]:
+) -> tuple[Analysis, list, dict]:
     slow, coupled = settings["score"] in ("crossval", "importance"), one.noise_model == "coupled"
     apart = settings["shrinkage"] is not None or (coupled and data.noise_components)
     weights = UnbiasedWeights(
@@ -178,12 +180,11 @@ def _analysis(
     rows += 20 * r * r * coupled
     memory = 100 + (0 if scorer.is_quick else 3 * terms * r * r + rows + 60 * terms * len(models))
     most = 4096 if scorer.is_quick else 32 if slow or isinstance(source, Separate) else 1024
-    return Analysis(
-        source.values, scorer, outputs, most, memory, isinstance(source, Separate)
-    ), scorer.extras
+    analysis = Analysis(source.values, scorer, outputs, most, memory, isinstance(source, Separate))
+    return analysis, scorer.extras, weights.shuffles
 
 
-def _tables(values: np.ndarray, models: pd.Index, extras: list) -> dict[str, Any]:
+def _tables(values: np.ndarray, models: pd.Index, extras: list, shuffles: dict) -> dict[str, Any]:
     scores, flags, rest = np.split(values, [len(models), 2 * len(models)], axis=1)
     columns: dict[Any, dict] = {}
     for (table, label), column in zip(extras, rest.T, strict=True):
@@ -199,6 +200,8 @@ def _tables(values: np.ndarray, models: pd.Index, extras: list) -> dict[str, Any
     if unbiased:
         unbiased["components"].columns.names = ["model", "component"]
         unbiased["total"] = unbiased["total"].to_numpy().ravel()
+        products = frames.pop("shuffled", pd.DataFrame(index=range(len(values))))
+        unbiased["shuffled"] = shuffles | {"values": products.to_numpy(np.float32)}
     return unbiased | {
         "scores": pd.DataFrame(scores, columns=models),
         "converged": pd.DataFrame(flags == 1, columns=models),

@@ -15,8 +15,8 @@ from pandas.api.types import is_numeric_dtype
 import bayespcm as bp
 from bayespcm.cli.compare_page import Context, page_of_region, page_of_regions
 from bayespcm.cli.conclusions import (
+    JUDGED,
     LABELS,
-    MARKS,
     NUMBERS,
     Finding,
     People,
@@ -38,6 +38,7 @@ from bayespcm.cli.sources import (
     sources_of,
 )
 from bayespcm.cli.timecourse import are_epochs, over_time, read_epochs
+from bayespcm.comparison.verdicts import MARKS
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.predictors import predictor_table
 from bayespcm.data.study import Study
@@ -92,7 +93,8 @@ def from_files(given: Given) -> Outcome | None:
         ignore_index=True,
     )
     stated = findings_by_region(table, hypotheses)
-    _print(stated, ())
+    notes = [each["notes"] for each in concluded.values()]
+    _print(stated, [note for note in notes[0] if all(note in own for own in notes)])
     found = each_region(analyse, hypotheses, options)
     found = {label: each | concluded[label] for label, each in found.items()}
     scores = pd.concat({k: each["scores"].scores for k, each in found.items()}, names=["region"])
@@ -100,7 +102,7 @@ def from_files(given: Given) -> Outcome | None:
     results = {"regions": found, "settings": context._asdict()}
     page["findings"] = stated
     summary = page["overview"].to_string(float_format="{:.2f}".format, max_rows=60)
-    tables = {SCORES: scores.swaplevel(), CONCLUSIONS: table.set_index(LABELS)[NUMBERS]}
+    tables = {SCORES: scores.swaplevel(), CONCLUSIONS: table.set_index(LABELS)[NUMBERS + JUDGED]}
     return Outcome(
         read,
         f"Single subjects' evidence\n{summary}",
@@ -130,7 +132,7 @@ def one_region(
     page = page_of_region(found, data, context, hypotheses) | {"findings": stated}
     tables = {
         SCORES: found["scores"].scores,
-        CONCLUSIONS: found["conclusions"].set_index(LABELS)[NUMBERS],
+        CONCLUSIONS: found["conclusions"].set_index(LABELS)[NUMBERS + JUDGED],
     }
     results = found | {"settings": context._asdict()}
     return Outcome(read, _summary(found), "compare.html", page, results, tables)

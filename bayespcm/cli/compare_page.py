@@ -8,10 +8,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayespcm import plot
-from bayespcm.cli.conclusions import LABELS, MARKS, NUMBERS, by_region, is_empty, rows_of
+from bayespcm.cli.conclusions import LABELS, NUMBERS, by_region, is_empty, rows_of
 from bayespcm.cli.models import Hypotheses
 from bayespcm.cli.report import cells, drawn, image
 from bayespcm.comparison.answers import FEW_PEOPLE
+from bayespcm.comparison.verdicts import MARKS
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.geometry import one_matrix
 from bayespcm.plot.population import evidence_by_region, forest
@@ -27,6 +28,7 @@ _HEADINGS = {
     "eti95_lower": "95% from",
     "eti95_upper": "to",
     "log_bf": "log BF",
+    "p_shuffled": "p against shuffles",
 }
 
 
@@ -133,7 +135,8 @@ def _conclusions(found: Mapping[str, Any], hypotheses: Hypotheses) -> dict:
     if len(rows):
         figure = Figure((7, 1.3 + 0.45 * len(rows)), layout="constrained")
         if population is None:
-            forest(rows, None, figure.subplots()).set_xlabel("weight: mean and 95% interval")
+            words = rows_of(table, "component", hypotheses.joint)["verdict"]
+            forest(rows, None, figure.subplots(), words).set_xlabel("weight: mean and 95% interval")
         else:
             plot.weights(population, model=hypotheses.joint, ax=figure.subplots())
         if truth := hypotheses.truth:
@@ -164,7 +167,7 @@ def _shared(hypotheses: Hypotheses, regions: Iterable[Mapping]) -> dict:
 
 def _answers(table: pd.DataFrame) -> list[dict]:
     found = []
-    for _, rows in table.drop(columns="region").groupby("question", sort=False):
+    for _, rows in table.drop(columns=["region", "reason"]).groupby("question", sort=False):
         rows = rows.dropna(axis=1, how="all")
         rows = rows.set_index([label for label in LABELS if label in rows])
         if "mean" in rows:

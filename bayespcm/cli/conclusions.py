@@ -6,31 +6,32 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-import bayespcm as bp
 from bayespcm.cli.models import Hypotheses
-from bayespcm.comparison.answers import ABSENT, PRESENT, Questions
+from bayespcm.comparison.answers import PopulationTables
+from bayespcm.comparison.moments import SubjectMoments
+from bayespcm.comparison.one_person import of_one_person
 from bayespcm.comparison.people import false_discovery_rate
-from bayespcm.comparison.population import infer, verdict
-from bayespcm.comparison.weights import EACH, SubjectMoments, components_of, with_background
+from bayespcm.comparison.population import infer
+from bayespcm.comparison.questions import Questions
+from bayespcm.comparison.shuffles import LEVEL
+from bayespcm.comparison.verdicts import COLUMNS, PRESENT, remark
+from bayespcm.comparison.weights import EACH
 from bayespcm.data.dataset import Dataset
-from bayespcm.data.labels import as_index
 from bayespcm.data.second_moment import UnreplicatedError
 from bayespcm.data.study import Study
-from bayespcm.messages import warn
-from bayespcm.models.component import WeightedSum
+from bayespcm.messages import listed, warn
 from bayespcm.threads import one_blas_thread
 
 LABELS = ["question", "region", "model", "component", "other", "predictor"]
 NUMBERS = ["mean", "eti95_lower", "eti95_upper", "log_bf"]
-MARKS = (
-    f"Present means a log Bayes factor (log BF) above {PRESENT:g}, and absent one below {ABSENT:g}."
-)
+JUDGED = ["verdict", "p_shuffled", "reason"]
 TABLES = {
     "signal": "signal",
     "component": "components",
     "explained": "explained",
     "difference": "differences",
     "effect": "effects",
+    "group": "groups",
 }
 _MOST_COMPARED = 6
 
@@ -59,25 +60,25 @@ def conclude(
     try:
         if len(data) == 1 or (person is not None and person.nunique() == 1):
             moments = SubjectMoments(study, options.run_effect)
-            return _of_one_person(moments, models, options) | _crossvalidated(moments)
+            shared = {key: getattr(options, key) for key in ("temper", "run_effect", "noise_model")}
+            *own, notes = of_one_person(moments, models, options.seed, shared)
+            return {"conclusions": joined(*own), "notes": notes} | _crossvalidated(moments)
         with one_blas_thread():
             asked = Questions(
                 study, models, predictors, person, 0.95, options.run_effect, options.seed
             )
-            found = infer(asked)[0]
+            found = infer(asked, measured := asked.measured())[0]
     except UnreplicatedError as error:
         warn(f"The report draws no conclusions, and shows no crossvalidated G. {error}")
-        return {"conclusions": _joined({}), "notes": ()}
-    tables = {question: getattr(found, name) for question, name in TABLES.items()}
-    table = _joined(tables, found.doubtful)
-    notes = found.notes
+        return {"conclusions": joined({}, pd.DataFrame(columns=COLUMNS)), "notes": ()}
+    table, notes = conclusions_of(found), found.notes
     if found.n_people < len(data):
         notes += (
             f"The {len(data)} datasets come from {found.n_people} people, and count as repeated "
             "measures here. Single subjects' evidence takes each dataset on its own.",
         )
     return {"conclusions": table, "notes": notes, "population": found} | _crossvalidated(
-        asked.moments
+        measured.moments
     )
 
 
@@ -90,53 +91,27 @@ def _crossvalidated(moments: SubjectMoments) -> dict:
     return {"crossvalidated_G": study.label(G)}
 
 
-def _of_one_person(moments: SubjectMoments, models: list[WeightedSum], options: Any) -> dict:
-    """Set each model, with the identity, against itself without each component in turn."""
-    study, labels = moments.study, as_index(moments.study.conditions, "")
-    shared: dict = {key: getattr(options, key) for key in ("temper", "run_effect", "noise_model")}
-
-    def judge(name: str, components: dict) -> tuple[pd.DataFrame, float]:
-        """Return a row for each component, and the log evidence of the whole model."""
-        parts = with_background(components, moments)
-        parts = {h: pd.DataFrame(G[0], labels, labels) for h, G in parts.items()}
-        whole, zeros = bp.Component(name, parts), np.zeros((len(labels),) * 2)
-        rest = {f"{name} without {h}": {k: G for k, G in parts.items() if k != h} for h in parts}
-        others = [bp.Component(k, own) if own else bp.Fixed(k, zeros) for k, own in rest.items()]
-        score, *lesser = bp.evidence(
-            study, [whole, *others], seed=options.seed, **shared
-        ).scores.sum()
-        table = bp.laplace_intervals(study, whole, pooling="group", **shared)
-        table = table.loc[[f"weight[{h}]" for h in parts], NUMBERS[:3]].set_axis(list(parts))
-        return table.assign(log_bf=score - np.array(lesser)), score
-
-    signal, score = judge("the identity", {"signal": np.eye(len(labels))[None]})
-    found = {m.name: judge(m.name, own) for m in models if (own := components_of(m, study))}
-    # Signal may take the form of any of the models.
-    wholes = [score, *(each for _, each in found.values())]
-    signal["log_bf"] += np.logaddexp.reduce(wholes) - np.log(len(wholes)) - score
-    rows = pd.concat(
-        {name: table for name, (table, _) in found.items()}, names=["model", "component"]
-    )
-    tables = {"signal": signal.head(1), "component": rows}
-    note = (
-        "These conclusions are about one person, from that person's own evidence. They say nothing "
-        "about a population, and the models' shares need three people."
-    )
-    return {"conclusions": _joined(tables), "notes": (note,)}
+def conclusions_of(found: PopulationTables) -> pd.DataFrame:
+    """Return all the answers of a population or a time course as one table."""
+    return joined({key: getattr(found, name) for key, name in TABLES.items()}, found.verdicts)
 
 
-def _joined(tables: Mapping[str, pd.DataFrame], doubtful: tuple = ()) -> pd.DataFrame:
-    rows = [
-        {"question": question} | row
+def joined(tables: Mapping[str, pd.DataFrame], verdicts: pd.DataFrame) -> pd.DataFrame:
+    """Stack the answers to each question. Those that are tests have their verdicts in one order."""
+    parts = [
+        table.reset_index()
+        .rename(columns={"level": "other"})
+        .astype(object)
+        .assign(question=question)
         for question, table in tables.items()
-        for row in table.reset_index().to_dict("records")
+        if len(table)
     ]
-    for row in rows:
-        if "log_bf" in row:
-            key = row.get("model"), row.get("component")
-            row["verdict"] = verdict(row["log_bf"], "predictor" not in row and key in doubtful)
-    table = pd.DataFrame(rows, columns=[*LABELS, *NUMBERS, "verdict"])
-    return table.astype(dict.fromkeys(LABELS, object) | dict.fromkeys(NUMBERS, float))
+    rows = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+    time = ["time"] * ("time" in rows)
+    rows = rows.reindex(columns=[*LABELS, *time, *NUMBERS])
+    rows = rows.astype(dict.fromkeys(LABELS, object) | dict.fromkeys([*time, *NUMBERS], float))
+    tested = rows.index[rows["question"].isin(["signal", "component", "effect"])]
+    return rows.join(verdicts[JUDGED].set_axis(tested))
 
 
 def rows_of(table: pd.DataFrame, question: str, model: str | None = None) -> pd.DataFrame:
@@ -172,16 +147,20 @@ def findings(table: pd.DataFrame, hypotheses: Hypotheses, people: People | None)
 def _on_signal(table: pd.DataFrame) -> Finding:
     row = rows_of(table, "signal").iloc[0]
     word, evidence = row["verdict"], f"(log BF {row['log_bf']:.1f})"
-    body = {
-        "present": f"The conditions' patterns differ {evidence}.",
-        "absent": f"The data favour noise alone over conditions that differ overall {evidence}.",
-        "undecided": f"The data do not show clearly that the conditions differ overall {evidence}.",
-    }[word]
+    if word == "present":
+        return _finding("Signal is present.", f"The conditions' patterns differ {evidence}.", row)
+    body = f"The data do not show clearly that the conditions differ overall {evidence}."
     if is_empty(table):
         body += (
-            " There is nothing to find." if word == "absent" else " There may be nothing to find."
+            f" Their patterns vary by at most {max(row['eti95_upper'], 0):.3g}, in the squared "
+            "units of the data. There may be nothing to find."
         )
     return Finding(f"Signal is {word}.", body)
+
+
+def _finding(head: str, body: str, row: pd.Series) -> Finding:
+    """Add whatever the reason of a row says beyond its verdict."""
+    return Finding(head, f"{body} {remark(row['reason'])}".strip())
 
 
 def _on_components(table: pd.DataFrame, hypotheses: Hypotheses) -> Iterator[Finding]:
@@ -198,9 +177,9 @@ def _on_components(table: pd.DataFrame, hypotheses: Hypotheses) -> Iterator[Find
             if word == "absent":
                 body += f" {alone}, but the other components account for that."
             else:
-                word = "present when fitted alone, and undecided beside the others"
-                body = f"{alone}. {body}"
-        yield Finding(f"The component {label} is {word}.", body)
+                word = f"present when fitted alone, and {word} beside the others"
+                body = _finding("", f"{alone}.", own.iloc[0]).body + f" {body}"
+        yield _finding(f"The component {label} is {word}.", body, row)
 
 
 def _on_effects(
@@ -209,6 +188,7 @@ def _on_effects(
     if people is None:
         return
     effects, first = rows_of(table, "effect", hypotheses.joint), people.predictors.min()
+    groups = rows_of(table, "group", hypotheses.joint).dropna(subset="mean")
     for _, row in effects[effects["component"].isin(list(hypotheses.matrices))].iterrows():
         name = row["predictor"]
         step = f"Per unit of {name}"
@@ -216,10 +196,12 @@ def _on_effects(
             name = max((x for x in first.index if name.startswith(f"{x}: ")), key=len)
             step = f"From {first[name]} to {row['predictor'].removeprefix(f'{name}: ')}"
         body = f"{step}, its weight changes by {_estimate(row)}."
-        yield Finding(
-            f"An effect of {name} on {row['component']} is {row['verdict']}.",
-            "It cannot be measured." if np.isnan(row["mean"]) else body,
-        )
+        own = groups[(groups["component"] == row["component"]) & (groups["predictor"] == name)]
+        if len(own):
+            means = (f"{x:.3g} for {level}" for level, x in own[["other", "mean"]].to_numpy())
+            body += f" The means are {', '.join(means)}."
+        head = f"An effect of {name} on {row['component']} is {row['verdict']}."
+        yield _finding(head, "It cannot be measured." if np.isnan(row["mean"]) else body, row)
 
 
 def _on_shares(table: pd.DataFrame) -> Iterator[Finding]:
@@ -257,7 +239,10 @@ def _percent(row: pd.Series) -> list[str]:
 
 def _estimate(row: pd.Series) -> str:
     mean, lower, upper, log_bf = row[NUMBERS]
-    return f"{mean:.3g} (95% interval {lower:.3g} to {upper:.3g}; log BF {log_bf:.1f})"
+    shuffled = f"; p against shuffles {row['p_shuffled']:.2g}" * bool(
+        log_bf > PRESENT and row["p_shuffled"] > 0
+    )
+    return f"{mean:.3g} (95% interval {lower:.3g} to {upper:.3g}; log BF {log_bf:.1f}{shuffled})"
 
 
 def by_region(table: pd.DataFrame, hypotheses: Hypotheses, column: str) -> pd.DataFrame:
@@ -284,19 +269,31 @@ def findings_by_region(table: pd.DataFrame, hypotheses: Hypotheses) -> list[Find
     """Say in which regions each thing is present, and how many of those findings may be false."""
     if table.empty:
         return findings(table, hypotheses, None)
-    log_bf, verdicts = (by_region(table, hypotheses, column) for column in ("log_bf", "verdict"))
+    columns = ("log_bf", "verdict", "p_shuffled", "reason")
+    log_bf, verdicts, p, reasons = (by_region(table, hypotheses, column) for column in columns)
     found = []
     for name, words in verdicts.items():
         evidence, counts = log_bf[name].fillna(0), words.fillna("undecided").value_counts()
-        present, absent = (counts.get(word, 0) for word in ("present", "absent"))
-        body = f"It is absent in {absent}, and undecided in {len(words) - present - absent}."
-        if present:
-            rate = false_discovery_rate(evidence.to_numpy(), (words == "present").to_numpy())
-            strongest = ", ".join(map(str, evidence.nlargest(min(present, 5)).index))
+        others = [
+            f"{word} in {counts[word]}" for word in ("unspecific", "absent") if word in counts
+        ]
+        body = f"undecided in {counts.get('undecided', 0)}"
+        body = f"It is {', '.join(others)}, and {body}." if others else f"It is {body}."
+        if present := (called := words == "present").sum():
+            rate = false_discovery_rate(evidence.to_numpy(), called.to_numpy())
+            # An arbitrary matrix beats its shuffles in one region of 20, and fails them in others.
+            arbitrary = min(2 * LEVEL * (p[name] > 0.5).sum(), counts.get("unspecific", 0))
+            rate = min(rate + arbitrary / present, 1)
+            strongest = ", ".join(map(str, evidence[called].nlargest(5).index))
             where = "Those with the most evidence are" if present > 5 else "They are regions"
             where = "That is region" if present == 1 else where
             said = "below 0.1%" if rate < 0.001 else f"{100 * rate:.{int(rate < 0.1)}f}%"
             body = f"{where} {strongest}, and the false discovery rate is {said}. {body}"
+            limits = reasons[name][called].map(remark)
+            for text, own in limits[limits != ""].groupby(limits, sort=False):
+                body += (
+                    f" {text}" if len(own) == present else f" Of region {listed(own.index)}: {text}"
+                )
         subject = "Signal" if name == "signal" else f"The {name}{',' * name.endswith('alone')}"
         found.append(Finding(f"{subject} is present in {present} of {len(words)} regions.", body))
     return found

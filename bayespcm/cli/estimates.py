@@ -159,6 +159,7 @@ def _without(run: Trials, ignored: list[str]) -> Trials:
         patterns=run.patterns[kept],
         U=run.U[np.ix_(kept, kept)],
         events=run.events[kept],
+        onsets=None if run.onsets is None else run.onsets[kept],
         T=run.T.loc[kept, [column not in gone for column in run.T]],
         settings={**run.settings, "ignored": tuple(gone)},
     )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import bayespcm as bp
-from bayespcm.cli.conclusions import LABELS, NUMBERS, TABLES, Finding, People
+from bayespcm.cli.conclusions import JUDGED, LABELS, NUMBERS, Finding, People, conclusions_of
 from bayespcm.cli.estimates import check_ignored
 from bayespcm.cli.models import Hypotheses
 from bayespcm.cli.output import CONCLUSIONS, ONSETS, Outcome, checkpoint_in
@@ -18,6 +18,7 @@ from bayespcm.cli.overview import Entry, announce, entry_of_dataset
 from bayespcm.cli.report import cells, drawn
 from bayespcm.cli.sources import RAW_OPTIONS, Given, described, names_of, paths, refuse_unused
 from bayespcm.comparison.timecourse import Timecourse
+from bayespcm.comparison.verdicts import remark
 from bayespcm.data.checks import check_unique
 from bayespcm.data.epochs import Epochs, study_of
 from bayespcm.data.labels import positions
@@ -142,17 +143,22 @@ def over_time(
 def _findings(found: Timecourse, model: str) -> Iterator[Finding]:
     """State when there is signal, each component of the model of all matrices, and each effect."""
     times, onsets = found.times, dict(found.onsets.iterrows())
-    courses = found.corrected.to_numpy().reshape(-1, len(times), 2)
-    for key, course in zip(found.corrected.index[:: len(times)], courses, strict=True):
-        (question, own, component, predictor, _), (log_bf, p) = key, course.T
+    for start in range(0, len(found.verdicts), len(times)):
+        course = found.verdicts.iloc[start : start + len(times)]
+        (question, own, component, predictor, _), log_bf = (
+            course.index[0],
+            course["log_bf"].to_numpy(),
+        )
         if (question != "signal" and own != model) or np.isnan(log_bf).all():
             continue
         what = {"signal": "Signal", "component": f"The component {component}"}.get(
             question, f"An effect of {predictor} on {component}"
         )
-        best = np.nanargmax(log_bf)
+        best, present = np.nanargmax(log_bf), (course["verdict"] == "present").to_numpy()
         peak = f"Its largest log Bayes factor is {log_bf[best]:.1f}, at {times[best]:.3g} s."
-        if not len(shown := times[p < 1 - found.prob]):
+        limit = remark(course["reason"].iloc[present.argmax() if present.any() else best])
+        peak = f"{peak} {limit}".strip()
+        if not len(shown := times[present]):
             yield Finding(f"{what} is not shown at any time.", peak)
             continue
         head = (
@@ -160,17 +166,13 @@ def _findings(found: Timecourse, model: str) -> Iterator[Finding]:
         )
         if question != "effect":
             onset, lower, upper, _ = onsets[(own, component) if own else ("", "signal")]
-            start = f"{lower:.3g}" if np.isfinite(lower) else "before the first time"
-            peak = f"Its onset is at {onset:.3g} s (95% interval {start} to {upper:.3g}). {peak}"
+            first = f"{lower:.3g}" if np.isfinite(lower) else "before the first time"
+            peak = f"Its onset is at {onset:.3g} s (95% interval {first} to {upper:.3g}). {peak}"
         yield Finding(head, peak)
 
 
 def _conclusions(found: Timecourse) -> pd.DataFrame:
     """Return the rows of a region's conclusions for each time, with their corrected p."""
-    parts = {question: getattr(found, name).reset_index() for question, name in TABLES.items()}
-    tested = [parts[question] for question in ("signal", "component", "effect")]
-    p = np.split(found.corrected["p_fwe"].to_numpy(), np.cumsum(list(map(len, tested)))[:-1])
-    for table, own in zip(tested, p, strict=True):
-        table["p_fwe"] = own
-    table = pd.concat([t.assign(question=question) for question, t in parts.items() if len(t)])
-    return table.reindex(columns=[*LABELS, "time", *NUMBERS, "p_fwe"]).set_index([*LABELS, "time"])
+    table = conclusions_of(found)
+    table.loc[table["verdict"].notna(), "p_fwe"] = found.corrected["p_fwe"].to_numpy()
+    return table.set_index([*LABELS, "time"])[[*NUMBERS, "p_fwe", *JUDGED]]

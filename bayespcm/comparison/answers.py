@@ -3,26 +3,41 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayespcm.bayes.tables import interval_columns
-from bayespcm.comparison.people import PRIOR_SCALE, Coefficients, over_people, t_log_bf
-from bayespcm.comparison.shares import Shares
-from bayespcm.comparison.weights import EACH, SubjectMoments, measures_of
+from bayespcm.comparison.checks import Note, caveats, on_mean_activity
+from bayespcm.comparison.people import (
+    PRIOR_SCALE,
+    Coefficients,
+    over_people,
+    person_weights,
+    plain_means,
+    steps,
+    t_log_bf,
+)
+from bayespcm.comparison.questions import BELOW_ONE, Measured, Quantity, Questions, measures_of
+from bayespcm.comparison.shuffles import LEVEL, shuffled_p
+from bayespcm.comparison.verdicts import (
+    ABSENT,
+    DOUBTS,
+    PRESENT,
+    SMALL,
+    Case,
+    as_released,
+    judge,
+    negligible,
+    why_untested,
+)
+from bayespcm.comparison.weights import EACH
 from bayespcm.data.labels import as_index
-from bayespcm.data.predictors import person_codes, predictor_table
-from bayespcm.data.study import RUN_EFFECTS, Study
-from bayespcm.messages import check_choice, check_probability, listed, recorded_seed
-from bayespcm.models.base import Models, as_models
+from bayespcm.messages import listed
 
-# Log Bayes factors of strong evidence for (20 to 1), and of moderate evidence against (3 to 1).
-PRESENT, ABSENT = 3.0, -1.1
 # With fewer people, even agreement among all of them would often come about by chance.
 FEW_PEOPLE = 5
-CHAINS, DRAWS = 4, 1000
 _FACTORS = (0.5, 1.0, 2.0)
 
 _UNMEASURED = (
@@ -38,6 +53,22 @@ _NEGATIVE = (
     "structure that the data have, and this is no evidence of absence. Add the missing components."
 )
 _NO_R = "{} is withheld, because the data do not show signal in both sets."
+_NO_EFFECT = (
+    "effects on {} are withheld, because some group, or one end of a covariate, has too little "
+    "signal for an r of its own."
+)
+_FEW_RUNS = (
+    "{} is not tested, since that takes four runs. With fewer, r comes out too low if people "
+    "differ in which set is the stronger, so an interval that excludes 1 does not show that r < 1."
+)
+# The same, as the reason of a verdict.
+_DOUBTS = {
+    _UNMEASURED: DOUBTS["unmeasured"],
+    _COLLINEAR: DOUBTS["collinear"],
+    _NEGATIVE: DOUBTS["negative"],
+    _NO_R: DOUBTS["no r"],
+    _FEW_RUNS: DOUBTS["few runs"],
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -57,37 +88,13 @@ class PopulationTables:
     prob: float
     run_effect: str
     seed: int | None
+    # The files of earlier releases lack these two.
+    verdicts: pd.DataFrame = None
+    groups: pd.DataFrame | None = None
 
-
-class Note(NamedTuple):
-    """Something that the data cannot tell. Grave ones are also warnings."""
-
-    text: str
-    grave: bool = True
-    about: tuple = ()  # the components that it keeps from being called absent
-
-
-class Questions:
-    """The models, predictors and options of a call, checked against the subjects' designs."""
-
-    def __init__(
-        self,
-        study: Study,
-        models: Models,
-        predictors: Any,
-        person: Any,
-        prob: float,
-        run_effect: str,
-        seed: Any,
-    ) -> None:
-        check_probability("prob", prob)
-        check_choice("run_effect", run_effect, RUN_EFFECTS)
-        self.models, self.prob, self.rng = as_models(models), prob, np.random.default_rng(seed)
-        self.people, self.design = person_codes(person, study), predictor_table(predictors, study)
-        self.count = _count_people(self.people, self.design)
-        self.moments = SubjectMoments(study, run_effect)
-        self.shares = Shares(self.models, self.moments, self.people, CHAINS * DRAWS, self.rng)
-        self.options = {"prob": prob, "run_effect": run_effect, "seed": recorded_seed(seed)}
+    def __post_init__(self) -> None:
+        if self.verdicts is None:
+            vars(self)["verdicts"] = as_released(self.sensitivity, self.doubtful)
 
 
 class Answers:
@@ -104,150 +111,241 @@ class Answers:
         The log Bayes factors, and how far from 0 each coefficient can be.
     has_shares : (n_sets,) bool array
         Where there are signal and people enough to try the models' shares.
+    shown : (n_measures,) bool array
+        The measures that have estimates, and not only a test.
     """
 
-    def __init__(
-        self, questions: Questions, moments: SubjectMoments, times: pd.Index | None = None
-    ) -> None:
-        self._asked, self._times = questions, times
-        self.measures = measures_of(questions.models, moments, questions.people)
-        self.estimates, self.tests = (
-            over_people(np.hstack(columns), questions.design.to_numpy(), questions.people)
-            for columns in zip(*[(m.estimated, m.tested) for m in self.measures], strict=True)
-        )
-        self.shape = (len(self.tests.mean), len(self.measures), moments.total.shape[1])
+    def __init__(self, asked: Questions, measured: Measured, times: pd.Index | None = None) -> None:
+        self._asked, self._measured, self._times = asked, measured, times
+        self.measures = measures = measures_of(asked, measured)
+        self.shown = np.array([m.kind != BELOW_ONE for m in measures])
+
+        def regressed(field: str) -> Coefficients:
+            values = np.hstack([getattr(m, field) for m in measures])
+            return over_people(values, asked.design.to_numpy(), asked.people)
+
+        self.estimates, self.tests = regressed("estimated"), regressed("tested")
+        self._compared = self.estimates if asked.design.empty else regressed("compared")
+        self.estimates = self.estimates.with_effects_of(self._compared)
+        self.shape = (len(self.tests.mean), len(measures), measured.moments.total.shape[1])
+        self._is_r = np.array([m.kind == "r" for m in measures])
         # Effects are tested in the data's units, since the total changes with every component.
-        tested = [self.tests, *[self.estimates] * (self.shape[0] - 1)]
-        log_bf = [[c.log_bf_of(k, f * PRIOR_SCALE) for k, c in enumerate(tested)] for f in _FACTORS]
+        tested = self.tests.with_effects_of(self._compared)
+        two_sided = np.ones(self.shape, dtype=bool)
+        two_sided[0] = self._is_r[:, None]
+        positive = ~two_sided.reshape(tested.t.shape)
+        log_bf = [
+            t_log_bf(tested.t, tested.dof, tested.size, f * PRIOR_SCALE, positive) for f in _FACTORS
+        ]
         self._log_bf = np.stack(log_bf, axis=-1).reshape(*self.shape, len(_FACTORS))
         self.log_bf, self.limit = self._log_bf[..., 1], np.full(self.shape, np.inf)
-        self.limit[0, [m.is_correlation for m in self.measures]] = 1
+        self.limit[0, self._is_r] = 1
         self._has_signal = self.log_bf[0, 0] > 1
-        self.has_shares = self._has_signal & (questions.count > 2)
+        self.has_shares = self._has_signal & (asked.count > 2)
 
-    @property
-    def index(self) -> pd.Index:
-        """The model and the component of each measure."""
-        return _index([m.key for m in self.measures], ["model", "component"])
+    def shuffled(self, structured: np.ndarray) -> np.ndarray:
+        """Return the (n_measures, n_sets) p of the shuffle test; see `shuffled_p`."""
+        found, total = np.full(self.shape[1:], np.nan), self._measured.moments.total
+        weights = person_weights(self._asked.people)[:, None] / total
+        for k, measure in enumerate(self.measures):
+            if measure.shuffles and not measure.shuffles.is_variance:
+                products = measure.shuffles.products(weights)
+                found[k] = shuffled_p(np.abs(products) if self._is_r[k] else products, structured)
+        return np.where(np.isnan(self.log_bf[0]), np.nan, found)
 
-    def fields(self, shares: np.ndarray) -> tuple[dict[str, Any], list[str]]:
+    def fields(
+        self, shares: np.ndarray, p_shuffled: np.ndarray, corrected: Any = True
+    ) -> tuple[dict[str, Any], list[str]]:
         """Return the fields of `PopulationTables`, and the notes that deserve a warning.
 
-        `shares` holds the `share_summary` of each set of channels.
+        `shares` holds the `share_summary` of each set of channels, and `corrected` flags the
+        coefficients that survive a correction for the number of sets.
         """
-        asked, keys = self._asked, [m.key for m in self.measures[1:]]
-        found = np.reshape(
-            [self.estimates.mean, *self.estimates.interval(asked.prob)], (3, *self.shape)
-        )
-        cells = np.stack([*found.clip(-self.limit, self.limit), self.log_bf], axis=-1)
+        asked, rows = self._asked, np.flatnonzero(self.shown)[1:]
+        found = self._estimated(self.estimates).clip(-self.limit[..., None], self.limit[..., None])
+        cells, keys = np.concatenate([found, self.log_bf[..., None]], axis=-1), self._keys(rows)
         columns, names = ["mean", *interval_columns(asked.prob), "log_bf"], ["model", "component"]
         models, shares = [model.name for model in asked.models], shares.swapaxes(0, 1)
+        corrected = np.broadcast_to(corrected, self.shape)
+        present = (self.log_bf[0] > PRESENT) & ~(p_shuffled > LEVEL) & corrected[0]
+        doubts, on_components = self._on_components(found[0, ..., 2])
         notes = [
+            *self._measured.notes,
             *_on_people(asked.count, self.tests),
-            *self._on_components(found[2, 0]),
-            *self._on_shares(np.isnan(shares[0, :, 0])),
+            *on_components,
+            *self._on_mean_activity(present.any(axis=1)),
+            *self._on_shares(np.isnan(shares[: len(models), :, 0])),
         ]
+        sensitivity = self.by_question(self._log_bf, pd.Index(_FACTORS, name="factor"), True)
+        verdicts = judge(list(self._cases(p_shuffled, corrected, doubts, notes)), sensitivity.index)
+        words = verdicts["verdict"].to_numpy().reshape(-1, self.shape[2])[: self.shape[1]]
+        doubtful = (doubts != "") | ((self.log_bf[0] < ABSENT) & (words != "absent"))
+        when = [()] if self._times is None else [(t,) for t in self._times]
         pairs = [(a, b) for a in models for b in models if a != b]
         triples = [(*key, predictor) for key in keys for predictor in asked.design]
-        own = np.stack([m.own for m in self.measures], axis=-1)[..., 1:]
+        own = np.stack([m.own for m in self.measures], axis=-1)[..., rows]
         subjects = [(name,) for name in asked.moments.study.names]
+        levels = [(*key, *group) for key in keys for group in asked.groups]
         tables: dict[str, tuple] = {
             "signal": (cells[0, :1], [("signal",)], [None], columns),
-            "components": (cells[0, 1:], keys, names, columns),
-            "effects": (cells[1:, 1:].swapaxes(0, 1), triples, [*names, "predictor"], columns),
+            "components": (cells[0, rows], keys, names, columns),
+            "effects": (cells[1:, rows].swapaxes(0, 1), triples, [*names, "predictor"], columns),
+            "groups": (self._by_group()[rows], levels, [*names, "predictor", "level"], columns[:3]),
             "explained": (shares[: len(models)], [(m,) for m in models], ["model"], columns[:3]),
             "differences": (shares[len(models) :], pairs, ["model", "other"], columns[:3]),
-            "weights": (own, subjects, ["subject"], _index(keys, names)),
+            "weights": (own, subjects, ["subject"], labelled_index(keys, names)),
         }
         return {
             **{name: self._table(*parts) for name, parts in tables.items()},
             **asked.options,
-            "sensitivity": self.by_question(self._log_bf, pd.Index(_FACTORS, name="factor")),
-            "doubtful": tuple(key for note in notes for key in note.about),
+            "sensitivity": sensitivity,
+            "verdicts": verdicts,
+            "doubtful": tuple((*keys[k], *when[t]) for k, t in np.argwhere(doubtful[rows])),
             "notes": tuple(note.text for note in notes),
             "n_people": asked.count,
         }, [note.text for note in notes if note.grave]
 
-    def by_question(self, values: np.ndarray, columns: Sequence) -> pd.DataFrame:
+    def by_question(self, values: np.ndarray, columns: Sequence, all_tests: bool) -> pd.DataFrame:
         """Return (*shape, n_columns) values as rows for the signal, components and effects."""
-        keys, predictors = [m.key for m in self.measures[1:]], self._asked.design.columns
-        rows = [("signal", "", "", ""), *(("component", *key, "") for key in keys)]
-        rows += [("effect", *key, predictor) for key in keys for predictor in predictors]
-        flat = np.r_[values[0].ravel(), values[1:, 1:].swapaxes(0, 1).ravel()]
-        return self._table(flat, rows, ["question", "model", "component", "predictor"], columns)
+        places, rows = zip(*self._questions(all_tests), strict=True)
+        names = ["question", "model", "component", "predictor"]
+        return self._table(values[tuple(np.transpose(places))], list(rows), names, columns)
+
+    def _questions(self, all_tests: bool) -> Iterator[tuple[tuple[int, int], tuple]]:
+        """Yield the coefficient and the measure of each question, and its label."""
+        yield (0, 0), ("signal", "", "", "")
+        for h in np.flatnonzero(self.shown | all_tests)[1:]:
+            yield (0, h), ("component", *self.measures[h].key, "")
+        for h in np.flatnonzero(self.shown)[1:]:
+            for k, predictor in enumerate(self._asked.design, start=1):
+                yield (k, h), ("effect", *self.measures[h].key, predictor)
+
+    def _keys(self, rows: np.ndarray) -> list[tuple]:
+        return [self.measures[h].key for h in rows]
 
     def _table(self, values: np.ndarray, rows: list, names: list, columns: Any) -> pd.DataFrame:
-        index = _index(rows, names, self._times)
+        index = labelled_index(rows, names, self._times)
         return pd.DataFrame(values.reshape(len(index), len(columns)), index, columns)
 
-    def _on_components(self, upper: np.ndarray) -> Iterator[Note]:
+    def _estimated(self, found: Coefficients, prob: float | None = None) -> np.ndarray:
+        """Return the mean and both bounds, along a last axis after those of `shape`."""
+        columns = [found.mean, *found.interval(prob or self._asked.prob)]
+        return np.stack(columns, axis=-1).reshape(-1, *self.shape[1:], 3)
+
+    def _by_group(self) -> np.ndarray:
+        """Return each group's own estimates, as (n_measures, n_groups, n_sets, 3)."""
+        asked, limit = self._asked, self.limit[0, ..., None]
+        found = np.empty((self.shape[1], len(asked.groups), self.shape[2], 3))
+        for k, rows in enumerate(asked.groups.values()):
+            values = np.hstack([m.compared[rows] for m in self.measures])
+            found[:, k] = self._estimated(plain_means(values, asked.people[rows]))[0].clip(
+                -limit, limit
+            )
+        return found
+
+    def _small(self) -> np.ndarray:
+        """Flag the coefficients whose 95% interval rules out all but a `SMALL` effect."""
+        tests, compared = (self._estimated(x, 0.95) for x in (self.tests, self._compared))
+        r, found = self._estimated(self.estimates, 0.95)[0], np.zeros(self.shape, dtype=bool)
+        signal = np.where(self.log_bf[0, 0] > PRESENT, tests[0, 0, :, 0], np.nan)
+        step = steps(self._asked.design.to_numpy())[:, None, None]
+        changes = np.abs(compared[1:, ..., 1:]).max(axis=-1) * step
+        for h, m in enumerate(self.measures):
+            if m.kind == "weight":
+                count = len(self._asked.regressors[m.key[0]].components)
+                found[0, h] = negligible(tests[0, h, :, 2] * m.signal, signal, count)
+                weight = np.where(self.log_bf[0, h] > PRESENT, compared[0, h, :, 0], np.nan)
+                found[1:, h] = changes[:, h] < SMALL * weight
+            elif m.kind == "r":
+                found[0, h], found[1:, h] = np.abs(r[h]).max(axis=-1) < SMALL, changes[:, h] < SMALL
+                found[0, h + 1] = r[h, :, 1] > np.sqrt(1 - SMALL)
+        return found
+
+    def _cases(
+        self, p_shuffled: np.ndarray, corrected: np.ndarray, doubts: np.ndarray, notes: list[Note]
+    ) -> Iterator[Case]:
+        small, below = self._small(), self.tests.mean[0].reshape(self.shape[1:]) < 0
+        for (k, h), row in self._questions(True):
+            measure = self.measures[h]
+            case = Case(
+                "effect" if k else measure.kind,
+                self.log_bf[k, h],
+                small[k, h],
+                corrected=corrected[k, h],
+                caveat=caveats(notes, row),
+            )
+            yield (
+                case
+                if k
+                else case._replace(
+                    p_shuffled=p_shuffled[h],
+                    untested=why_untested(measure.shuffles),
+                    doubt=doubts[h],
+                    negative=below[h] & self._is_r[h],
+                )
+            )
+
+    def _flags(self, h: int, m: Quantity, upper: np.ndarray, below: np.ndarray) -> dict:
+        """Flag the sets to which each (text of a note, whether it is grave) applies."""
+        unknown = np.isnan(upper[h])
+        if m.kind == BELOW_ONE:
+            return {(_FEW_RUNS, False): np.isnan(self.log_bf[0, h]) & ~np.isnan(upper[h - 1])}
+        if m.kind == "r":
+            # Any time course has times without signal.
+            lacking = np.isnan(self.log_bf[1:, h]).any(axis=0) & ~unknown
+            return {
+                (_NO_R, self._times is None or unknown.all()): unknown,
+                (_NO_EFFECT, self._times is None): lacking,
+            }
+        negative, severe = (below > PRESENT) & (m.key[1] != EACH), m.inflation > 50
+        # Among many times, some are negative by chance.
+        negative &= below.max() > PRESENT + np.log(len(negative))
+        # Collinearity matters if half of what the component explains alone could go unseen.
+        hidden = self._has_signal & (m.inflation > 5) & (upper[h] > m.alone / 2)
+        collinear = (self.log_bf[0, h] < 1) & (hidden | severe) & ~negative
+        return {
+            (_UNMEASURED, True): unknown,
+            (_NEGATIVE, False): negative,
+            (_COLLINEAR, bool(severe)): collinear,
+        }
+
+    def _on_components(self, upper: np.ndarray) -> tuple[np.ndarray, list[Note]]:
+        """Return why each measure cannot be called absent in each set, and the notes on that."""
         below = self.tests._replace(mean=-self.tests.mean).log_bf_of(0).reshape(self.shape[1:])
         causes: dict[tuple[str, str, bool], dict] = defaultdict(dict)
-        for k, measure in enumerate(self.measures[1:], start=1):
-            (model, label), unknown = measure.key, np.isnan(upper[k])
-            if measure.is_correlation:
-                # Any time course has times without signal.
-                flags = {(_NO_R, self._times is None or unknown.all()): unknown}
-            else:
-                negative, severe = (below[k] > PRESENT) & (label != EACH), measure.inflation > 50
-                # Among many times, some are negative by chance.
-                negative &= below[k].max() > PRESENT + np.log(len(negative))
-                # Collinearity matters if half of what the component explains alone could go unseen.
-                hidden = self._has_signal & (measure.inflation > 5) & (upper[k] > measure.alone / 2)
-                collinear = (self.log_bf[0, k] < 1) & (hidden | severe) & ~negative
-                flags = {
-                    (_UNMEASURED, True): unknown,
-                    (_NEGATIVE, False): negative,
-                    (_COLLINEAR, bool(severe)): collinear,
-                }
-            for (text, grave), where in flags.items():
+        doubts, notes = np.full(self.shape[1:], "", object), []
+        for h, measure in enumerate(self.measures[1:], start=1):
+            for (text, grave), where in self._flags(h, measure, upper, below[h]).items():
                 if where.any():
-                    causes[model, text, grave][label] = where
+                    causes[measure.key[0], text, grave][measure.key[1]] = where
+                    doubts[h, where] = _DOUBTS.get(text, "")
         for (model, text, grave), found in causes.items():
-            about: list[tuple] = [(model, label) for label in found]
-            if self._times is not None:
-                about = [(*key, t) for key in about for t in self._times[found[key[1]]]]
-            when = self._when(np.any(list(found.values()), axis=0))
-            yield Note(f"Model {model!r}{when}: {text.format(listed(found))}", grave, tuple(about))
+            when = _when(np.any(list(found.values()), axis=0))
+            notes.append(Note(f"Model {model!r}{when}: {text.format(listed(found))}", grave))
+        return doubts, notes
+
+    def _on_mean_activity(self, present: np.ndarray) -> Iterator[Note]:
+        asked, keys = self._asked, self._keys(np.flatnonzero(present))
+        return on_mean_activity(asked.regressors, keys, self._measured.given, asked.people)
 
     def _on_shares(self, withheld: np.ndarray) -> Iterator[Note]:
-        if withheld.any():
+        """`withheld` is models by sets of channels."""
+        partial = self._asked.shares.partial
+        if partial:
+            yield Note(
+                f"Model {listed(partial)} is about only some of the conditions, so it has no share "
+                "of the whole G. To get one, keep only those, with Dataset.select.",
+                grave=False,
+            )
+        if len(partial) < len(withheld) and (everyone := withheld.all(axis=0)).any():
             few = self._asked.count < 3
             cause = "they need three people" if few else "the data show no signal that people share"
-            text = f"The models' shares are withheld{self._when(withheld)}, because {cause}."
-            yield Note(text, bool(withheld.all()))
-
-    def _when(self, where: np.ndarray) -> str:
-        return "" if where.all() else f" at {where.sum()} of {len(where)} times"
+            text = f"The models' shares are withheld{_when(everyone)}, because {cause}."
+            yield Note(text, bool(everyone.all()))
 
 
-def share_summary(shares: np.ndarray, prob: float) -> np.ndarray:
-    """Return the estimate and interval of each share, and then of each ordered difference."""
-    count = len(shares)
-    first, second = np.triu_indices(count, 1)
-    rows = np.r_[shares, (shares[first] - shares[second]).round(12)]
-    # NumPy sorts several times faster than it finds quantiles.
-    ordered = np.sort(rows[:, 1:])
-    place = np.array([1 - prob, 1 + prob]) / 2 * (ordered.shape[1] - 1)
-    low, high = ordered[:, np.floor(place).astype(int)], ordered[:, np.ceil(place).astype(int)]
-    found, gaps = np.c_[rows[:, 0], low + (high - low) * (place % 1)], np.empty((count, count, 3))
-    gaps[first, second], gaps[second, first] = found[count:], 0 - found[count:, [0, 2, 1]]
-    return np.r_[found[:count], gaps[~np.eye(count, dtype=bool)]]
-
-
-def _count_people(people: np.ndarray, design: pd.DataFrame) -> int:
-    if (count := int(people.max()) + 1) < 2:
-        raise ValueError(
-            "A population needs data from at least two people. For one, compare models with "
-            "bayespcm.evidence, or judge components with Family.inclusion."
-        )
-    probe = over_people(np.zeros((len(people), 1)), design.to_numpy(), people)
-    if np.isnan(probe.se).any():
-        raise ValueError(
-            f"The predictors {listed(design.columns)} leave nothing from which to measure how "
-            f"the {count} people vary. Remove a predictor, or add people."
-        )
-    return count
+def _when(where: Any) -> str:
+    return "" if where.all() else f" at {where.sum()} of {len(where)} times"
 
 
 def _on_people(count: int, tests: Coefficients) -> Iterator[Note]:
@@ -265,7 +363,7 @@ def _on_people(count: int, tests: Coefficients) -> Iterator[Note]:
         )
 
 
-def _index(rows: list[tuple], names: list, times: pd.Index | None = None) -> pd.Index:
+def labelled_index(rows: list[tuple], names: list, times: pd.Index | None = None) -> pd.Index:
     """Number labels as they appear, so that pandas finds rows by their first levels."""
     labels = [as_index([row[k] for row in rows], name) for k, name in enumerate(names)]
     if times is None and len(labels) == 1:

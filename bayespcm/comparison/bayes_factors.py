@@ -7,8 +7,18 @@ import pandas as pd
 
 from bayespcm.data.checks import finite_scores
 from bayespcm.display import Summarised, Summary, Table
+from bayespcm.fitting.crossvalidation import Crossvalidation
 from bayespcm.fitting.results import Scored
-from bayespcm.messages import listed
+from bayespcm.messages import listed, warn
+
+NOT_SHOWN = (
+    "Beating the null model does not show that a model beats an arbitrary matrix; see `population`."
+)
+_NO_CEILING = (
+    "The lower noise ceiling does not beat the null model: the data are too few or too noisy to "
+    "learn a free G from. So a model that reaches it has not explained them, and the upper ceiling "
+    "and pseudo_r2 may mostly reflect fitted noise."
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -29,6 +39,8 @@ class Comparison(Summarised):
         The names of the null model, and of the ceiling model or None.
     criterion : str
         What the scores were.
+    notes : tuple of str
+        What could turn this comparison, in sentences.
     """
 
     table: pd.DataFrame
@@ -38,10 +50,11 @@ class Comparison(Summarised):
     null: str
     ceiling: str | None
     criterion: str
+    notes: tuple[str, ...] = ()
 
     def _summary(self) -> Summary:
         lines: Summary = [
-            f"Log Bayes factors against {self.null!r}, from the {self.criterion}",
+            f"Log Bayes factors against {self.null!r}, from the {self.criterion}\n{NOT_SHOWN}",
             Table(self.table.dropna(axis=1, how="all"), ".2f", {"pseudo_r2": ".3f"}),
         ]
         if self.lower_ceiling is not None and self.upper_ceiling is not None:
@@ -49,14 +62,15 @@ class Comparison(Summarised):
                 f"Noise ceiling ({self.ceiling!r}), mean log Bayes factor: "
                 f"lower {self.lower_ceiling.mean():.2f}, upper {self.upper_ceiling.mean():.2f}"
             )
-        return lines
+        return [*lines, *self.notes]
 
 
 def compare(result: Scored | pd.DataFrame, *, null: str, ceiling: str | None = None) -> Comparison:
     """Compare models by their log Bayes factors against a null model.
 
     A log Bayes factor of 3 means that the data are about 20 times as probable under the model as
-    under the null model. Negative values favour the null model.
+    under the null model. Negative values favour the null model. It does not show that the model is
+    right, nor that it does better than an arbitrary matrix would: `population` tests that.
 
     Parameters
     ----------
@@ -112,7 +126,18 @@ def compare(result: Scored | pd.DataFrame, *, null: str, ceiling: str | None = N
             "pseudo_r2": log_bf.mean() / room,
         }
     ).rename_axis("model")
+    notes: tuple[str, ...] = ()
+    if isinstance(result, Scored):
+        # The ceiling gains from any noise, so it counts only if there is no other model.
+        rivals = [name for name in scores if name not in (null, ceiling)] or list(scores)
+        notes = result._cautions(table.loc[rivals, "group_log_bf"].max())
+    if lower is not None and ceiling != null and lower.mean() <= 0:
+        notes += (_NO_CEILING,)
+        # The evidence of a free G is often low in a sound study, since it pays for each parameter.
+        if isinstance(result, Crossvalidation):
+            warn(_NO_CEILING)
     return Comparison(
+        notes=notes,
         table=table,
         log_bf=log_bf,
         lower_ceiling=lower,

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from bayespcm.comparison.bayes_factors import compare
+from bayespcm.comparison.bayes_factors import NOT_SHOWN, compare
 from bayespcm.comparison.people import Coefficients, over_people, person_means
+from bayespcm.display import NotedFrame
 from bayespcm.fitting.results import Scored
 from bayespcm.messages import check_probability
 
@@ -21,7 +22,9 @@ def group_test(
 ) -> pd.DataFrame:
     """Test whether each model's log Bayes factor against `null` differs from 0 in the population.
 
-    Subjects count as independent, which scores crossvalidated over subjects are not quite.
+    Subjects count as independent, which scores crossvalidated over subjects are not quite. A small
+    p does not show that a model does better than an arbitrary matrix would: `population` tests
+    that.
 
     Parameters
     ----------
@@ -41,7 +44,7 @@ def group_test(
         Per model: ``mean_log_bf``; the percentile interval of that mean over resampled subjects
         (``boot95_lower``, ``boot95_upper``); ``t`` and ``p_t`` of a t-test; and ``p_sign_flip``.
         Tests are two-sided and not corrected for the number of models. The sign-flip test is
-        exact up to 14 subjects.
+        exact up to 14 subjects. It prints with its ``attrs["notes"]``.
 
     Examples
     --------
@@ -55,7 +58,8 @@ def group_test(
     """
     from scipy import stats  # slow to import
 
-    log_bf = compare(result, null=null).log_bf.drop(columns=null)
+    compared = compare(result, null=null)
+    log_bf = compared.log_bf.drop(columns=null)
     values, rng = log_bf.to_numpy(), np.random.default_rng(seed)
     if len(values) < 2:
         raise ValueError(
@@ -74,7 +78,9 @@ def group_test(
         "p_t": 2 * stats.t.sf(np.abs(t), n - 1),
         "p_sign_flip": sign_flip_p(values, rng),
     }
-    return pd.DataFrame(columns, index=log_bf.columns).rename_axis("model")
+    table = NotedFrame(pd.DataFrame(columns, index=log_bf.columns).rename_axis("model"))
+    table.attrs["notes"] = (NOT_SHOWN, *compared.notes)
+    return table
 
 
 def t_ratio(mean: np.ndarray, error: np.ndarray) -> np.ndarray:

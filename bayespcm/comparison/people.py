@@ -50,6 +50,13 @@ class Coefficients(NamedTuple):
         """Return row k of `log_bf`."""
         return t_log_bf(self.t[k], self.dof[k], self.size[k], scale, positive=k == 0)
 
+    def with_effects_of(self, other: "Coefficients") -> "Coefficients":
+        """Keep the means, and take the effects from a regression of other values."""
+        pairs = zip(self, other, strict=True)
+        return Coefficients._make(
+            np.concatenate([a[..., :1, :], b[..., 1:, :]], axis=-2) for a, b in pairs
+        )
+
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return joint draws, along a new first axis."""
         normal = np.tensordot(rng.normal(size=(count, len(self.influence))), self.influence, 1)
@@ -64,7 +71,7 @@ def t_factors(dof: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarr
 
 
 def t_log_bf(
-    t: np.ndarray, dof: np.ndarray, size: np.ndarray, scale: float, positive: bool
+    t: np.ndarray, dof: np.ndarray, size: np.ndarray, scale: float, positive: bool | np.ndarray
 ) -> np.ndarray:
     """Return the log Bayes factor of ``δ ~ Cauchy(0, scale)`` against 0, from t statistics.
 
@@ -72,20 +79,20 @@ def t_log_bf(
     with the variance g, for each of which the Bayes factor has a closed form. `positive` keeps
     the half of the prior above 0.
     """
-    t, dof, size = np.broadcast_arrays(t, dof, size)
+    t, dof, size, positive = np.broadcast_arrays(t, dof, size, positive)
     # With many people the tail of t underflows far below 0, where the Bayes factor hardly changes.
     t, found = np.where(positive & (dof > 30), np.maximum(t, -30), t), np.full(t.shape, np.nan)
     left = np.isfinite(t + dof + size)
     while left.any():
-        design = dof[left][0], size[left][0]
-        same = left & (dof == design[0]) & (size == design[1])
+        design = dof[left][0], size[left][0], scale, positive[left][0]
+        same = left & (dof == design[0]) & (size == design[1]) & (positive == design[3])
         x, left = np.arcsinh(t[same]), left & ~same
         knots = np.arange(x.min() - 3 * _KNOT_STEP, x.max() + 4 * _KNOT_STEP, _KNOT_STEP)
         if len(knots) < len(x):  # a map or a time course, which repays a table
-            table = _mixed_log_bf(np.sinh(knots), *design, scale, positive)
+            table = _mixed_log_bf(np.sinh(knots), *design)
             found[same] = make_interp_spline(knots, table, 5)(x)
         else:
-            found[same] = _mixed_log_bf(t[same], *design, scale, positive)
+            found[same] = _mixed_log_bf(t[same], *design)
     return found
 
 
@@ -107,6 +114,12 @@ def person_means(person: np.ndarray) -> sparse.csr_array:
     """Return the (n_people, n_datasets) matrix that averages each person's datasets."""
     codes, counts = np.unique(person, return_inverse=True, return_counts=True)[1:]
     return sparse.csr_array((1 / counts[codes], (codes, np.arange(len(codes)))))
+
+
+def person_weights(person: np.ndarray) -> np.ndarray:
+    """Return each dataset's part in a mean in which all people count equally."""
+    counts = np.bincount(person)
+    return 1 / (counts[person] * np.count_nonzero(counts))
 
 
 def over_people(values: np.ndarray, predictors: np.ndarray, person: np.ndarray) -> Coefficients:
@@ -134,6 +147,18 @@ def over_people(values: np.ndarray, predictors: np.ndarray, person: np.ndarray) 
     return found
 
 
+def steps(predictors: np.ndarray) -> np.ndarray:
+    """Return the change that an effect is judged for: between two levels, or else by two SDs."""
+    two_levels = np.array([len(set(column)) <= 2 for column in predictors.T], dtype=bool)
+    step = np.where(two_levels, np.ptp(predictors, axis=0), 2 * predictors.std(axis=0))
+    return np.where(step > 0, step, 1)
+
+
+def plain_means(values: np.ndarray, person: np.ndarray) -> Coefficients:
+    """Return `over_people` without predictors."""
+    return over_people(values, np.empty((len(values), 0)), person)
+
+
 def _regress(values: np.ndarray, predictors: np.ndarray, person: np.ndarray) -> Coefficients:
     means = person_means(person)
     sums = means.astype(bool).astype(float)
@@ -142,10 +167,7 @@ def _regress(values: np.ndarray, predictors: np.ndarray, person: np.ndarray) -> 
     def weighted(x: np.ndarray) -> np.ndarray:
         return x - sums.T @ (means @ x) + root_mean.T @ (means @ x) / np.sqrt(_WITHIN)
 
-    # An effect's prior is for the step between two levels, or else for two standard deviations.
-    two_levels = np.array([len(set(column)) <= 2 for column in predictors.T], dtype=bool)
-    step = np.where(two_levels, np.ptp(predictors, axis=0), 2 * predictors.std(axis=0))
-    step = np.r_[1, np.where(step > 0, step, 1)][:, None]
+    step = np.r_[1, steps(predictors)][:, None]
     X = np.c_[np.ones(len(values)), predictors - (means @ predictors).mean(axis=0)] / step.T
     Q, singular, turn = np.linalg.svd(weighted(X), full_matrices=False)
     kept = singular > 1e-9 * singular[0]

@@ -1,25 +1,20 @@
 """What holds in the population: signal, components, the models' shares, and effects on them."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayespcm.comparison.answers import (
-    ABSENT,
-    CHAINS,
-    DRAWS,
-    PRESENT,
-    Answers,
-    PopulationTables,
-    Questions,
-    share_summary,
-)
-from bayespcm.data.study import Data, Study
+from bayespcm.comparison.answers import Answers, PopulationTables
+from bayespcm.comparison.questions import CHAINS, DRAWS, Measured, Questions
+from bayespcm.comparison.shares import share_summary
+from bayespcm.comparison.verdicts import remarks
+from bayespcm.data.study import Data
 from bayespcm.display import Summarised, Summary, Table
 from bayespcm.messages import warn
-from bayespcm.models.base import Models
+from bayespcm.models.base import Models, as_models, picked_for
 from bayespcm.threads import one_blas_thread
 
 
@@ -27,25 +22,34 @@ from bayespcm.threads import one_blas_thread
 class Population(PopulationTables, Summarised):
     """The answers for the population from which the people were drawn.
 
-    The first five tables have the columns ``mean``, ``eti95_lower`` and ``eti95_upper`` (named
+    The tables of estimates have the columns ``mean``, ``eti95_lower`` and ``eti95_upper`` (named
     after `prob`). What the data cannot tell is NaN, and `notes` says why.
 
     Attributes
     ----------
+    verdicts : DataFrame
+        For each row of `sensitivity`: the ``verdict``, its ``log_bf``, the ``p_shuffled`` of a
+        component against shuffled versions of itself, and the ``reason`` in a sentence. The words
+        are "present", "unspecific", "absent", "undecided" and, for r, "negative".
     signal : DataFrame
         The variance between the conditions' true patterns, with the ``log_bf`` that there is any.
     components : DataFrame
-        Each (model, component)'s weight, with the ``log_bf`` that it is above 0.
+        Each (model, component)'s weight, with the ``log_bf`` that it is above 0. That of a
+        correlation model's r is two-sided.
     explained : DataFrame
         Each model's share of the reliable G. It is unbiased, so noise can carry it past 0 or 1.
     differences : DataFrame
         For each (model, other), the share of the first less that of the second.
     effects : DataFrame
         For each (model, component, predictor), the change per unit, with a two-sided ``log_bf``.
+        It is in the units that the data had before any prewhitening.
+    groups : DataFrame
+        For each (model, component, predictor, level), that group's own mean, in the same units.
     weights : DataFrame
         Subject by (model, component). They are unbiased, so they can be negative.
     sensitivity : DataFrame
-        Every log Bayes factor, with the prior half as wide, as it is, and twice as wide.
+        Every log Bayes factor, with the prior half as wide, as it is, and twice as wide. It is
+        indexed by (question, model, component, predictor), and has a row "r<1" after each r.
     doubtful : tuple
         The (model, component) pairs whose low Bayes factor does not show that they are absent.
     notes : tuple of str
@@ -71,23 +75,24 @@ class Population(PopulationTables, Summarised):
         parts: Summary = [
             f"Population of {self.n_people} people, with {100 * self.prob:g}% intervals"
         ]
-        for title in ("signal", "components", "effects", "explained"):
-            if (table := getattr(self, title)).isna().all(axis=None):
+        tables = {"signal": self.signal, "component": self.components, "effect": self.effects}
+        for question, table in tables.items():
+            if table.isna().all(axis=None):
                 continue
-            if "log_bf" in table:
-                pairs = table["log_bf"].items()
-                judged = [verdict(x, key[:2] in self.doubtful) for key, x in pairs]
-                table = table.assign(verdict=judged)
-            parts += [""] if title == "signal" else ["", title.capitalize()]
-            parts.append(Table(table, specs={"log_bf": ".1f"}))
-        return [*parts, *(line for note in self.notes for line in ("", note))]
-
-
-def verdict(log_bf: float, doubtful: bool = False) -> str:
-    """Put a log Bayes factor into a word."""
-    if log_bf > PRESENT:
-        return "present"
-    return "absent" if log_bf < ABSENT and not doubtful else "undecided"
+            rows = self.verdicts[self.verdicts.index.get_level_values("question") == question]
+            if len(rows) > len(table):  # the test of r against 1 has no estimate
+                table = table.reindex(rows.index.droplevel(["question", "predictor"]))
+            table = table.assign(
+                **{k: rows[k].to_numpy() for k in ("log_bf", "p_shuffled", "verdict")}
+            )
+            table = table.drop(columns="p_shuffled") if rows["p_shuffled"].isna().all() else table
+            parts += [""] if question == "signal" else ["", f"{question.capitalize()}s"]
+            parts.append(Table(table, specs={"log_bf": ".1f", "p_shuffled": ".3f"}, missing="-"))
+        for title, table in {"Groups": self.groups, "Explained": self.explained}.items():
+            if table is not None and table.notna().any(axis=None):
+                parts += ["", title, Table(table, missing="-")]
+        said = [*remarks(self.verdicts), *self.notes]
+        return [*parts, *(line for note in said for line in ("", note))]
 
 
 @one_blas_thread()
@@ -111,7 +116,9 @@ def population(
 
     Intervals have flat priors. For Bayes factors, the effect size (the mean weight over its
     standard deviation between people) has a Cauchy prior of scale 0.71. A log Bayes factor above 3
-    is strong evidence for a component, and one below −1.1 moderate evidence against.
+    is strong evidence that a weight is above 0, but an arbitrary matrix often gets one too. So a
+    component is "present" only if it also fits better than shuffled versions of itself. It is
+    "absent" if the log Bayes factor is below −1.1 and the data rule out a sizeable weight.
 
     Parameters
     ----------
@@ -135,8 +142,8 @@ def population(
     Returns
     -------
     Population
-        With the tables ``.signal``, ``.components``, ``.explained``, ``.differences``,
-        ``.effects``.
+        With the ``.verdicts``, and the tables ``.signal``, ``.components``, ``.explained``,
+        ``.differences``, ``.effects`` and ``.groups``.
 
     References
     ----------
@@ -155,20 +162,22 @@ def population(
           finger       0.22         0.19         0.24   18.01
           hand:finger  0.00        -0.02         0.02   -0.90
     """
-    asked = Questions(Study.of(data), models, predictors, person, prob, run_effect, seed)
-    found, warnings = infer(asked)
+    chosen = as_models(models)
+    asked = Questions(picked_for(data, chosen), chosen, predictors, person, prob, run_effect, seed)
+    found, warnings = infer(asked, asked.measured())
     for warning in warnings:
         warn(warning)
     return found
 
 
-def infer(asked: Questions) -> tuple[Population, list[str]]:
+def infer(asked: Questions, measured: Measured) -> tuple[Population, list[str]]:
     """Return the result, and those of its notes that deserve a warning."""
-    answers = Answers(asked, asked.moments)
+    answers, moments = Answers(asked, measured), measured.moments
     shares = np.full((len(asked.models), 1 + CHAINS * DRAWS), np.nan)
     if answers.has_shares[0]:
-        shares = asked.shares(asked.moments.G[:, 0], asked.moments.total[:, 0])
-    fields, warnings = answers.fields(share_summary(shares, asked.prob)[None])
+        shares = asked.shares(moments.G[:, 0], moments.total[:, 0])
+    summary = share_summary(shares, asked.prob)[None]
+    fields, warnings = answers.fields(summary, answers.shuffled(np.ones(1, dtype=bool)))
     return Population(**fields, draws=_labelled_draws(asked, answers, shares[:, 1:].T)), warnings
 
 
@@ -178,9 +187,9 @@ def _labelled_draws(asked: Questions, answers: Answers, shares: np.ndarray) -> x
     draws = answers.estimates.draws(CHAINS * DRAWS, asked.rng).clip(-limit, limit)
     names = np.array([f"{model}: {label}" for model, label in (m.key for m in measures)], object)
     known = np.isfinite(draws[0]) & (np.arange(len(measures)) > 0)
-    is_r = np.array([m.is_correlation for m in measures])
+    is_r = np.array([m.kind == "r" for m in measures])
     weights, r = known[0] & ~is_r, known[0] & is_r
-    effects = known[1:].T
+    effects, shared = known[1:].T, np.isfinite(shares[0])
     variables = {
         "signal": (draws[:, 0, 0], {}),
         "weight": (draws[:, 0, weights], {"component": names[weights]}),
@@ -189,7 +198,10 @@ def _labelled_draws(asked: Questions, answers: Answers, shares: np.ndarray) -> x
             draws[:, 1:].mT[:, effects],
             {"contrast": [f"{names[k]}, {predictors[p]}" for k, p in np.argwhere(effects)]},
         ),
-        "explained": (shares, {"model": [model.name for model in asked.models]}),
+        "explained": (
+            shares[:, shared],
+            {"model": [m.name for m in compress(asked.models, shared)]},
+        ),
     }
     chains = {"chain": np.arange(CHAINS), "draw": np.arange(DRAWS)}
     return xr.Dataset(

@@ -11,8 +11,9 @@ import numpy as np
 from scipy.linalg import orth
 from scipy.optimize import OptimizeResult, least_squares, nnls
 
+from bayespcm.comparison.moments import SubjectMoments
 from bayespcm.comparison.people import person_means, t_factors
-from bayespcm.comparison.weights import SubjectMoments, components_of, stacked
+from bayespcm.comparison.weights import components_of, stacked
 from bayespcm.messages import ConvergenceWarning, warn
 from bayespcm.models.base import Model
 from bayespcm.models.component import WeightedSum
@@ -24,7 +25,13 @@ Span = tuple[np.ndarray, np.ndarray]
 
 
 class Shares:
-    """The models' shares in any set of channels, under equal weights on people and random ones."""
+    """The models' shares in any set of channels, under equal weights on people and random ones.
+
+    Attributes
+    ----------
+    partial : list of str
+        The models that are about only some of the conditions. Their shares are NaN.
+    """
 
     def __init__(
         self,
@@ -35,7 +42,8 @@ class Shares:
         rng: np.random.Generator,
     ) -> None:
         self._models, self._moments, self._person = models, moments, person
-        self._means = person_means(person)
+        self._means, study = person_means(person), moments.study
+        self.partial = [m.name for m in models if m._picked(study) != study.conditions]
         n = self._means.shape[0]
         votes = np.vstack([np.full(n, 1 / n), rng.dirichlet(np.ones(n), draws)])
         # Dirichlet weights take the spread over people as known, and move a mean of pairs less than
@@ -65,6 +73,8 @@ class Shares:
         return shares[:, :1] + self._widening * (shares - shares[:, :1])
 
     def _share(self, model: Model, y: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        if model.name in self.partial:
+            return np.full(len(whole), np.nan)
         if isinstance(model, WeightedSum):
             terms = self._sums.get(model.name)
             return np.zeros(len(whole)) if terms is None else self._of_sum(terms, y) / whole
@@ -126,6 +136,20 @@ class Shares:
         ]
         linear = self._explained(y, spans, slice(None)) / whole
         return 1 - missed / total + linear - linear[0]
+
+
+def share_summary(shares: np.ndarray, prob: float) -> np.ndarray:
+    """Return the estimate and interval of each share, and then of each ordered difference."""
+    count = len(shares)
+    first, second = np.triu_indices(count, 1)
+    rows = np.r_[shares, (shares[first] - shares[second]).round(12)]
+    # NumPy sorts several times faster than it finds quantiles.
+    ordered = np.sort(rows[:, 1:])
+    place = np.array([1 - prob, 1 + prob]) / 2 * (ordered.shape[1] - 1)
+    low, high = ordered[:, np.floor(place).astype(int)], ordered[:, np.ceil(place).astype(int)]
+    found, gaps = np.c_[rows[:, 0], low + (high - low) * (place % 1)], np.empty((count, count, 3))
+    gaps[first, second], gaps[second, first] = found[count:], 0 - found[count:, [0, 2, 1]]
+    return np.r_[found[:count], gaps[~np.eye(count, dtype=bool)]]
 
 
 class _Sum:

@@ -1,7 +1,10 @@
 """What holds in the population at each time, and from when."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
+from itertools import count as counter
 from numbers import Real
 from typing import Any
 
@@ -11,17 +14,18 @@ from scipy import sparse
 
 from bayespcm.bayes.tables import interval_columns
 from bayespcm.checkpoint import Checkpoint, resumed
-from bayespcm.comparison.answers import Answers, PopulationTables, Questions, share_summary
+from bayespcm.comparison.answers import Answers, PopulationTables, labelled_index
 from bayespcm.comparison.group import corrected_effect_p, corrected_p, sign_patterns
+from bayespcm.comparison.moments import ReducedSubject, Reduction, SubjectMoments
 from bayespcm.comparison.people import person_means, t_factors
-from bayespcm.comparison.shares import Shares
-from bayespcm.comparison.weights import SubjectMoments, measures_of, moments_of
+from bayespcm.comparison.questions import Questions
+from bayespcm.comparison.shares import Shares, share_summary
+from bayespcm.comparison.shuffles import LEVEL, with_shuffles
+from bayespcm.comparison.verdicts import remarks
 from bayespcm.data.checks import as_floats
 from bayespcm.data.dataset import unusable_channels
 from bayespcm.data.epochs import Epochs, prewhitened, study_of, within
-from bayespcm.data.prewhitening import check_shrinkage
-from bayespcm.data.second_moment import Estimator
-from bayespcm.data.study import Study
+from bayespcm.data.prewhitening import check_shrinkage, common_scales
 from bayespcm.display import Summarised, Summary, Table
 from bayespcm.files import FileName
 from bayespcm.limits import check_values
@@ -30,8 +34,6 @@ from bayespcm.models.base import Models
 from bayespcm.parallel import run_tasks
 from bayespcm.threads import one_blas_thread
 
-# So many values of one subject are reduced at once, which keeps them in the processor's cache.
-_IN_CACHE = 2**18
 _TIMES_PER_TASK = 25
 _ONSET_DRAWS = 1000
 # The lengths of the ramps that are tried, in samples, grow by this factor.
@@ -44,16 +46,19 @@ class Timecourse(PopulationTables, Summarised):
 
     Attributes
     ----------
-    signal, components, explained, differences, effects, weights, sensitivity : DataFrame
-        The tables of `population`, with ``time`` as their last index level. Each time is judged on
+    signal, components, explained, differences, effects, groups, weights, sensitivity : DataFrame
+        The tables of `population`, with ``time`` as their last index level. Each time is taken on
         its own there.
+    verdicts : DataFrame
+        The same. Here "present" also needs a ``p_fwe`` below ``1 − prob``.
     corrected : DataFrame
-        The rows of `sensitivity`, with the ``log_bf`` and ``p_fwe``: a p that is corrected for all
-        times of that course, by the largest t under random signs of the people.
+        For the signal, components and effects, the ``log_bf`` and ``p_fwe``: a p that is corrected
+        for all times of that course, by the largest t under random signs of the people. Where a
+        component does not beat its shuffled versions, it is raised to ``p_shuffled``.
     onsets : DataFrame
         For each (model, component), and for the signal as ("", "signal"): the ``onset`` of its
         first rise with an interval, and the ``first_significant`` time, at which ``p_fwe`` is below
-        ``1 − prob``. All are NaN if there is no such time.
+        ``1 − prob`` and shuffled versions are beaten. All are NaN if there is no such time.
     windows : DataFrame
         The ``start`` and ``stop`` of the samples behind each time.
     doubtful : tuple
@@ -80,18 +85,18 @@ class Timecourse(PopulationTables, Summarised):
         return self.windows.index.to_numpy()
 
     def _summary(self) -> Summary:
-        count, times = len(self.onsets), self.times
-        log_bf = self.corrected["log_bf"].to_numpy().reshape(-1, len(times))[:count]
+        rows, times = len(self.onsets), self.times
+        log_bf = self.corrected["log_bf"].to_numpy().reshape(-1, len(times))[:rows]
         best = np.nan_to_num(log_bf, nan=-np.inf).argmax(axis=1)
         table = self.onsets.assign(
-            largest_log_bf=log_bf[np.arange(count), best],
+            largest_log_bf=log_bf[np.arange(rows), best],
             at=np.where(np.isnan(log_bf).all(axis=1), np.nan, times[best]),
         )
         head = (
             f"Time course of {self.n_people} people at {len(times)} times from {times[0]:.4g} to "
             f"{times[-1]:.4g}, with {100 * self.prob:g}% intervals"
         )
-        notes = [line for note in self.notes for line in ("", note)]
+        notes = [line for note in (*remarks(self.verdicts), *self.notes) for line in ("", note)]
         return [head, "", Table(table, ".4g", {"largest_log_bf": ".1f"}), *notes]
 
 
@@ -177,7 +182,6 @@ def timecourse(
     subjects, study = study_of(epochs)
     windows, members = _windows(subjects[0].times, window)
     asked = Questions(study, models, predictors, person, prob, run_effect, seed)
-    measures_of(asked.models, asked.moments, asked.people)  # a model's faults, before work starts
     size, times = len(study.conditions), windows.index
     check_values((len(subjects), len(times), size, size), "The time course", "Use fewer times.")
     options = (
@@ -192,29 +196,39 @@ def timecourse(
     store = Checkpoint.open(
         checkpoint, {"data": subjects, "models": asked.models, "options": options}
     )
+    # The files of each pass over the subjects, and then those of the shares, are numbered in turn.
+    numbers, factors = counter(), common_scales(study.datasets)
+    rescaled = shrinkage is not None or any(own is not None for own in factors)
 
-    G, total = (
-        np.empty((len(subjects), len(times), size, size)),
-        np.empty((len(subjects), len(times))),
-    )
-    reduce = partial(_reduce, study, run_effect, shrinkage, members)
-    for s, found in resumed(
-        store,
-        range(len(subjects)),
-        lambda left: run_tasks(reduce, [(s, subjects[s]) for s in left], n_jobs, "Subjects"),
-    ):
-        G[s], total[s] = found
-    moments = asked.moments.with_sets(G, total)
-    answers = Answers(asked, moments, times)
-    fields, warnings = answers.fields(_shares(asked, moments, answers.has_shares, store, n_jobs))
-    for warning in warnings:
-        warn(warning)
+    def read(reduction: Reduction, given: bool) -> Iterator | None:
+        if given and (asked.design.empty or not rescaled):
+            return None
+        tasks = {
+            next(numbers): (s, own, factors[s] if given else None) for s, own in enumerate(subjects)
+        }
+        sums = members if window is not None else None
+        reduce = partial(_reduce, reduction._replace(windows=sums), None if given else shrinkage)
+
+        def compute(left: list[int]) -> Iterator:
+            return run_tasks(reduce, [tasks[k] for k in left], n_jobs, "Subjects")
+
+        return ((tasks[k][0], found) for k, found in resumed(store, list(tasks), compute))
+
+    measured = asked.measured(read)
+    answers = Answers(asked, measured, times)
+    shares = _shares(asked, measured.moments, answers.has_shares, store, next(numbers), n_jobs)
     signs = sign_patterns(asked.count, permutations, asked.rng)
     p = _corrected(asked, answers, signs)
+    p_shuffled = answers.shuffled(p[0, 0] < LEVEL)
+    fields, warnings = answers.fields(shares, p_shuffled, p < 1 - prob)
+    for warning in warnings:
+        warn(warning)
+    significant, p[0] = (p[0] < 1 - prob) & ~(p_shuffled > LEVEL), with_shuffles(p[0], p_shuffled)
+    both = np.stack([answers.log_bf, p], axis=-1)
     return Timecourse(
         **fields,
-        corrected=answers.by_question(np.stack([answers.log_bf, p], axis=-1), ["log_bf", "p_fwe"]),
-        onsets=_onsets(asked, answers, p[0], times.to_numpy()),
+        corrected=answers.by_question(both, ["log_bf", "p_fwe"], all_tests=False),
+        onsets=_onsets(asked, answers, significant, times.to_numpy()),
         windows=windows,
         permutations=len(signs),
         shrinkage=shrinkage,
@@ -247,26 +261,14 @@ def _windows(times: np.ndarray, window: Any) -> tuple[pd.DataFrame, sparse.csr_a
 
 
 def _reduce(
-    study: Study,
-    run_effect: str,
-    shrinkage: float | str | None,
-    members: sparse.csr_array,
-    subject: tuple[int, Epochs],
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return one subject's G and total in each window, from their sums over channels."""
-    s, epochs = subject
+    reduction: Reduction, shrinkage: float | str | None, subject: tuple[int, Epochs, Any]
+) -> ReducedSubject:
+    """Return one subject's moments, after any whitening or any factors on its channels."""
+    s, epochs, factors = subject
     if shrinkage is not None:
-        epochs = prewhitened(epochs, shrinkage, f"Subject {study.names[s]!r}")
-    estimator, (n_times, _, width) = Estimator(study, s, run_effect), epochs._by_time.shape
-    size, step = len(study.conditions), max(_IN_CACHE // epochs._by_time[0].size, 1)
-    G, total, counts = np.empty((n_times, size, size)), np.empty(n_times), np.empty(n_times)
-    for start in range(0, n_times, step):
-        part = slice(start, start + step)
-        Y, counts[part] = _usable(epochs._by_time[part], epochs)
-        G[part], total[part] = moments_of(estimator, Y)
-    factors = width / np.maximum(members @ counts, 1)
-    summed = members @ G.reshape(n_times, -1) * factors[:, None]
-    return summed.reshape(-1, size, size), members @ total * factors
+        epochs = prewhitened(epochs, shrinkage, f"Subject {reduction.study.names[s]!r}")
+    Y = epochs._by_time if factors is None else epochs._by_time * factors
+    return reduction(s, Y, partial(_usable, epochs=epochs))
 
 
 def _usable(Y: np.ndarray, epochs: Epochs) -> tuple[np.ndarray, np.ndarray]:
@@ -280,13 +282,17 @@ def _usable(Y: np.ndarray, epochs: Epochs) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _shares(
-    asked: Questions, moments: SubjectMoments, where: np.ndarray, store: Any, n_jobs: int | None
+    asked: Questions,
+    moments: SubjectMoments,
+    where: np.ndarray,
+    store: Any,
+    first: int,
+    n_jobs: int | None,
 ) -> np.ndarray:
     """Return the `share_summary` of each time, which is NaN outside `where`."""
     found, times = np.full((len(where), len(asked.models) ** 2, 3), np.nan), np.flatnonzero(where)
-    # Their files follow those of the subjects.
     parts = [times[k : k + _TIMES_PER_TASK] for k in range(0, len(times), _TIMES_PER_TASK)]
-    numbered = dict(enumerate(parts, start=len(moments.G)))
+    numbered = dict(enumerate(parts, start=first))
 
     def compute(left: list[int]) -> Any:
         items = [(moments.G[:, numbered[k]], moments.total[:, numbered[k]]) for k in left]
@@ -303,24 +309,29 @@ def _summaries(shares: Shares, prob: float, moments: tuple) -> tuple[np.ndarray]
 
 
 def _corrected(asked: Questions, answers: Answers, signs: np.ndarray) -> np.ndarray:
-    """Return p by coefficient, measure and time: one-sided for means, two-sided for effects."""
+    """Return p by coefficient, measure and time: two-sided for r and effects, else one-sided."""
     found, design = np.full(answers.shape, np.nan), asked.design.to_numpy()
     for h, measure in enumerate(answers.measures):
-        found[0, h] = corrected_p(person_means(asked.people) @ np.nan_to_num(measure.tested), signs)
+        values = person_means(asked.people) @ np.nan_to_num(measure.tested)
+        sides = [values, -values] if measure.kind == "r" else [values]
+        found[0, h] = corrected_p(np.hstack(sides), signs).reshape(len(sides), -1).min(axis=0)
         for k in range(design.shape[1] * (h > 0)):
-            found[1 + k, h] = corrected_effect_p(measure.estimated, design, k, asked.people, signs)
+            found[1 + k, h] = corrected_effect_p(measure.compared, design, k, asked.people, signs)
     return np.where(np.isnan(answers.log_bf), np.nan, found)
 
 
-def _onsets(asked: Questions, answers: Answers, p: np.ndarray, times: np.ndarray) -> pd.DataFrame:
-    tests, found = answers.tests, np.full((len(p), 4), np.nan)
-    significant = (p < 1 - asked.prob) & (tests.mean[0].reshape(p.shape) > 0)
+def _onsets(
+    asked: Questions, answers: Answers, shown: np.ndarray, times: np.ndarray
+) -> pd.DataFrame:
+    tests, found = answers.tests, np.full((len(shown), 4), np.nan)
+    significant = shown & (tests.mean[0].reshape(shown.shape) > 0) & answers.shown[:, None]
     for h in np.flatnonzero(significant.any(axis=1)):
         own, first = slice(h * len(times), (h + 1) * len(times)), int(significant[h].argmax())
         posterior = tests.mean[0, own], tests.influence[:, 0, own], tests.dof[0, own][first]
         found[h] = *onset(times, *posterior, first, asked.prob, asked.rng), times[first]
     columns = ["onset", *interval_columns(asked.prob), "first_significant"]
-    return pd.DataFrame(found, answers.index, columns)
+    keys = [m.key for m in compress(answers.measures, answers.shown)]
+    return pd.DataFrame(found[answers.shown], labelled_index(keys, ["model", "component"]), columns)
 
 
 def onset(

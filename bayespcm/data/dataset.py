@@ -1,8 +1,9 @@
 """One subject's activity estimates, with their design."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence, Set
 from copy import copy
 from dataclasses import dataclass
+from itertools import compress
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -10,8 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespcm.data.checks import as_matrix, as_symmetric, check_unique
-from bayespcm.data.labels import Labels, encode, is_reordered, plain
+from bayespcm.data.checks import as_floats, as_matrix, as_symmetric, check_unique
+from bayespcm.data.labels import Labels, encode, is_reordered, plain, positions
 from bayespcm.data.projection import diagonal_blocks
 from bayespcm.limits import MOST_CONDITIONS, MOST_ROWS, check_limit, check_values
 from bayespcm.messages import listed, warn, warn_once
@@ -41,6 +42,10 @@ class Dataset:
         The matrix Z of an encoding model. Its columns take the place of conditions.
     run : (n_rows,) labels, optional
         The run of each row. Without it all rows belong to one run.
+    onset : (n_rows,) numbers, optional
+        When each row was measured within its run: its time, or its position among the trials. For
+        an estimate of several trials, their mean. It changes no estimate, and lets `population`
+        warn if the conditions follow the order of the trials.
     nuisance : (n_rows, n_regressors) array, optional
         Regressors of no interest, X. They are removed by restricted maximum likelihood.
     noise_cov : (n_rows, n_rows) array, optional
@@ -84,7 +89,12 @@ class Dataset:
     _from_labels: bool
     _n_given: int
     _derived: dict
+    onset: np.ndarray | None = None
     _counted: bool = False  # whether `effective_channels` is our estimate, and not the user's word
+    # What `in_given_units` needs: Y before we whitened it, and each channel's type and divisor.
+    _unwhitened: np.ndarray | None = None
+    _types: np.ndarray | None = None
+    _scales: dict[str, float] | None = None
 
     def __init__(
         self,
@@ -93,6 +103,7 @@ class Dataset:
         condition: Any = None,
         design: ArrayLike | None = None,
         run: Any = None,
+        onset: ArrayLike | None = None,
         nuisance: ArrayLike | None = None,
         noise_cov: ArrayLike | None = None,
         noise_components: Mapping[Any, ArrayLike] | None = None,
@@ -123,6 +134,7 @@ class Dataset:
             design=Z,
             conditions=conditions,
             runs=runs,
+            onset=None if onset is None else _onsets(onset, n_rows, f"{owner}: onset"),
             nuisance=nuisance,
             noise_cov=noise_cov,
             noise_components=_noise_components(noise_components, n_rows, owner),
@@ -134,6 +146,50 @@ class Dataset:
             _n_given=n_given,
             _derived={},
         )
+
+    def select(
+        self, *, conditions: Any = None, runs: Any = None, channels: Any = None
+    ) -> "Dataset":
+        """Return a dataset with only some of the conditions, runs or channels.
+
+        Parameters
+        ----------
+        conditions, runs : label or sequence of labels, optional
+            Those to keep; they stay in sorted order. The rows of a `design` mix its columns, so
+            all rows stay, and the other columns become nuisance regressors.
+        channels : sequence of int, boolean mask or slice, optional
+            The columns to keep, counted from 0 in the Y that was given, as in `channels`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import bayespcm as bp
+        >>> betas = np.random.default_rng(0).normal(size=(12, 50))
+        >>> data = bp.Dataset(betas, condition=list("abc") * 4, run=sorted([1, 2, 3, 4] * 3))
+        >>> data.select(conditions=["a", "c"], runs=[1, 2, 4], channels=range(20))
+        <Dataset: 6 rows, 20 channels, 2 conditions, 3 runs>
+        """
+        owner = "Dataset" if self.name is None else f"Subject {self.name!r}"
+        wanted = _among(conditions, self.conditions, "condition", owner)
+        rows = _among(runs, self.runs, "run", owner)[self._run_codes]
+        if self._from_labels and not (rows := rows & self.design[:, wanted].any(axis=1)).any():
+            raise ValueError(f"{owner}: those runs have none of those conditions. Choose others.")
+        part = with_rows(self, rows)
+        if self._from_labels:
+            wanted &= part.design.any(axis=0)
+        elif not wanted.all():
+            others = [part.design[:, ~wanted], *([] if part.nuisance is None else [part.nuisance])]
+            vars(part)["nuisance"] = np.hstack(others)
+        kept = tuple(compress(self.conditions, wanted))
+        vars(part).update(design=np.ascontiguousarray(part.design[:, wanted]), conditions=kept)
+        columns = _columns(channels, self, owner)
+        part = with_columns(
+            part, columns[usable_channels(part.Y[:, columns], part._run_codes, owner)]
+        )
+        for array in vars(part).values():
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
+        return part
 
     def __repr__(self) -> str:
         name = "" if self.name is None else f" {self.name!r}"
@@ -159,13 +215,29 @@ def with_rows(dataset: Dataset, rows: np.ndarray) -> Dataset:
         Y=dataset.Y[rows],
         design=dataset.design[rows],
         runs=tuple(dataset.runs[run] for run in kept),
-        nuisance=None if dataset.nuisance is None else dataset.nuisance[rows],
+        **_parts(dataset, ("onset", "nuisance", "_unwhitened"), rows),
         noise_cov=None if dataset.noise_cov is None else dataset.noise_cov[block],
         noise_components={label: S[block] for label, S in dataset.noise_components.items()},
         _run_codes=codes,
         _derived={},
     )
     return part
+
+
+def with_columns(dataset: Dataset, columns: np.ndarray) -> Dataset:
+    """Return some of the columns of Y. They count for their share of the effective channels."""
+    part, counted = copy(dataset), dataset.effective_channels
+    vars(part).update(
+        **_parts(dataset, ("Y", "_unwhitened", "channels", "_types"), (..., columns)),
+        effective_channels=counted and max(counted * (len(columns) / dataset.Y.shape[1]), 1.0),
+        _derived={},
+    )
+    return part
+
+
+def _parts(dataset: Dataset, names: Sequence[str], index: Any) -> dict[str, np.ndarray]:
+    arrays = {name: getattr(dataset, name) for name in names}
+    return {k: np.ascontiguousarray(x[index]) for k, x in arrays.items() if x is not None}
 
 
 def with_channels(dataset: Dataset, Y: np.ndarray) -> Dataset:
@@ -177,6 +249,7 @@ def with_channels(dataset: Dataset, Y: np.ndarray) -> Dataset:
         effective_channels=None,
         _n_given=Y.shape[1],
         _derived={},
+        **dict.fromkeys(["_unwhitened", "_types", "_scales"]),
     )
     return part
 
@@ -207,6 +280,14 @@ def has_given_channels(dataset: Dataset) -> bool:
 def run_indicator(dataset: Dataset) -> np.ndarray:
     """Return the (n_rows, n_runs) boolean matrix that assigns rows to runs."""
     return dataset._run_codes[:, None] == np.arange(len(dataset.runs))
+
+
+def run_lags(dataset: Dataset) -> np.ndarray:
+    """Return how many steps apart each two runs are: by their numbers, or else as the rows come."""
+    places = np.arange(len(dataset.runs))
+    if not all(isinstance(run, Real) for run in dataset.runs):
+        places = np.unique(dataset._run_codes, return_index=True)[1].argsort().argsort()
+    return np.abs(places[:, None] - places)
 
 
 def runs_are_independent(dataset: Dataset) -> bool:
@@ -272,6 +353,49 @@ def _regressors(values: ArrayLike, n_rows: int, what: str) -> np.ndarray:
             f"{what} has {len(matrix)} rows but Y has {n_rows}. Give one row per observation."
         )
     return matrix
+
+
+def _onsets(values: ArrayLike, n_rows: int, what: str) -> np.ndarray:
+    onsets = as_floats(values, what).ravel()
+    if len(onsets) != n_rows or not np.isfinite(onsets).all():
+        raise ValueError(
+            f"{what} has {np.isfinite(onsets).sum()} finite numbers but Y has {n_rows} rows. Give "
+            "each row's time, or its position, within its run."
+        )
+    onsets.flags.writeable = False
+    return onsets
+
+
+def _among(wanted: Any, labels: Labels, kind: str, owner: str) -> np.ndarray:
+    """Flag the labels that are wanted, which are all of them for None."""
+    if wanted is None:
+        return np.ones(len(labels), dtype=bool)
+    alone = isinstance(wanted, str) or not np.iterable(wanted)
+    alone = alone or (isinstance(wanted, tuple) and wanted in labels)
+    given = [plain(label) for label in ([wanted] if alone else wanted)]
+    places = positions(given, labels)
+    if None in places or not given:
+        missing = (label for label, place in zip(given, places, strict=True) if place is None)
+        cause = f"there is no {kind} {listed(missing)}" if given else f"no {kind} is selected"
+        raise ValueError(f"{owner}: {cause}. Choose from {listed(labels)}.")
+    return np.isin(np.arange(len(labels)), np.array(places))
+
+
+def _columns(wanted: Any, dataset: Dataset, owner: str) -> np.ndarray:
+    """Return the columns of Y that hold some of the channels that were given."""
+    count = dataset._n_given
+    if wanted is None or isinstance(wanted, slice):
+        wanted = range(count)[wanted or slice(None)]
+    given = np.ravel(list(wanted) if isinstance(wanted, Set | Iterator) else wanted)
+    if given.dtype == bool and len(given) in (count, len(dataset.channels)):
+        given = np.flatnonzero(given) if len(given) == count else dataset.channels[given]
+    valid = given.dtype.kind in "iu" and ((given >= 0) & (given < count)).all()
+    if not valid or not len(columns := np.flatnonzero(np.isin(dataset.channels, given))):
+        raise ValueError(
+            f"{owner}: `channels` must select some of the usable channels. Give whole numbers from "
+            f"0 to {count - 1}, or a boolean mask of {count} values."
+        )
+    return columns
 
 
 def _noise_cov(values: ArrayLike, n_rows: int, what: str, least: float = 1e-13) -> np.ndarray:

@@ -46,6 +46,9 @@ class Epochs:
         Without runs, the trials must be in the order of recording. They are cut into stretches of
         consecutive trials, and each stretch loses its own mean and linear trend, so that slow drift
         cannot pass for signal.
+    onset : (n_trials,) numbers, optional
+        Each trial's time or position within its run, so that `timecourse` can warn if the
+        conditions follow the order of the trials. MNE's epochs bring it.
     name : str or int, optional
         The subject's label in results and messages.
     channel_types : (n_channels,) labels, optional
@@ -91,6 +94,7 @@ class Epochs:
         times: Any = None,
         condition: Any = None,
         run: Any = None,
+        onset: Any = None,
         name: Hashable | None = None,
         channel_types: Any = None,
         seed: int | np.random.Generator | None = 0,
@@ -98,14 +102,14 @@ class Epochs:
         name = plain(name)
         owner = "Epochs" if name is None else f"Subject {name!r}"
         if is_mne(Y):
-            Y, own_times, condition, run, types = _from_mne(Y, condition, run, owner)
+            Y, own_times, condition, run, onset, types = _from_mne(Y, condition, run, onset, owner)
             times = own_times if times is None else times
             channel_types = types if channel_types is None else channel_types
         elif times is None or condition is None:
             raise TypeError(f"{owner}: give `times` and `condition` with an array.")
         times, by_time = _checked(Y, times, owner)
         stand_in = np.arange(1.0, 2 + by_time.shape[1])[1:, None]
-        design = Dataset(stand_in, condition=condition, run=run, name=name)
+        design = Dataset(stand_in, condition=condition, run=run, onset=onset, name=name)
         given_runs = design._run_codes
         if run is None:
             design = _in_folds(design, np.random.default_rng(seed), owner)
@@ -122,6 +126,11 @@ class Epochs:
                     "channels. Give one for each."
                 )
             scales = _even_out(by_time, design, [types[k] for k in kept], owner)
+            if len(scales) > 1:
+                vars(design).update(
+                    _types=np.array([str(plain(types[k])) for k in kept]),
+                    _scales={str(kind): scale or 1.0 for kind, scale in scales.items()},
+                )
         for array in (by_time, times, kept):
             array.flags.writeable = False
         vars(self).update(
@@ -160,6 +169,9 @@ class Epochs:
         kept = usable_channels(Y, self._given_runs, "Epochs")
         found = with_channels(design, as_matrix(Y[:, kept], "Y"))
         vars(found).update(channels=kept, _n_given=Y.shape[1])
+        if design._types is not None:
+            types = np.tile(design._types, inside.sum())[kept]
+            vars(found).update(_types=types, _scales=design._scales)
         return found
 
     def __repr__(self) -> str:
@@ -304,6 +316,7 @@ def _with_folds(design: Dataset, folds: np.ndarray, trend: np.ndarray | None) ->
     vars(found).update(
         runs=tuple((each + 1).tolist()), _run_codes=folds, nuisance=trend, _derived={}
     )
+    vars(found)["onset"] = None  # no response is tied to the start of a fold of ours
     return found
 
 
@@ -315,8 +328,8 @@ def _is_complete(design: Dataset) -> bool:
     return measured == len(design.conditions) - 1
 
 
-def _from_mne(epochs: Any, condition: Any, run: Any, owner: str) -> tuple:
-    """Return the values, times, conditions, runs and types of the good data channels."""
+def _from_mne(epochs: Any, condition: Any, run: Any, onset: Any, owner: str) -> tuple:
+    """Return the values, times, conditions, runs, onsets and types of the good data channels."""
     given = len(epochs.events)
     # Loading applies the rules for rejection, which must not change the caller's object.
     loaded = epochs if epochs.preload else epochs.copy().load_data()
@@ -351,4 +364,5 @@ def _from_mne(epochs: Any, condition: Any, run: Any, owner: str) -> tuple:
     run = "run" if run is None and "run" in metadata else run
     values = loaded.get_data(picks=None if len(picks) == len(all_types) else picks, copy=False)
     types = [all_types[k] for k in picks]
-    return values, loaded.times, labels(condition, "condition"), labels(run, "run"), types
+    onset = loaded.events[:, 0] / loaded.info["sfreq"] if onset is None else labels(onset, "onset")
+    return values, loaded.times, labels(condition, "condition"), labels(run, "run"), onset, types

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from bayespcm.data.checks import as_matrix, check_unique
 from bayespcm.data.labels import plain, positions, warn_alike
@@ -34,6 +35,17 @@ def predictor_table(predictors: Any, study: Study) -> pd.DataFrame:
     if np.linalg.matrix_rank(standard, rtol=1e-9) < values.shape[1]:
         raise ValueError(f"The predictors {listed(numeric.columns)} are collinear. Remove one.")
     return pd.DataFrame(values, study.index, numeric.columns)
+
+
+def groups_of(predictors: Any, study: Study) -> dict[tuple, np.ndarray]:
+    """Flag the datasets of each (predictor, level), for predictors of text or of two values."""
+    table = pd.DataFrame() if predictors is None else _by_subject(predictors, study, "predictors")
+    return {
+        (name, plain(level)): (column == level).to_numpy(bool)
+        for name, column in table.infer_objects().items()
+        if column.nunique() == 2 or not is_numeric_dtype(column)
+        for level in pd.Categorical(column).categories
+    }
 
 
 def person_codes(person: Any, study: Study) -> np.ndarray:

@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayespcm.data.checks import as_matrix
 from bayespcm.data.dataset import Dataset, runs_are_independent, with_rows
@@ -37,6 +38,9 @@ def prewhiten(
     covariance of the noise across channels. Distances between the patterns that result are
     Mahalanobis distances, and PCM's channels are nearer to being independent and equally noisy. No
     matrix of channels by channels is formed when the residuals have fewer rows than that.
+
+    Whitened patterns are in units of their own noise, so a noisier subject's look weaker. The
+    result therefore remembers the data as they were, and `population` compares groups on those.
 
     Parameters
     ----------
@@ -100,6 +104,34 @@ def check_shrinkage(shrinkage: object) -> None:
 def is_single(data: object) -> bool:
     """Say whether data are one dataset, and not a sequence."""
     return isinstance(data, Dataset) or is_foreign(data)
+
+
+def in_given_units(datasets: Sequence[Dataset]) -> list[np.ndarray] | None:
+    """Return each Y without any scaling of ours by its own noise, or None if there was none.
+
+    No factor per subject could undo whitening, since what it does to the signal depends on how
+    noise and signal are spread over the channels.
+    """
+    factors = common_scales(datasets)
+    if all(d._unwhitened is None and f is None for d, f in zip(datasets, factors, strict=True)):
+        return None
+    given = [d.Y if d._unwhitened is None else d._unwhitened for d in datasets]
+    return [Y if f is None else Y * f for Y, f in zip(given, factors, strict=True)]
+
+
+def common_scales(datasets: Sequence[Dataset]) -> list[np.ndarray | None]:
+    """Return factors that replace each subject's divisors of channel types by their typical one.
+
+    Magnetometers and gradiometers share no unit to go back to, so all subjects get the same scales.
+    """
+    scales = pd.DataFrame([d._scales for d in datasets if d._scales])
+    typical = np.exp(np.log(scales).mean()) if len(scales) else {}
+    return [
+        None
+        if d._scales is None or d._types is None
+        else np.array([d._scales[kind] / typical[kind] for kind in d._types])
+        for d in datasets
+    ]
 
 
 class Whitener:
@@ -201,6 +233,7 @@ def _replaced(
     Y.flags.writeable = False
     white = copy(data)
     vars(white).update(Y=Y, effective_channels=channels, _counted=True, _derived={})
+    vars(white)["_unwhitened"] = data.Y if data._unwhitened is None else data._unwhitened
     if nuisance is not None:
         vars(white)["nuisance"] = nuisance
     return white

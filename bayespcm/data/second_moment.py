@@ -7,7 +7,13 @@ import numpy as np
 import xarray as xr
 from scipy.sparse.linalg import LinearOperator, cg
 
-from bayespcm.data.dataset import Dataset, fixed_effects, run_indicator, runs_are_independent
+from bayespcm.data.dataset import (
+    Dataset,
+    fixed_effects,
+    run_indicator,
+    run_lags,
+    runs_are_independent,
+)
 from bayespcm.data.projection import Contrasts, contrasts
 from bayespcm.data.study import RUN_EFFECTS, Data, Study
 from bayespcm.messages import ConvergenceWarning, check_choice, warn
@@ -66,7 +72,8 @@ class Pooling:
     """How runs with the precisions A_m across conditions combine into one estimate.
 
     It works in the r coordinates in which the precisions sum to the identity. There run m has the
-    share P_m, and products of different runs have the mean ``Σ_{m≠n} P_m G P_n``.
+    share P_m, and products of different runs have the mean ``Σ_{m≠n} P_m G P_n``. `near` is an
+    (n_runs, n_runs) mask of the pairs to leave out of that sum: by default, each run with itself.
 
     Attributes
     ----------
@@ -80,7 +87,8 @@ class Pooling:
         Whether each share is its fraction times the identity, as in a balanced design.
     """
 
-    def __init__(self, precisions: Sequence[np.ndarray]) -> None:
+    def __init__(self, precisions: Sequence[np.ndarray], near: np.ndarray | None = None) -> None:
+        self.near = np.eye(len(precisions), dtype=bool) if near is None else near
         total = sum(precisions[1:], precisions[0])
         values, vectors = np.linalg.eigh(total)
         kept = values > 1e-12 * values[-1]
@@ -97,24 +105,40 @@ class Pooling:
         """The (n_runs, r, r) shares."""
         return np.array([self.whiten.T @ A @ self.whiten for A in self._precisions])
 
+    @cached_property
+    def overlaps(self) -> np.ndarray:
+        """``tr(P_m P_n)``: how much of a signal the product of two runs holds."""
+        if self.proportional:
+            return np.outer(self.fractions, self.fractions) * self.span.shape[1]
+        return (flat := self.shares.reshape(len(self.shares), -1)) @ flat.T
+
+    def beside(self, by_run: np.ndarray) -> np.ndarray:
+        """Sum, for each run on the first axis, the runs that it is not multiplied with."""
+        alone = self.near.sum() == len(self.near)
+        return by_run if alone else np.tensordot(self.near, by_run, 1)
+
     def is_replicated(self) -> bool:
         """Say whether every measured contrast is measured in two runs or more."""
         if self.span.size == 0:
             return False
-        shares = self.fractions if self.proportional else np.linalg.eigvalsh(self.shares)
-        return bool(shares.max() < 1 - 1e-9)
+        if self.proportional:
+            return bool(self.fractions @ self.near @ self.fractions < 1 - 1e-9)
+        # A contrast that lies wholly within a stretch of near runs has no product.
+        stretches = np.tensordot(np.triu(self.near), self.shares, 1)
+        return bool(np.linalg.eigvalsh(stretches).max() < 1 - 1e-9)
 
     def solve(self, target: np.ndarray, tolerance: float = 1e-13) -> np.ndarray:
         """Solve ``Σ_{m≠n} P_m G P_n = target`` for one (r, r) matrix, or a stack of them."""
         if self.proportional:
-            return target / (1 - self.fractions @ self.fractions)
+            return target / (1 - self.fractions @ self.near @ self.fractions)
         size = target.shape[-1]
         if size <= _SMALL or (size <= _MEDIUM and target.size > size**3):
             return (target.reshape(-1, size * size) @ self._inverse).reshape(target.shape)
+        pairs = list(zip(self.shares, self.beside(self.shares), strict=True))
 
         def expected(flat: np.ndarray) -> np.ndarray:
             G = flat.reshape(target.shape)
-            return (G - sum(share @ G @ share for share in self.shares)).ravel()
+            return (G - sum(own @ G @ near for own, near in pairs)).ravel()
 
         operator = LinearOperator((target.size, target.size), matvec=expected, dtype=float)
         solution, failed = cg(operator, target.ravel(), rtol=tolerance, maxiter=10 * size * size)
@@ -128,7 +152,7 @@ class Pooling:
 
     @cached_property
     def _inverse(self) -> np.ndarray:
-        within = np.einsum("mij,mkl->ikjl", self.shares, self.shares)
+        within = np.einsum("mij,mkl->ikjl", self.shares, self.beside(self.shares))
         size = self.span.shape[1] ** 2
         return np.linalg.inv(np.eye(size) - within.reshape(size, size))
 
@@ -140,7 +164,8 @@ class Estimator:
     design alone, so one estimator serves any number of sets of channels.
 
     `variances` are factors on the noise of each run. Without `crossvalidated`, the sums include
-    m = n, which gives the second moment of the pooled patterns.
+    m = n, which gives the second moment of the pooled patterns. With a `gap`, they also leave out
+    the runs that are no further apart than that.
     """
 
     def __init__(
@@ -150,6 +175,7 @@ class Estimator:
         run_effect: str,
         variances: np.ndarray | None = None,
         crossvalidated: bool = True,
+        gap: int = 0,
     ) -> None:
         dataset, owner = study.datasets[s], f"Subject {study.names[s]!r}"
         independent = runs_are_independent(dataset)
@@ -162,7 +188,8 @@ class Estimator:
         found = _normal_equations(dataset, runs, run_effect)
         if variances is not None:
             found = [(A / v, read / v) for (A, read), v in zip(found, variances, strict=True)]
-        self.pooling, self._crossvalidated = Pooling([A for A, _ in found]), crossvalidated
+        near = run_lags(dataset) <= gap if gap else None
+        self.pooling, self._crossvalidated = Pooling([A for A, _ in found], near), crossvalidated
         if crossvalidated and not self.pooling.is_replicated():
             raise UnreplicatedError(
                 f"{owner}: G cannot be crossvalidated, because some conditions or differences "
@@ -172,6 +199,7 @@ class Estimator:
         maps = {key: self.pooling.whiten.T @ read for key, read in distinct.items()}
         self._maps, self._runs = [maps[id(read)] for _, read in found], list(map(_selector, runs))
         self._size, self._place = len(study.conditions), np.ix_(*[study.columns(dataset)] * 2)
+        self._is_whole = dataset.conditions == study.conditions
 
     def scores(self, Y: np.ndarray) -> np.ndarray:
         """Return the (n_runs, ..., r, n_channels) b_m. Their sum is the pooled estimate of U.
@@ -188,15 +216,31 @@ class Estimator:
         summed = scores.sum(axis=0)
         products = summed @ summed.mT
         if self._crossvalidated:
-            for score in scores:
-                products -= score @ score.mT
+            for score, near in zip(scores, self.pooling.beside(scores), strict=True):
+                products -= score @ near.mT
             products = self.pooling.solve(products)
         return products / scores.shape[-1]
 
+    def of_scores(self, scores: np.ndarray, elsewhere: float = 0.0) -> np.ndarray:
+        """Return the estimate among the conditions of the study."""
+        whiten = self.pooling.whiten
+        return self.placed(whiten @ self.moment(scores) @ whiten.T, elsewhere)
+
+    def forms(self, readouts: np.ndarray) -> np.ndarray:
+        """Return for (..., K, K) matrices L the W with ``tr(L Ĝ) = Σ_{m≠n} tr(b_m' W b_n) / P``."""
+        # The pooling of runs is symmetric, so it can be applied to L in place of G.
+        whiten = self.pooling.whiten
+        return self.pooling.solve(whiten.T @ readouts[..., self._place[0], self._place[1]] @ whiten)
+
+    def run_products(self, G: np.ndarray) -> np.ndarray:
+        """Return the mean ``tr(b_m' b_n) / P`` that patterns with this G give, without noise."""
+        colour, shares = self.pooling.colour, self.pooling.shares
+        seen = shares @ (colour.T @ G[self._place] @ colour)
+        return seen.reshape(len(shares), -1) @ shares.reshape(len(shares), -1).T
+
     def __call__(self, Y: np.ndarray) -> np.ndarray:
         """Return the estimate for data with this design; NaN for conditions that it lacks."""
-        G = self.pooling.whiten @ self.moment(self.scores(Y)) @ self.pooling.whiten.T
-        return self.placed(G, np.nan)
+        return self.of_scores(self.scores(Y), np.nan)
 
     def identified(self, G: np.ndarray) -> np.ndarray:
         """Return the mean of the estimate when the truth is G."""
@@ -205,6 +249,8 @@ class Estimator:
 
     def placed(self, matrix: np.ndarray, elsewhere: float = 0.0) -> np.ndarray:
         """Put a symmetric matrix of this subject's conditions among those of the study."""
+        if self._is_whole:
+            return (matrix + matrix.mT) / 2
         placed = np.full((*matrix.shape[:-2], self._size, self._size), elsewhere)
         placed[..., self._place[0], self._place[1]] = (matrix + matrix.mT) / 2
         return placed
@@ -219,6 +265,17 @@ def within(dataset: Dataset, rows: np.ndarray, run_effect: str, Y: np.ndarray) -
 def has_plain_labels(dataset: Dataset) -> bool:
     """Say whether the design is condition labels alone, with white noise and no nuisance."""
     return dataset._from_labels and dataset.noise_cov is None and dataset.nuisance is None
+
+
+def have_one_design(first: Dataset, second: Dataset) -> bool:
+    """Say whether two datasets have the same plain labels, so that one estimator serves both."""
+    return (
+        has_plain_labels(first)
+        and has_plain_labels(second)
+        and first.conditions == second.conditions
+        and np.array_equal(first._run_codes, second._run_codes)
+        and np.array_equal(first.design, second.design)
+    )
 
 
 def _normal_equations(

@@ -8,14 +8,15 @@ import pandas as pd
 
 from bayespcm.data.study import Data
 from bayespcm.fitting.batches import layout_of, per_model
+from bayespcm.fitting.checks import scored_fields
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.layout import Layout
 from bayespcm.fitting.over_runs import FOLDS, score_over_runs
-from bayespcm.fitting.results import Scored, Tables, free_models
+from bayespcm.fitting.results import Scored, Tables
 from bayespcm.fitting.solve import METHODS, Solution, maximise, solve, warn_unconverged
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.messages import check_choice
-from bayespcm.models.base import Model, Models, as_models, study_for
+from bayespcm.models.base import Model, Models, as_models, picked_for, study_for
 from bayespcm.threads import one_blas_thread
 
 
@@ -122,7 +123,8 @@ def crossvalidate(
     check_choice("folds", folds, FOLDS if over == "runs" else ("leave_one_out",))
     check_choice("method", method, METHODS)
     chosen = as_models(models)
-    subjects = Subjects.of(study_for(data, chosen), run_effect, noise_model, temper)
+    given = picked_for(data, chosen)
+    subjects = Subjects.of(study_for(given, chosen), run_effect, noise_model, temper)
     if over == "runs":
         found = score_over_runs(subjects, chosen, folds, method)
     else:
@@ -130,11 +132,7 @@ def crossvalidate(
     table = Tables(subjects.study.index, [model.name for model in chosen])
     return Crossvalidation(
         **{name: table(columns) for name, columns in found.items()},
-        effective_channels=subjects.channels,
-        free_models=free_models(chosen),
-        run_effect=run_effect,
-        noise_model=subjects.noise_model,
-        condition_noise=subjects.condition_noise,
+        **scored_fields(given, subjects, chosen),
         over=over,
         folds=folds,
         temper=temper,

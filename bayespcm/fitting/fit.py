@@ -11,13 +11,14 @@ import xarray as xr
 
 from bayespcm.data.study import Data
 from bayespcm.fitting.batches import layout_of, per_model
+from bayespcm.fitting.checks import scored_fields
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.layout import Estimates, params_of_variants
-from bayespcm.fitting.results import POOLINGS, PerModel, Scored, Tables, free_models, labelled_frame
+from bayespcm.fitting.results import POOLINGS, PerModel, Scored, Tables, labelled_frame
 from bayespcm.fitting.solve import METHODS, n_parameters, solve, warn_unconverged
 from bayespcm.fitting.subjects import Subjects
 from bayespcm.messages import check_choice
-from bayespcm.models.base import Model, Models, as_models, study_for
+from bayespcm.models.base import Model, Models, as_models, picked_for, study_for
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.threads import one_blas_thread
 
@@ -155,7 +156,8 @@ def fit(
     check_choice("method", method, METHODS)
     chosen = as_models(models)
     priors = None if priors is None else check_priors(priors, chosen)
-    subjects = Subjects.of(study_for(data, chosen), run_effect, noise_model, temper)
+    given = picked_for(data, chosen)
+    subjects = Subjects.of(study_for(given, chosen), run_effect, noise_model, temper)
     setting = Setting(subjects, pooling == "group", priors)
     found = per_model(chosen, setting.pooled, lambda together: _run(together, setting, method))
     table, study = Tables(subjects.study.index, [model.name for model in chosen]), subjects.study
@@ -171,11 +173,7 @@ def fit(
         G=PerModel(
             replace(study, datasets=()).label, {name: (each.G,) for name, each in by_name.items()}
         ),
-        effective_channels=subjects.channels,
-        free_models=free_models(chosen),
-        run_effect=run_effect,
-        noise_model=subjects.noise_model,
-        condition_noise=subjects.condition_noise,
+        **scored_fields(given, subjects, chosen),
         pooling=pooling,
         priors=priors,
         temper=temper,

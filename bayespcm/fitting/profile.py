@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespcm.data.study import Data, Study
+from bayespcm.data.study import Data
 from bayespcm.fitting.batches import form_of
 from bayespcm.fitting.fit import fit
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.subjects import Subjects
+from bayespcm.models.base import picked_for
 from bayespcm.models.correlation import Correlation
 
 
@@ -66,7 +67,7 @@ def profile_correlation(
     if not isinstance(model, Correlation):
         raise TypeError(f"{model!r} has no correlation to vary. Pass a Correlation model.")
     grid = np.linspace(-1, 1, 41).round(2) if r is None else np.ravel(r).astype(float)
-    study = Study.of(data)
+    study = picked_for(data, [model])
     sets = model._sets_in(study)
 
     def with_r(name: str, value: float | None) -> Correlation:

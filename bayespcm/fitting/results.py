@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayespcm.data.labels import Labels, as_index
 from bayespcm.display import Summarised, Summary, Table, unconverged_lines
-from bayespcm.messages import listed
+from bayespcm.messages import listed, warn
 from bayespcm.models.base import Model
 
 POOLINGS = ("individual", "group")
@@ -39,6 +39,11 @@ class Scored(Summarised):
         It is None where many conditions were fitted in the space of their features.
     temper : bool
         Whether the scores count only the effective number of channels.
+    noise_gain : dict or None
+        Under white noise, by subject: about how much a score could gain from noise that couples
+        conditions, without any signal. `compare` warns if that could explain its result.
+    notes : tuple of str
+        What makes these scores misleading, in sentences.
     """
 
     max_loglik: pd.DataFrame
@@ -49,6 +54,8 @@ class Scored(Summarised):
     noise_model: str
     temper: bool
     condition_noise: xr.DataArray | None = None
+    noise_gain: Mapping[Any, float] | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     @abstractmethod
@@ -64,6 +71,22 @@ class Scored(Summarised):
         """Return AIC on the scale of the scores, if those are plain likelihoods."""
         return None
 
+    def _cautions(self, log_bf: float) -> tuple[str, ...]:
+        """Return the notes for a comparison, given its best log Bayes factor over all subjects."""
+        if not log_bf > 3 or self.noise_gain is None:
+            return self.notes
+        # Chance adds to the gain several times over, since channels are not independent.
+        if (gain := sum(self.noise_gain.values())) < max(log_bf / 5, 5):
+            return self.notes
+        note = (
+            "These scores take the noise as white, but it clearly couples the conditions. That "
+            f"alone could give a log Bayes factor of the order of {gain:.0f} over all subjects, "
+            f"and the best model has {log_bf:.0f}. So they do not show signal. Compare the models "
+            "with `evidence`, or pass temper=True, which allows for such noise."
+        )
+        warn(note)
+        return (*self.notes, note)
+
     def _summary(self) -> Summary:
         relative = self.scores.sub(self.scores.iloc[:, 0], axis=0)
         return [
@@ -72,6 +95,7 @@ class Scored(Summarised):
             f"Scores relative to {self.scores.columns[0]!r}:",
             Table(relative, ".2f", max_rows=20, max_cols=10),
             *unconverged_lines(self.converged),
+            *self.notes,
         ]
 
 
@@ -96,7 +120,7 @@ def free_models(models: Sequence[Model]) -> tuple[str, ...]:
 class PerModel(Mapping[str, Any]):
     """A read-only dict that labels a model's result when asked, as a family has thousands."""
 
-    def __init__(self, build: Callable, arguments: Mapping[str, tuple]) -> None:
+    def __init__(self, build: Callable, arguments: Mapping[Any, tuple]) -> None:
         self._build, self._arguments = build, arguments
 
     def __getitem__(self, model: str) -> Any:

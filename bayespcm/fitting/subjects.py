@@ -94,7 +94,7 @@ class Subjects:
         channels = effective_channels(study) if temper else None
         coupled: Sequence[CoupledData | None] = [None] * len(parts)
         if noise_model == "coupled":
-            found = [derived(d, _couple, run_effect, complete) for d in study.datasets]
+            found = [derived(d, couple, run_effect, complete) for d in study.datasets]
             couplings, coupled = zip(*found, strict=True)
             warn_uncoupled(study.names, couplings)
             noise_model = "coupled" if any(coupled) else "constant"
@@ -252,7 +252,7 @@ class Subjects:
 def _reduce_all(study: Study, run_effect: str, complete: bool) -> tuple[tuple, ...]:
     """Return the statistics of all subjects, and their row maps."""
     return tuple(
-        zip(*[derived(d, _reduce, run_effect, complete) for d in study.datasets], strict=True)
+        zip(*[derived(d, reduced, run_effect, complete) for d in study.datasets], strict=True)
     )
 
 
@@ -267,14 +267,16 @@ def contrasts_of(dataset: Dataset, run_effect: str, complete: bool) -> Contrasts
     return contrasts(dataset.Y, Z, fixed_effects(dataset, run_effect), dataset.noise_cov, complete)
 
 
-def _reduce(dataset: Dataset, run_effect: str, complete: bool) -> tuple[Statistics, np.ndarray]:
+def reduced(dataset: Dataset, run_effect: str, complete: bool) -> tuple[Statistics, np.ndarray]:
+    """Return a dataset's statistics under white noise, and its row map."""
     found = contrasts_of(dataset, run_effect, complete)
     return reduce(found), found.rows
 
 
-def _couple(
+def couple(
     dataset: Dataset, run_effect: str, complete: bool
 ) -> tuple[Coupling, CoupledData | None]:
+    """Return how the design measures coupled noise, and the data under it if it does."""
     effective = given_or_counted(dataset) or dataset.Y.shape[1]
     found = contrasts_of(dataset, run_effect, complete)
     coupling = coupling_of(dataset, run_effect, found)

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayespcm.brain.images import open_image
 from bayespcm.brain.regions import Regions, residuals_in
-from bayespcm.data.dataset import Dataset, with_channels
+from bayespcm.data.dataset import Dataset, with_columns
 from bayespcm.data.prewhitening import prewhiten
 from bayespcm.files import FileName
 from bayespcm.io.lookup import read_lookup, table_beside
@@ -167,12 +167,10 @@ def split(whole: Dataset, regions: Regions) -> dict[Hashable, Dataset]:
     found = {}
     for label, members in regions.members.items():
         if len(kept := members[column[members] >= 0]):
-            Y = np.ascontiguousarray(whole.Y[:, column[kept]])
-            Y.flags.writeable = False
-            found[label] = with_channels(whole, Y)
-            vars(found[label]).update(
-                channels=regions.places[kept], _n_given=prod(regions.image.shape)
-            )
+            found[label] = part = with_columns(whole, column[kept])
+            part.Y.flags.writeable = False
+            size = prod(regions.image.shape)
+            vars(part).update(channels=regions.places[kept], effective_channels=None, _n_given=size)
     if empty := [label for label in regions.members if label not in found]:
         subject = "" if whole.name is None else f"Subject {whole.name!r}: "
         warn(f"{subject}Region {listed(empty)} holds no usable voxel, and is left out.")

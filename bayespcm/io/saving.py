@@ -225,6 +225,7 @@ class Reader:
         for value in parts.values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
+        parts.setdefault("onset", None)
         vars(data).update({name: parts[name] for name in DATASET_FIELDS}, _derived={})
         vars(data).update({f"_{k}": parts[k] for k in HIDDEN_DATASET_FIELDS if k in parts})
         return data

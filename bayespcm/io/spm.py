@@ -18,6 +18,7 @@ import pandas as pd
 
 from bayespcm.brain.images import open_image
 from bayespcm.brain.regions import REPEATS, Regions, check_maps
+from bayespcm.data.labels import positions
 from bayespcm.files import FileName, existing_file
 from bayespcm.io import matlab
 from bayespcm.io.spm_files import (
@@ -37,7 +38,7 @@ from bayespcm.messages import listed, warn
 _FIELDS = {
     *("SPM", "SPMid", "swd", "xY", "RT", "VY", "fname", "n", "xBF", "name", "xVi", "form", "xGX"),
     *("gSF", "Sess", "U", "Vbeta", "VResMS", "VM", "xX", "K", "HParam", "row", "X0", "W", "xKXs"),
-    *("X", "pKX", "Bcov"),
+    *("X", "pKX", "Bcov", "ons"),
 }
 _VALUES_AT_ONCE = 2**20
 
@@ -200,6 +201,8 @@ class SpmModel:
             events = pd.DataFrame({CONDITION: self.labels["condition"].iloc[own].tolist()})
             rest = None if noise is None else self._independent(noise, int(run))
             options: dict = {"method": "condition", "residuals": rest, "settings": settings}
+            options["onsets"] = self._onsets(int(run), events[CONDITION])
+            options["deviations"] = scale if normalise else None
             found.append(Trials(betas[own], S[np.ix_(own, own)], events, name=run, **options))
         return found
 
@@ -232,6 +235,16 @@ class SpmModel:
                 "as `scans` (--scans on the command line)."
             )
         return Y
+
+    def _onsets(self, run: int, conditions: pd.Series) -> np.ndarray | None:
+        """Return the mean onset of each condition of a session, if the model states them all."""
+        inputs, means = self._get(f"Sess({run}).U"), {}
+        for k in range(len(matlab.entries(inputs)) if matlab.is_struct(inputs) else 0):
+            name, own = (self._get(f"Sess({run}).U({k + 1}).{x}") for x in ("name{1}", "ons"))
+            if name is not None and own is not None:
+                means[name] = float(np.mean(own))
+        places, values = positions(conditions.tolist(), list(means)), list(means.values())
+        return None if None in places else np.take(values, np.array(places))
 
     def _independent(self, residuals: np.ndarray, run: int) -> np.ndarray:
         """Rotate a session's residuals into one row per degree of freedom, as `Trials` has them."""

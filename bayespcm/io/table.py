@@ -37,11 +37,13 @@ def read_table(path: Path, encoding: str | None) -> list[Dataset]:
     names = [repr(header[j]) for j in channels]
     values = to_numbers([Row(r.line, [r.cells[j] for j in channels]) for r in rows], names, path)
     lines = np.array([row.line for row in rows])
+    onsets = _onsets(rows, keys, path)
     return [
         Dataset(
             _measured(values[own], lines[own], names, f"{path}, subject {name!r}"),
             condition=[labels["condition"][i] for i in own],
             run=[labels["run"][i] for i in own],
+            onset=None if onsets is None else onsets[own],
             name=name,
         )
         for name, own in _by_subject(labels.get("subject", [path.stem] * len(rows)))
@@ -60,6 +62,16 @@ def _labels(rows: list[Row], keys: list[str], column: str, path: Path) -> list[H
             )
     warn_alike(cells, f"{path}: the {column}")
     return to_labels(cells)
+
+
+def _onsets(rows: list[Row], keys: list[str], path: Path) -> np.ndarray | None:
+    """Return the column "onset", if it is there and has a number in every row."""
+    if "onset" not in keys:
+        return None
+    own = [Row(row.line, [row.cells[keys.index("onset")]]) for row in rows]
+    if not all(is_number(row.cells[0]) for row in own):
+        return None
+    return found if np.isfinite(found := to_numbers(own, ["'onset'"], path)).all() else None
 
 
 def _channel_columns(header: list[str], rows: list[Row], found: dict, path: Path) -> list[int]:

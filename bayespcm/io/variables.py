@@ -43,7 +43,8 @@ def read_variables_as_datasets(path: Path) -> list[Dataset]:
     if labels[0] == "condVec" and path.suffix.lower() == ".mat":
         _warn_of_zeros(conditions, path)
     names = [path.stem] if len(data) == 1 else [f"subject_{i + 1}" for i in range(len(data))]
-    return [_dataset(*each) for each in zip(data, conditions, runs, names, strict=True)]
+    onsets = _onsets(variables.get("onset"), data)
+    return [_dataset(*each) for each in zip(data, conditions, runs, onsets, names, strict=True)]
 
 
 def matrix_among_variables(
@@ -144,6 +145,20 @@ def _plain(value: Any, name: str, path: Path) -> np.ndarray:
     return value
 
 
+def _onsets(value: Any, data: list[np.ndarray]) -> list:
+    """Return the variable `onset` by subject, where it holds a number for each row."""
+    cells = list(map(_unwrapped, matlab.entries(value))) if matlab.is_cell(value) else [value]
+    cells = cells * len(data) if len(cells) == 1 else cells
+
+    def fits(x: Any, Y: np.ndarray) -> bool:
+        numeric = isinstance(x, np.ndarray) and x.dtype.kind in "iuf"
+        return numeric and x.size == len(Y) and bool(np.isfinite(x).all())
+
+    if len(cells) != len(data):
+        return [None] * len(data)
+    return [x if fits(x, Y) else None for x, Y in zip(cells, data, strict=True)]
+
+
 def _is_design(condition: Any) -> bool:
     return np.ndim(condition) == 2 and min(np.shape(condition)) > 1
 
@@ -159,9 +174,9 @@ def _warn_of_zeros(conditions: list, path: Path) -> None:
         )
 
 
-def _dataset(Y: np.ndarray, condition: Any, run: Any, name: str) -> Dataset:
+def _dataset(Y: np.ndarray, condition: Any, run: Any, onset: Any, name: str) -> Dataset:
     if Y.ndim == 1 or (Y.ndim == 2 and len(Y) == 1 < np.size(run)):
         Y = Y.reshape(-1, 1)  # a single channel
     if _is_design(condition):
-        return Dataset(Y, design=condition, run=run, name=name)
-    return Dataset(Y, condition=condition, run=run, name=name)
+        return Dataset(Y, design=condition, run=run, onset=onset, name=name)
+    return Dataset(Y, condition=condition, run=run, onset=onset, name=name)

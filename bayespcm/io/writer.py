@@ -280,9 +280,12 @@ class Writer:
 
 DATASET_FIELDS = (
     *("Y", "design", "conditions", "runs", "nuisance", "noise_cov", "noise_components"),
-    *("name", "effective_channels", "channels"),
+    *("name", "effective_channels", "channels", "onset"),
 )
-HIDDEN_DATASET_FIELDS = ("run_codes", "from_labels", "n_given", "counted")
+HIDDEN_DATASET_FIELDS = (
+    *("run_codes", "from_labels", "n_given", "counted"),
+    *("unwhitened", "types", "scales"),
+)
 
 _METHODS: list[tuple[Any, Any]] = [
     (np.ndarray, Writer._array),

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
 
 from bayespcm.data.dataset import Dataset, run_indicator, runs_are_independent
 from bayespcm.data.labels import as_index
@@ -74,15 +75,30 @@ def to_dataset(
         share = trial_share(joined.patterns, S, joined.T.to_numpy(), joined.codes)
         S = share * np.eye(len(S)) + (1 - share) * S
     modulated = modulators and joined.each[0].method != "condition"
-    return Dataset(
+    onsets = np.concatenate([_onsets(run) for run in joined.each])[rows]
+    data = Dataset(
         joined.patterns[rows],
         condition=[labels[i] for i in rows],
         run=[joined.names[code] for code in joined.codes[rows]],
+        onset=onsets if np.isfinite(onsets).all() else None,
         nuisance=joined.T[list(dict.fromkeys(modulators))].iloc[rows] if modulated else None,
         noise_cov=S[np.ix_(rows, rows)],
         noise_components={"trial": np.eye(len(rows))} if trial_variance == "component" else None,
         name=name,
     )
+    divisors = [np.asarray(run.deviations) for run in joined.each]
+    if all(own.shape == joined.patterns.shape[1:] for own in divisors):
+        kept = np.array(divisors)[:, data.channels]
+        vars(data)["_unwhitened"] = data.Y * kept[joined.codes[rows]]
+    return data
+
+
+def _onsets(run: Trials) -> np.ndarray:
+    """Return the onset of each row, or NaN where it is not known."""
+    if np.asarray(run.onsets).shape == (len(run.events),):
+        return np.asarray(run.onsets, float)
+    given = run.events.get("onset", pd.Series(np.nan, run.events.index))
+    return pd.to_numeric(given, errors="coerce").to_numpy(float)
 
 
 def from_dataset(data: Dataset) -> list[Trials]:

@@ -143,6 +143,7 @@ def estimate_trials(
         T=found.T,
         method=method,
         name=name,
+        onsets=_mean_onsets(used, found.events, condition) if method == "condition" else None,
         settings=options
         | {
             "modulators": modulators,
@@ -279,6 +280,12 @@ def _by_trial(
     T, lss = transformation(events, condition, modulators, owner), method == "lss"
     unwanted = each[:, ~kept & (not lss)]
     return _ScanModel(each[:, kept], unwanted, explained, nuisance, lss, events, T, dropped)
+
+
+def _mean_onsets(trials: pd.DataFrame, rows: pd.DataFrame, condition: Hashable) -> np.ndarray:
+    labels = pd.Series(labels_of(trials, condition, "The events"), trials.index)
+    means = pd.to_numeric(trials["onset"], errors="coerce").groupby(labels, sort=False).mean()
+    return rows[condition].map(means).to_numpy(float)
 
 
 def _by_condition(

@@ -56,6 +56,12 @@ class Trials(Headlined):
         the mean over the channels.
     member : (n_channels,) int array, optional
         Each channel's entry of `member_U`.
+    onsets : (n_trials,) array, optional
+        If each row is a condition, the mean onset of its trials. Single trials have theirs in
+        `events`.
+    deviations : (n_channels,) array, optional
+        If the patterns were divided by the noise of each channel, those divisors. `population`
+        multiplies them back before it compares groups.
 
     References
     ----------
@@ -85,6 +91,8 @@ class Trials(Headlined):
     dropped: pd.DataFrame | None = None
     member_U: np.ndarray | None = None
     member: np.ndarray | None = None
+    onsets: np.ndarray | None = None
+    deviations: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         owner = run_name(self.name)

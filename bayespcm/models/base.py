@@ -122,6 +122,10 @@ class Model:
         firsts = (part.matrices[0].labels for part in getattr(self, "_parts", {}).values())
         return next((labels for labels in firsts if labels is not None), None)
 
+    def _picked(self, study: Study) -> Labels:
+        """Return the conditions of a study that the model is about."""
+        return study.conditions
+
     def _check(self, study: Study) -> None:
         """Refuse data whose conditions do not fit the model."""
 
@@ -154,14 +158,26 @@ def one_model(model: Models) -> Model:
     return found[0]
 
 
+def picked_for(data: Data, models: Iterable[Model]) -> Study:
+    """Collect the data. If all models are about the same few conditions, keep only those."""
+    study = Study.of(data)
+    picked = {model._picked(study) for model in models}
+    if len(picked) != 1 or picked == {study.conditions}:
+        return study
+    wanted = picked.pop()
+    # A subject who has none of them is refused by name.
+    own = [[c for c in d.conditions if c in wanted] or list(wanted) for d in study.datasets]
+    return Study.of([d.select(conditions=c) for d, c in zip(study.datasets, own, strict=True)])
+
+
 def study_for(data: Data, models: Iterable[Model]) -> Study:
     """Collect the data; in the space of the models' features, if that is much the smaller.
 
     Every G then has the form ``N Γ N'`` with one orthonormal basis N. So the design ``Z N`` and the
     small Γ give the same likelihood (Woodbury), and no matrix over the conditions is formed.
     """
-    study = Study.of(data)
     whole = list(dict.fromkeys(model._family or model for model in models))
+    study = picked_for(data, whole)
     size, columns = len(study.conditions), [np.empty((len(study.conditions), 0))]
     if size <= MANY_CONDITIONS or not all(hasattr(model, "_parts") for model in whole):
         return study

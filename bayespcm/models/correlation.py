@@ -33,7 +33,9 @@ class Correlation(Polynomial):
         order are set 1, and the next are the same items in set 2. Text labels then bring a
         warning, unless their spelling confirms the pairs.
     sets : pair of lists of labels, or dict of two such lists, optional
-        The conditions of set 1 and of set 2. Those at the same position are the same item.
+        The conditions of set 1 and of set 2. Those at the same position are the same item. The
+        data may have further conditions, which are left out. Likelihoods are then comparable only
+        with those of models of the same conditions, and a call that mixes them is refused.
     within : {"shared", "per_item"}
         One variance per set (``variance_1``, ``variance_2``), or one per set and item
         (``variance_1[1]`` and so on).
@@ -119,32 +121,41 @@ class Correlation(Polynomial):
     def _conditions(self) -> Labels | None:
         return self.sets[0] + self.sets[1] if self.sets else None
 
-    def _sets_in(self, study: Study) -> tuple[Labels, Labels]:
-        """Return the two sets, as the data spell their labels."""
-        n, conditions = self.n_items, study.conditions
-        if self.sets is None:
-            return self._guessed_sets(conditions)
-        labels = (*self.sets[0], *self.sets[1])
+    def _picked(self, study: Study) -> Labels:
+        named = set(self._named_in(study) if self.sets else study.conditions)
+        return tuple(label for label in study.conditions if label in named)
+
+    def _named_in(self, study: Study) -> Labels:
+        """Return the labels of both sets, as the data spell them."""
+        labels, conditions = self._conditions or (), study.conditions
         places = positions(labels, conditions)
         if unknown := [label for label, i in zip(labels, places, strict=True) if i is None]:
             raise ValueError(
                 f"Model {self.name!r}: `sets` names {listed(unknown)}, but the data have the "
                 f"conditions {listed(conditions)}. Correct the labels."
             )
-        found = tuple(conditions[i] for i in places if i is not None)
-        if left := [label for label in conditions if label not in found]:
+        return tuple(conditions[i] for i in places if i is not None)
+
+    def _sets_in(self, study: Study) -> tuple[Labels, Labels]:
+        """Return the two sets, which must be all the conditions of the study."""
+        if self.sets is None:
+            return self._guessed_sets(study.conditions)
+        found = self._named_in(study)
+        if left := [label for label in study.conditions if label not in found]:
             raise ValueError(
-                f"Model {self.name!r}: the condition {listed(left)} is in neither set. Add it to "
-                "`sets`, or remove its rows from the data."
+                f"Model {self.name!r}: the condition {listed(left)} is in neither set, and here "
+                "the model must describe all the data. Add it to `sets`, or keep only the "
+                "conditions of the sets, with data.select(conditions=...)."
             )
-        return found[:n], found[n:]
+        return found[: self.n_items], found[self.n_items :]
 
     def _guessed_sets(self, conditions: Labels) -> tuple[Labels, Labels]:
         n = self.n_items
         if len(conditions) != 2 * n:
             raise ValueError(
                 f"Model {self.name!r} has 2 sets of {n} items, but the data have "
-                f"{len(conditions)} conditions ({listed(conditions)}). Correct n_items."
+                f"{len(conditions)} conditions ({listed(conditions)}). Correct n_items, or name "
+                f"the conditions of each set, as {_EXAMPLE}."
             )
         sets = conditions[:n], conditions[n:]
         # In face_1, face_2, house_1, house_2 either part of the label could name the sets.

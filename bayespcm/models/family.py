@@ -85,7 +85,10 @@ class Family(Sequence):
         )
 
     def inclusion(self, result: Any, *, prior: Any = 0.5) -> Inclusion:
-        """Say how likely each component is to be present, averaged over the whole family.
+        """Say how likely each component is to be needed, averaged over the whole family.
+
+        Where the data have structure that the family lacks, an arbitrary component is often needed
+        too. `population` tests a component against shuffled versions of itself.
 
         Parameters
         ----------

@@ -13,6 +13,10 @@ from bayespcm.data.checks import finite_scores
 from bayespcm.display import Summarised, Summary, Table
 from bayespcm.messages import listed, warn
 
+_NOT_SHOWN = (
+    "Being included does not show that a component beats an arbitrary matrix; see `population`."
+)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Inclusion(Summarised):
@@ -21,7 +25,7 @@ class Inclusion(Summarised):
     Attributes
     ----------
     probability : DataFrame
-        The posterior probability that the component is present.
+        The posterior probability that the best model of this family has the component.
     log_bf : DataFrame
         The log of its posterior odds over its prior odds.
     knock_in : DataFrame
@@ -41,6 +45,8 @@ class Inclusion(Summarised):
         Model by component.
     criterion : str
         What the scores were.
+    notes : tuple of str
+        What could turn these results, in sentences.
     """
 
     probability: pd.DataFrame
@@ -53,12 +59,14 @@ class Inclusion(Summarised):
     scores: pd.DataFrame
     membership: pd.DataFrame
     criterion: str
+    notes: tuple[str, ...] = ()
 
     def _summary(self) -> Summary:
         names = ("probability", "log_bf", "knock_in", "knock_out")
         means = pd.DataFrame({name: getattr(self, name).mean() for name in names})
         over = [f"Means over {len(self.scores)} subjects:"] if len(self.scores) > 1 else []
-        return [f"Component inclusion, from the {self.criterion}", *over, Table(means, ".2f")]
+        head = f"Component inclusion, from the {self.criterion}\n{_NOT_SHOWN}"
+        return [head, *over, Table(means, ".2f"), *self.notes]
 
 
 def inclusion(membership: pd.DataFrame, result: Any, prior: Any) -> Inclusion:
@@ -78,7 +86,9 @@ def inclusion(membership: pd.DataFrame, result: Any, prior: Any) -> Inclusion:
     chances = np.exp(scores + (log_prior - logsumexp(joint, axis=1, keepdims=True)))
     together = _log_odds(values.sum(axis=0, keepdims=True) + log_prior, has)[0]
     group = {"probability": expit(together), "log_bf": together - prior_odds[0]}
+    gains, cautions = values.sum(axis=0) - values[:, 0].sum(), getattr(result, "_cautions", None)
     return Inclusion(
+        notes=() if cautions is None else cautions(gains.max()),
         weights=_averaged_weights(result, chances, membership.columns),
         group=pd.DataFrame(group, membership.columns),
         probability=table(expit(odds)),

@@ -1,5 +1,7 @@
 """Figures of the conclusions about a population."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -11,7 +13,7 @@ from bayespcm.plot.style import MAIN, MUTED, axes_or_new, literal
 
 
 def weights(population: Population, *, model: str | None = None, ax: Axes | None = None) -> Axes:
-    """Draw each component's weight in the population, with the single subjects behind it.
+    """Draw each component's weight in the population, with its verdict and the single subjects.
 
     Parameters
     ----------
@@ -36,11 +38,13 @@ def weights(population: Population, *, model: str | None = None, ax: Axes | None
             f"There are no weights to draw for {model or 'these models'!r}. Only fixed, component "
             f"and correlation models have them: {listed(table.index.unique('model')) or 'none'}."
         )
+    judged = population.verdicts["verdict"].to_dict()
+    table = table.assign(verdict=[judged["component", *key, ""] for key in table.index])
     if model is None and len(known) > 1:
         table = table.set_axis([f"{name}: {label}" for name, label in table.index])
     else:
         table, own = table.loc[model or known[0]], own[model or known[0]]
-    ax = forest(table, own.to_numpy(), ax)
+    ax = forest(table.iloc[:, :3], own.to_numpy(), ax, table["verdict"])
     ax.set_xlabel(f"weight: mean of the population and {100 * population.prob:g}% interval")
     return ax
 
@@ -72,7 +76,9 @@ def shares(population: Population, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def forest(table: pd.DataFrame, own: np.ndarray | None, ax: Axes | None) -> Axes:
+def forest(
+    table: pd.DataFrame, own: np.ndarray | None, ax: Axes | None, verdicts: Iterable[str] = ()
+) -> Axes:
     """Draw rows of a mean and two bounds, over any (n_subjects, n_rows) single values."""
     ax, places = axes_or_new(ax), np.arange(len(table))
     mean, lower, upper = table.to_numpy()[:, :3].T
@@ -85,6 +91,8 @@ def forest(table: pd.DataFrame, own: np.ndarray | None, ax: Axes | None) -> Axes
     ax.hlines(places, lower, upper, color=MAIN, linewidth=3, zorder=3)
     ax.plot(mean, places, "o", color=MAIN, markerfacecolor="white", zorder=4)
     ax.set_yticks(places, literal(table.index))
+    for place, word in enumerate(verdicts):
+        ax.text(1.02, place, word, transform=ax.get_yaxis_transform(), va="center")
     ax.set_ylim(len(table) - 0.5, -0.5)
     return ax
 
@@ -96,7 +104,7 @@ def evidence_by_region(
     ax, norm = axes_or_new(ax, frame=True), TwoSlopeNorm(0, -6, 9)
     shown = ax.imshow(log_bf.to_numpy(float), cmap="RdBu_r", norm=norm, aspect="auto")
     style: dict = {"markerfacecolor": "white", "color": "black", "markersize": 6}
-    for word, marker in [("present", "o"), ("absent", "_")]:
+    for word, marker in [("present", "o"), ("unspecific", "x"), ("absent", "_")]:
         rows, columns = np.nonzero((verdicts == word).to_numpy())
         ax.plot(columns, rows, marker, label=word, **style)
     ax.set_xticks(range(log_bf.shape[1]), literal(log_bf.columns), rotation=30, ha="right")

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from bayespcm.comparison.answers import PRESENT
 from bayespcm.comparison.timecourse import Timecourse
+from bayespcm.comparison.verdicts import PRESENT
 from bayespcm.messages import check_choice, listed
 from bayespcm.plot.style import MUTED, axes_or_new, literal
 
@@ -16,7 +16,7 @@ def timecourse(
 ) -> Axes:
     """Draw each component over time, or each model's share.
 
-    Beneath the components, dots mark the times that are significant after the correction, and a
+    Beneath the components, dots mark the times at which their verdict is "present", and a
     triangle with a bar marks the onset and its interval.
 
     Parameters
@@ -69,7 +69,7 @@ def timecourse(
         if show != "log_bf":
             ax.fill_between(times, lower, upper, color=colour, alpha=0.2, linewidth=0)
         if show != "share":
-            _mark(result, k + 1, 0.03 + 0.035 * row, colour, ax)
+            _mark(result, key, 0.03 + 0.035 * row, colour, ax)
     if show == "share":
         ax.set_ylim(max(ax.get_ylim()[0], -0.5), min(ax.get_ylim()[1], 1.5))
     else:
@@ -86,14 +86,15 @@ def timecourse(
     return ax
 
 
-def _mark(result: Timecourse, row: int, height: float, colour: object, ax: Axes) -> None:
-    """Mark the significant times and the onset of one row of `onsets`."""
+def _mark(result: Timecourse, key: tuple, height: float, colour: object, ax: Axes) -> None:
+    """Mark the onset of a (model, component), and the times at which it is present."""
     times = result.times
     style: dict = {"color": colour, "transform": ax.get_xaxis_transform()}
-    p = result.corrected["p_fwe"].to_numpy().reshape(-1, len(times))[row]
-    significant = times[p < 1 - result.prob]
-    ax.plot(significant, np.full(len(significant), height), ".", markersize=4, **style)
-    onset, lower, upper, _ = result.onsets.iloc[row]
+    rows = list(result.verdicts.index[:: len(times)].droplevel("time"))
+    words = result.verdicts["verdict"].to_numpy().reshape(-1, len(times))
+    present = times[words[rows.index(("component", *key, ""))] == "present"]
+    ax.plot(present, np.full(len(present), height), ".", markersize=4, **style)
+    onset, lower, upper, _ = result.onsets.iloc[list(result.onsets.index).index(key)]
     if np.isfinite(onset):
         ax.plot([max(lower, times[0]), upper], [height] * 2, linewidth=5, alpha=0.35, **style)
         ax.plot(onset, height, "^", markersize=6, **style)

@@ -20,7 +20,10 @@ CONDITIONS = ["L1", "L2", "R1", "R2"]
 LEVELS = pd.DataFrame({"hand": list("LLRR"), "finger": [1, 2, 1, 2]}, CONDITIONS)
 TERMS = bp.factorial(LEVELS)
 DESIGN = {"condition": CONDITIONS * 5, "run": np.repeat(range(5), 4)}
-COLUMNS = "question,region,model,component,other,predictor,mean,eti95_lower,eti95_upper,log_bf"
+COLUMNS = (
+    "question,region,model,component,other,predictor,mean,eti95_lower,eti95_upper,log_bf,"
+    "verdict,p_shuffled,reason"
+)
 FEATURES = np.array(
     [[1, 0, 2, 0, 1, 3], [1, 1, 0, 0, 2, 0], [0, 1, 1, 4, 0, 0], [2, 0, 0, 1, 1, 1.5]]
 )
@@ -62,7 +65,7 @@ def test_groups_from_a_participants_table():
     said, found, page = compare("--participants=participants.tsv", "--predictor=group")
     expected = bp.population(data, bp.Component("m", TERMS), predictors={"group": group})
     for question, rows in [("component", expected.components), ("effect", expected.effects)]:
-        assert_allclose(found[found["question"] == question].iloc[:, 6:], rows)
+        assert_allclose(found[found["question"] == question].iloc[:, 6:10], rows)
     for sentence in [
         "Signal is present.",
         "The component hand is present.",
@@ -82,7 +85,7 @@ def test_sessions_are_repeated_measures():
     _, person, session = zip(*names, strict=True)
     model = bp.Component("m", TERMS)
     expected = bp.population(data, model, predictors={"s": session}, person=person).effects
-    assert_allclose(found[found["question"] == "effect"].iloc[:, 6:], expected)
+    assert_allclose(found[found["question"] == "effect"].iloc[:, 6:10], expected)
     assert "From ses-a to ses-b" in said
     assert "16 datasets come from 8 people" in said
 

@@ -192,7 +192,7 @@ def test_the_r_of_a_correlation_model():
     assert found.explained.loc["c", "mean"] == pytest.approx(1, abs=0.01)
     assert found.differences.loc[("c", "zero"), "eti95_lower"] > 0
     negative = bp.population(correlated(-1), models[0]).components.loc["c", "r"]
-    assert (negative["eti95_lower"], negative["log_bf"] < -1) == (-1, True)
+    assert (negative["eti95_lower"], negative["log_bf"] > 3) == (-1, True)
 
 
 def test_groups_that_differ_in_r():

@@ -211,10 +211,9 @@ def test_mne_epochs_give_what_their_good_data_channels_give(tmp_path):
     given = [from_mne(Y, metadata=pd.DataFrame({"run": RUN, "a": CONDITION // 2})) for Y in data]
     given[0].save(tmp_path / "s-epo.fif", fmt="double", verbose=False)
     given[0] = mne.read_epochs(tmp_path / "s-epo.fif", preload=False, verbose=False)
-    found, expected = (
-        bp.timecourse(iter(given), MODEL),
-        bp.timecourse(epochs(data[:, :, 1:]), MODEL),
-    )
+    with pytest.warns(UserWarning, match="follow the order of the trials"):  # as their events show
+        found = bp.timecourse(iter(given), MODEL)
+    expected = bp.timecourse(epochs(data[:, :, 1:]), MODEL)
     pd.testing.assert_frame_equal(found.components, expected.components)
     assert not given[0].preload
     assert bp.Epochs(given[1]).conditions == (1, 2, 10, 11)
