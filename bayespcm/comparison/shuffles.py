@@ -201,20 +201,30 @@ def distinct(marks: np.ndarray) -> np.ndarray:
 def shuffled_p(products: np.ndarray, structured: np.ndarray) -> np.ndarray:
     """Return the share of (n_shuffles, n_sets) products that reach the first; NaN if too few.
 
-    An arbitrary matrix has another chance to fit at each time or place that has structure of its
-    own. So in the sets that are `structured`, p is at least that of the best of them, compared with
-    each shuffle's best.
+    An arbitrary matrix has another chance to fit at each time or place. So if any of them is
+    `structured`, which is to say that it has signal, p is at least that of the whole course or map.
     """
     if len(products) < FEWEST:
         return np.full(products.shape[1], np.nan)
     spread = np.sqrt(np.einsum("bt,bt->t", products, products) / len(products))
     found = (products >= products[0] - 1e-6 * spread).mean(axis=0)
-    if structured.sum() > 1:
-        # Weak structure counts as much as strong, unless it is no more than the noise.
-        scale = np.hypot(spread[structured], 2 * np.quantile(spread, 0.1))
-        best = (products[:, structured] / np.where(scale > 0, scale, 1)).max(axis=1)
-        found[structured] = np.maximum(found[structured], (best >= best[0] - 1e-6).mean())
-    return found
+    if len(found) == 1 or not structured.any():
+        return found
+    # Weak structure counts as much as strong, unless it is no more than the noise.
+    scale = np.hypot(spread, 2 * np.quantile(spread, 0.1))
+    # The eighth power lets a few good fits outweigh many middling ones, but no single noisy one.
+    merit = np.maximum(products / np.where(scale > 0, scale, 1), 0)
+    for _ in range(3):
+        merit *= merit
+    # The sets without signal get a fifth of the error rate, so that a weak component there is not
+    # judged by what fits the others.
+    inside, outside = (
+        (len(merit) - np.searchsorted(np.sort(sums), sums * (1 - 1e-6))) / share
+        for sums, share in [(merit @ structured, 0.8), (merit @ ~structured, 0.2)]
+    )
+    either = np.minimum(inside, outside)
+    whole = np.where(structured, (either <= inside[0]).mean(), (either <= either[0]).mean())
+    return np.maximum(found, whole)
 
 
 def with_shuffles(p: np.ndarray, p_shuffled: np.ndarray) -> np.ndarray:

@@ -16,10 +16,10 @@ PRESENT, ABSENT = 3.0, -1.1
 SMALL = 0.2
 COLUMNS = ["verdict", "log_bf", "p_shuffled", "reason"]
 MARKS = (
-    f"Present means a log Bayes factor (log BF) above {PRESENT:g} and, for a component, that it "
-    f"fits better than {100 * (1 - LEVEL):g}% of its shuffled versions; with the first alone it is "
-    f"unspecific. Absent means a log BF below {ABSENT:g} in data that rule out more than a small "
-    "effect."
+    f"Present means a log Bayes factor (log BF) above {PRESENT:g}. A component that has a shuffle "
+    f"test must also fit better than {100 * (1 - LEVEL):g}% of the versions with its conditions "
+    f"shuffled, and is otherwise unspecific. Absent means a log BF below {ABSENT:g}, in data that "
+    "rule out more than a small effect."
 )
 
 # Why a component that is called present had no shuffle test.

@@ -15,6 +15,7 @@ from scipy.linalg import block_diag
 
 import bayespcm as bp
 from bayespcm.brain.regions import Regions
+from bayespcm.data.prewhitening import in_given_units
 from bayespcm.io import read_spm
 from bayespcm.io.spm import open_model
 from tests.brain.volumes import AFFINE, SHAPE, image
@@ -103,6 +104,16 @@ def test_a_model_without_its_images_gives_labels_and_says_what_it_lacks(real_dat
         }
     with pytest.raises(FileNotFoundError, match=r"lacks 'beta_0001\.nii'.*Copy the beta images"):
         bp.io.read_regions(path, atlas=image(ATLAS))
+
+
+def test_a_model_brings_its_onsets_and_the_units_of_normalised_betas(flanker):
+    plain, normalised = (
+        bp.io.read_regions(flanker.folder, atlas=image(ATLAS), shrinkage=h)[2] for h in (None, 1)
+    )
+    expected = [np.mean(each["ons"]) for session in flanker.spm["Sess"] for each in session["U"]]
+    assert_allclose(plain.onset, expected)
+    assert not np.allclose(normalised.Y, plain.Y)
+    assert_allclose(in_given_units([normalised])[0], plain.Y)
 
 
 def test_design_and_covariance_agree_with_the_stored_bcov(flanker, real_data):
