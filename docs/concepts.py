@@ -93,7 +93,11 @@ for ax, G, title in zip(axes, [plain, crossed], ["from the mean patterns", "cros
 # another. We print its natural logarithm, `log_bf`. For a component, the two hypotheses are that
 # its weight in the population is above 0, and that it is 0.
 _, ax = plt.subplots(num="Bayes factor", figsize=(8, 1.7), layout="constrained")
-bands = [(-3, -1.1, "absent", 1), (-1.1, 3, "undecided", 7), (3, 7, "present", 0)]
+bands = [
+    (-3, -1.1, "absent, if small", 1),
+    (-1.1, 3, "undecided", 7),
+    (3, 7, "present, if specific", 0),
+]
 for low, high, word, colour in bands:
     ax.axvspan(low, high, color=f"C{colour}", alpha=0.25, lw=0)
     ax.text((low + high) / 2, 0.5, word, ha="center", va="center", size=13)
@@ -102,7 +106,11 @@ odds = ax.secondary_xaxis("top", xlabel="how strongly the data favour the compon
 odds.set_xticks(ax.get_xticks(), ["1 to 10", "1 to 3", "even", "20 to 1", "100 to 1", "1000 to 1"])
 
 # %%
-# - **Undecided is not absent.** It means that these people are too few to tell.
+# - **Present takes more than a Bayes factor.** An arbitrary matrix often gets a large one, by
+#   picking up other structure. So a component must also fit better than versions of itself with
+#   the conditions shuffled. If it does not, it is called *unspecific*.
+# - **Undecided is not absent.** It means that these data cannot tell. Absent also takes an
+#   interval that rules out all but a small weight.
 # - **A Bayes factor is not an effect size.** Report it with the weight and its 95% credible
 #   interval, which holds the true weight with a probability of 95%, given the model.
 # - **Mind whom it is about.** [`population`](population.md) speaks of new people, and its evidence

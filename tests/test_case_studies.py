@@ -58,6 +58,16 @@ def check_correlation(s):
     assert_allclose(s.profile[1.0] - s.profile[0.0], profile[:, -1] - profile[:, 0], atol=0.02)
 
 
+def check_verdicts(s):
+    # Each table rests on a single study, in which only the clear cases are sure.
+    assert s.tables["onsets_and_maps"]["hand"].min() == 1
+    assert s.tables["groups"].loc["a loss of 70%"].min() == 1
+    assert s.tables["groups"].iloc[:8].to_numpy().mean() < 0.2
+    assert s.tables["correlations"]["negative"].tolist() == [0, 1]
+    assert s.tables["checks"].loc["memory, by position", "order"] == 1
+    assert s.tables["checks"].loc[list(s.real_studies())].to_numpy().max() == 0
+
+
 def check_eeg_cueing(s):
     # The planted effect starts at 0.2 s. A window sees it 35 ms early, and samples are 31 ms apart.
     onsets = s.results["2 µV added for side"].onsets.loc["full"]

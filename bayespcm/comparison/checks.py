@@ -215,6 +215,17 @@ def on_noise(noise: np.ndarray, design: pd.DataFrame, person: np.ndarray) -> Ite
             )
 
 
+def on_lost_units(study: Study, design: pd.DataFrame) -> Iterator[Note]:
+    """Speak of effects in datasets that an earlier release whitened and saved."""
+    if not design.empty and any(d._counted and d._unwhitened is None for d in study.datasets):
+        yield Note(
+            "These data were whitened by an earlier release, which did not keep their units. So a "
+            "difference in noise can pass for an effect. Whiten the original data again.",
+            caveat="A difference in noise could explain it too.",
+            rows=(("effect", None, None, None),),
+        )
+
+
 def on_mean_activity(
     models: dict[str, Regressors], present: list[tuple], given: SubjectMoments, person: np.ndarray
 ) -> Iterator[Note]:

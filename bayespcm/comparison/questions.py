@@ -96,6 +96,7 @@ class Questions:
             *checks.on_wild_rows(moments.study, moments.left_out),
             *outliers.notes(moments.study.index),
             *checks.on_noise(noise, self.design, self.people),
+            *checks.on_lost_units(moments.study, self.design),
         ]
         evened = moments.replaced(total=moments.total * outliers.factors[:, None])
         return Measured(evened, evened if given is moments else given, outliers.flagged, notes)

@@ -9,8 +9,9 @@ from pandas.api.types import is_numeric_dtype
 
 from bayespcm.data.checks import as_matrix, check_unique
 from bayespcm.data.labels import plain, positions, warn_alike
+from bayespcm.data.prewhitening import in_given_units
 from bayespcm.data.study import Study
-from bayespcm.messages import listed
+from bayespcm.messages import listed, warn
 
 
 def predictor_table(predictors: Any, study: Study) -> pd.DataFrame:
@@ -35,6 +36,21 @@ def predictor_table(predictors: Any, study: Study) -> pd.DataFrame:
     if np.linalg.matrix_rank(standard, rtol=1e-9) < values.shape[1]:
         raise ValueError(f"The predictors {listed(numeric.columns)} are collinear. Remove one.")
     return pd.DataFrame(values, study.index, numeric.columns)
+
+
+def warn_of_scaling(table: pd.DataFrame, study: Study) -> None:
+    """Warn if our own scaling of the data follows a predictor, where effects cannot undo it."""
+    if len(table) < 3 or (given := in_given_units(study.datasets)) is None:
+        return
+    pairs = zip(given, study.datasets, strict=True)
+    logs = np.log([Y.var(axis=0).sum() / dataset.Y.var(axis=0).sum() for Y, dataset in pairs])
+    r = table.corrwith(pd.Series(logs, table.index)) if np.ptp(logs) > 0.1 else pd.Series([])
+    if len(follows := r.index[r**2 * (len(table) - 2) > 9 * (1 - r**2)]):
+        warn(
+            f"The data were divided by their noise, and that noise depends on {listed(follows)}. "
+            "So its effects on the weights may be due to noise alone. Sample from the data as "
+            "they were before prewhitening, or use `population`, which goes back to them itself."
+        )
 
 
 def groups_of(predictors: Any, study: Study) -> dict[tuple, np.ndarray]:

@@ -44,7 +44,8 @@ print(found)
 
 # %%
 # `log_bf` is the [log Bayes factor](../concepts.md#reading-a-bayes-factor) that a weight is above
-# 0 in the population. Alone, either hypothesis is present, because the two matrices resemble each
+# 0 in the population. `p_shuffled` is the share of the 120 orders of the fingers in which a matrix
+# fits as well. Alone, either hypothesis is present, because the two matrices resemble each
 # other. The rows of `both` ask the harder question, whether one adds anything to the other. With
 # seven people that stays undecided. The shares say more: usage explains more than muscle does.
 print(found.differences.loc["usage"].round(3))
@@ -81,7 +82,8 @@ plt.show()
 #
 # > We regressed each participant's crossvalidated second moment matrix on those predicted by
 # > muscle activity and by natural hand use, with participants as a random effect (bayespcm). The
-# > fingers' patterns differed (log Bayes factor 5.5). Hand use explained a share of 0.942 of the
-# > reliable structure, and muscle activity 0.828; the difference was 0.114 (95% credible interval
-# > 0.030 to 0.180). With both predictions in one model, the evidence that hand use adds to muscle
-# > activity fell just short of our threshold of 3 (log Bayes factor 2.7).
+# > fingers' patterns differed (log Bayes factor 5.5). On its own, either prediction fitted
+# > better than with the fingers in any other order (p = 0.008). Hand use explained a share of
+# > 0.942 of the reliable structure, and muscle activity 0.828; the difference was 0.114 (95%
+# > credible interval 0.030 to 0.180). With both predictions in one model, the evidence that hand
+# > use adds to muscle activity fell just short of our threshold of 3 (log Bayes factor 2.7).

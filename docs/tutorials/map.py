@@ -22,12 +22,12 @@ fusiform = np.linalg.norm(voxels - [40, -55, -16], axis=1) < 16
 occipital = np.linalg.norm(voxels - [-8, -88, 0], axis=1) < 16
 
 rng = np.random.default_rng(0)
-condition, run = np.tile(range(4), 6), np.repeat(range(6), 4)  # two faces, then two houses
+condition, run = np.tile(range(8), 4), np.repeat(range(4), 8)  # four faces, then four houses
 files = [f"sub-{k:02}_betas.nii.gz" for k in range(1, 13)]
 for file in files:
     betas = rng.normal(size=(len(run), len(voxels)))
-    betas += 0.5 * fusiform * rng.normal(size=(2, len(voxels)))[condition // 2]
-    betas += 0.5 * occipital * rng.normal(size=(4, len(voxels)))[condition]
+    betas += 0.5 * fusiform * rng.normal(size=(2, len(voxels)))[condition // 4]
+    betas += 0.5 * occipital * rng.normal(size=(8, len(voxels)))[condition]
     masking.unmask(betas, mask).to_filename(file)
 
 # %%
@@ -35,7 +35,7 @@ for file in files:
 #
 # The hypothesis is a [matrix G](../concepts.md#components) with a block for each category. The
 # radius is in mm. For a real study add `n_jobs=-1`, and a `checkpoint` folder for each person.
-category = bp.Fixed("category", np.kron(np.eye(2), np.ones((2, 2))))
+category = bp.Fixed("category", np.kron(np.eye(2), np.ones((4, 4))))
 where = {"condition": condition, "run": run, "mask": mask, "radius": 12}
 people = [bp.searchlight(file, category, **where) for file in files]
 print(people[0])
@@ -44,7 +44,8 @@ print(people[0])
 # ## Ask the population
 #
 # `group_maps` gives the answers of [`population`](../population.md) at every voxel. As there, a
-# component named `each` joins the model. It takes the credit where pictures merely differ.
+# component named `each` joins the model. It takes the credit where pictures merely differ. The
+# corrected p values also require the category to fit better than other splits of the pictures.
 group = bp.group_maps(people, permutations=500)
 print(group)
 
@@ -73,6 +74,7 @@ for component, own in evidence.items():
 # > In each participant we fitted a category model and an identity component within spheres of
 # > 12 mm radius (bayespcm). We tested the weights over the 12 participants, and corrected for the
 # > whole brain by threshold-free cluster enhancement under 500 random patterns of signs. Category
-# > was represented in the right fusiform gyrus (peak log Bayes factor 12.9 at MNI 30, -62, -16).
-# > Occipital cortex distinguished single pictures (12.9 at -10, -94, -8), and showed no significant
+# > was represented in the right fusiform gyrus (peak log Bayes factor 11.2 at MNI 38, -54, -16),
+# > where it also fitted better than 95% of the other ways to split the pictures.
+# > Occipital cortex distinguished single pictures (16.8 at -10, -86, 0), and showed no significant
 # > category component.

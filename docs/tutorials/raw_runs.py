@@ -67,7 +67,9 @@ parts = {k: pd.DataFrame(np.outer(v, v), data.conditions, data.conditions) for k
 # %%
 # A `Family` holds every combination of the components. Its `base` is in all of them, and lets each
 # category have a pattern of its own. `inclusion` weighs the models with a component against those
-# without it, which gives `log_bf`. With one person, the conclusion is about them alone.
+# without it, which gives `log_bf`. With one person, the conclusion is about them alone. It says
+# that a component improves the fit, and not that it beats an arbitrary set of categories. The
+# [command line](../command-line.md#compare) tests that too.
 family = bp.Family(parts, base={"each": np.eye(8)})
 inclusion = family.inclusion(bp.evidence(data, family))
 print(inclusion)
@@ -83,6 +85,7 @@ plt.show()
 # > We fitted the timing of the haemodynamic response without the category labels (shift -6.42 s,
 # > 95% interval -6.63 to -6.19), and estimated each block with its covariance (bayespcm). Leaving
 # > out one run at a time, the eight categories were decoded with an accuracy of 0.875 (chance
-# > 0.125; p = 0.01 by permutation). Averaged over a family of pattern component models, this
-# > participant's patterns held a component shared by faces and cats (log Bayes factor 9.91), one
-# > shared by small objects (6.39), and one for houses (63.35).
+# > 0.125; p = 0.01 by permutation). Averaged over a family of pattern component models, the fit
+# > to this participant's patterns improved with a component shared by faces and cats (log Bayes
+# > factor 9.91), one shared by small objects (6.39), and one for houses (63.35). These sets were
+# > not compared with other sets of categories.

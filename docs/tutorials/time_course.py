@@ -46,9 +46,10 @@ bp.plot.timecourse(found, show="log_bf", ax=axes[1])
 plt.show()
 
 # %%
-# Among 61 times, a log Bayes factor can pass 3 by chance. So claim a time only where `p_fwe`, which
-# is corrected for the whole course, is small. The first such time comes late when the signal is
-# weak. `onset` therefore follows the rise back to where it leaves 0, and has an interval.
+# Among 61 times, a log Bayes factor can pass 3 by chance. So claim a time only where `verdicts`
+# says present, which takes a small p corrected for the whole course. The first such time comes late
+# when the signal is weak. `onset` therefore follows the rise back to where it leaves 0, and has
+# an interval.
 
 # %%
 # ## Look at one time

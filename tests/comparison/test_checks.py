@@ -63,6 +63,21 @@ def test_the_units_outlast_selecting_and_saving(tmp_path):
     pd.testing.assert_frame_equal(found, expected)
 
 
+def test_a_hierarchical_model_of_whitened_data_says_that_noise_can_fake_its_effects():
+    options = {"pooling": "hierarchical", "predictors": GROUP}
+    with pytest.warns(UserWarning, match="that noise depends on 'g: second'"):
+        bp.pymc_model(bp.prewhiten(datasets(noisier_group())), FULL, **options)
+
+
+def test_data_that_an_earlier_release_whitened_say_so():
+    white = bp.prewhiten(datasets(arrays(count=24)))
+    for each in white:
+        del vars(each)["_unwhitened"]
+    with pytest.warns(UserWarning, match="whitened by an earlier release"):
+        bp.population(white, FULL, predictors=GROUP)
+    assert bp.population(white, FULL).notes == ()
+
+
 def test_trials_that_were_divided_by_their_noise_get_their_units_back():
     data, events = [], pd.DataFrame({"trial_type": range(6)})
     for Y in (values := noisier_group()):
