@@ -255,7 +255,7 @@ def differences_in_r(rng):
         }
 
     cases = list(product((1 / 8, 1 / 4, 1, 4, 16), (False, True)))[:: 7 if QUICK else 1]
-    rows = {case: rate(lambda case=case: covered(*case)) for case in cases}
+    rows = {case: rate(lambda case=case: covered(*case), 0.4) for case in cases}
     return pd.DataFrame(rows).T.rename_axis(["ratio of signal", "paired"])
 
 
