@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from bayespcm import __version__
-from bayespcm.files import FileName, replacing, unreadable_as
+from bayespcm.files import FileName, as_path, replacing, unreadable_as
 from bayespcm.fingerprint import Fingerprint
 from bayespcm.messages import listed, warn
 
 _MANIFEST = "checkpoint.json"
+# Windows puts these hidden files into folders by itself.
+_OF_WINDOWS = ("desktop.ini", "Thumbs.db")
 
 
 class Checkpoint:
@@ -32,11 +34,12 @@ class Checkpoint:
         """
         if folder is None:
             return None
-        path, prints = Path(folder), {name: _fingerprint(name, v) for name, v in inputs.items()}
+        path = as_path(folder)
+        prints = {name: _fingerprint(name, value) for name, value in inputs.items()}
         found = {name: each.digest for name, each in prints.items()}
         manifest, found = path / _MANIFEST, found | {"version of bayespcm": __version__}
-        given = _contents(_within(prints["inputs"].names if "inputs" in prints else ()))
-        named = {name for each in prints.values() for name in each.names}
+        given = _contents(_within(_paths(prints["inputs"]) if "inputs" in prints else ()))
+        named = {name for each in prints.values() for name in _paths(each)}
         files = given | _contents(filter(os.path.isfile, named - set(given)))
         if manifest.exists():
             with unreadable_as(manifest, "a checkpoint", "Delete the folder to start again."):
@@ -57,7 +60,7 @@ class Checkpoint:
                 )
             return cls(path)
         path.mkdir(parents=True, exist_ok=True)
-        if any(not file.name.startswith(".") for file in path.iterdir()):
+        if any(file.name[0] != "." and file.name not in _OF_WINDOWS for file in path.iterdir()):
             raise ValueError(f"{path} holds other files. Give the checkpoint a folder of its own.")
         with replacing(manifest, overwrite=False) as temporary:
             temporary.write_text(json.dumps(found | {"files": files}, indent=1))
@@ -98,6 +101,11 @@ def _fingerprint(name: str, value: Any) -> Fingerprint:
         ) from None
 
 
+def _paths(found: Fingerprint) -> list[str]:
+    """A lone "~" is more likely a label than the whole home folder."""
+    return [os.path.expanduser(n) if n.startswith(("~/", f"~{os.sep}")) else n for n in found.names]
+
+
 def _within(names: Iterable[str]) -> Iterator[str]:
     """Yield the files among the names and in the folders among them, but no checkpoints."""
     for name in names:
@@ -107,6 +115,7 @@ def _within(names: Iterable[str]) -> Iterator[str]:
             for folder, folders, files in os.walk(name, followlinks=True):
                 visible = [] if _MANIFEST in files else [*folders, *files]
                 paths = {each: os.path.join(folder, each) for each in visible if each[0] != "."}
+                paths = {each: path for each, path in paths.items() if each not in _OF_WINDOWS}
                 folders[:] = [each for each in folders if each in paths]
                 yield from filter(os.path.isfile, paths.values())
 

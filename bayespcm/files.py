@@ -3,7 +3,8 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import count
 from os import PathLike
 from pathlib import Path
 from uuid import uuid4
@@ -11,9 +12,15 @@ from uuid import uuid4
 FileName = str | PathLike[str]
 
 
+def as_path(path: FileName) -> Path:
+    """Return the path that a user means: a leading ``~`` stands for the home folder."""
+    # Path.expanduser would refuse a name such as "~$scores.xlsx".
+    return Path(os.path.expanduser(path))
+
+
 def existing_file(path: FileName) -> Path:
     """Return the path of a file that exists and is not empty."""
-    file = Path(path)
+    file = as_path(path)
     if not file.is_file():
         cause = "is a folder" if file.is_dir() else "does not exist"
         raise FileNotFoundError(f"{file} {cause}. Give the path of a file.")
@@ -37,8 +44,9 @@ def unreadable_as(
 
 
 @contextmanager
-def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
+def replacing(path: FileName, overwrite: bool) -> Iterator[Path]:
     """Yield a temporary path, which takes the place of `path` once the block has succeeded."""
+    path = as_path(path)
     taken = FileExistsError(f"{path} exists already. Choose another name, or pass overwrite=True.")
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give the path of a file.")
@@ -48,14 +56,38 @@ def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
     temporary = path.with_name(f".{uuid4().hex}.part")
     try:
-        yield temporary
-        with temporary.open("r+b") as file:
-            os.fsync(file.fileno())
+        try:
+            yield temporary
+            with temporary.open("r+b") as file:
+                os.fsync(file.fileno())
+        except OSError as error:
+            error.add_note(f"{path} was not written. Make room, or choose another folder.")
+            raise
         if path.exists() and not overwrite:
             raise taken
-        temporary.replace(path)
+        if (kept := move(temporary, path)) != path:
+            raise PermissionError(
+                f"{path} cannot be replaced; another program may have it open. The new version is "
+                f"in {kept}. Close that program, and rename the file."
+            )
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def move(source: Path, target: Path) -> Path:
+    """Move a finished file, and return where it is: beside a target that cannot be replaced.
+
+    Windows replaces no file that a program such as Excel has open.
+    """
+    try:
+        return source.replace(target)
+    except OSError:
+        if not target.is_file():
+            raise
+    stem, dot, ending = target.name.partition(".")
+    names = (target.with_name(f"{stem}-new{k if k > 1 else ''}{dot}{ending}") for k in count(1))
+    return source.replace(next(name for name in names if not name.exists()))
 
 
 def safe_name(label: object, taken: set[str], longest: int = 50) -> str:
@@ -64,9 +96,9 @@ def safe_name(label: object, taken: set[str], longest: int = 50) -> str:
         re.sub(r"[^\w+-]+", "_", str(label)).strip("_").encode()[:longest].decode(errors="ignore")
         or "label"
     )
-    name, count = stem, 1
+    name, numbers = stem, count(2)
     while name.casefold() in taken:
-        name, count = f"{stem}_{count + 1}", count + 1
+        name = f"{stem}_{next(numbers)}"
     taken.add(name.casefold())
     return name
 

@@ -13,6 +13,8 @@ MOST_VALUES = 2 * 10**9
 MOST_VOXELS = 2 * 10**8
 # Of a table, unpacked. Parsing takes about ten times as much memory.
 MOST_TEXT_BYTES = 10**9
+# Of permutations, bootstrap samples or the draws of a chain. They give a p of 0.05 to 0.0002.
+MOST_DRAWS = 10**6
 
 
 def check_limit(count: int, limit: int, what: str, remedy: str) -> None:
@@ -20,6 +22,11 @@ def check_limit(count: int, limit: int, what: str, remedy: str) -> None:
     if count > limit:
         head, _, tail = what.rpartition("{}")
         raise ValueError(f"{head}{count:,}{tail}; the limit is {limit:,}. {remedy}")
+
+
+def check_draws(option: str, count: int) -> None:
+    """Refuse more random repetitions than anyone needs, before memory is taken for them."""
+    check_limit(count, MOST_DRAWS, f"{option} is {{}}", "A few thousand are usually enough.")
 
 
 def check_values(shape: Sequence[int], owner: object, remedy: str = "") -> None:

@@ -1,17 +1,35 @@
 """The commands. Heavy imports wait until a command runs, so help is instant."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 from typer import Option
+from typer.core import TyperGroup
 
 from bayespcm import __version__
 from bayespcm.cli import options as o
+from bayespcm.files import as_path
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+class _Commands(TyperGroup):
+    """The commands, as they start on every system."""
+
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        # Redirected output on Windows has no Greek letters, which must not end an analysis.
+        if hasattr(sys.stdout, "reconfigure") and sys.stdout.errors == "strict":
+            sys.stdout.reconfigure(errors="backslashreplace")
+        # There Typer would also expand a quoted pattern, and spill an option's files into the data.
+        kwargs["windows_expand_args"] = False
+        return super().main(*args, **kwargs)
+
+
+app = typer.Typer(
+    cls=_Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+)
 
 
 def _show_version(wanted: bool) -> None:
@@ -125,7 +143,7 @@ def compare(
 
     Example: bayespcm compare study.csv --model usage=usage.csv --out results
     """
-    given = dict(locals())
+    given = _at_home(locals())
     with _plain_errors():
         from bayespcm.cli import compare as command
         from bayespcm.cli.output import deliver
@@ -201,7 +219,7 @@ def searchlight(
 
     Example: bayespcm searchlight bids --model usage=usage.csv --out maps
     """
-    given = dict(locals())
+    given = _at_home(locals())
     with _plain_errors():
         from bayespcm.cli import searchlight as command
         from bayespcm.cli.output import deliver
@@ -265,7 +283,7 @@ def decode(
 
     Example: bayespcm decode bids --atlas atlas.nii.gz --permutations 1000
     """
-    given = dict(locals())
+    given = _at_home(locals())
     with _plain_errors():
         from bayespcm.cli import decode as command
         from bayespcm.cli.output import deliver
@@ -287,6 +305,15 @@ def demo(
         from bayespcm.cli.output import deliver
 
         deliver(lambda: from_simulation(draws, seed, dry_run), out, overwrite, dry_run)
+
+
+def _at_home(value: Any) -> Any:
+    """Take ``~`` in paths as the home folder, which shells leave undone in quotes or on Windows."""
+    if isinstance(value, dict):
+        return {name: _at_home(each) for name, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_at_home, value))
+    return as_path(value) if isinstance(value, Path) else value
 
 
 @contextmanager

@@ -2,18 +2,18 @@
 
 import os
 import shutil
-import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
+from uuid import uuid4
 
 import pandas as pd
 import typer
 
 from bayespcm.cli.report import cells, render
-from bayespcm.files import safe_name
+from bayespcm.files import as_path, move, safe_name
 from bayespcm.io.saving import save
 from bayespcm.messages import listed
 
@@ -46,6 +46,7 @@ def deliver(
     analyse: Callable[[], Outcome | None], out: Path, overwrite: bool, dry_run: bool
 ) -> None:
     """Check the destination, run the analysis, print its summary and write its files."""
+    out = as_path(out)
     if not dry_run:
         _check_destination(out, overwrite)
     with _collected_warnings() as notes:
@@ -53,16 +54,19 @@ def deliver(
             typer.echo("\nThis was a dry run, so nothing was analysed or written.")
             return
         typer.echo(f"\n{outcome.summary}")
-        with tempfile.TemporaryDirectory(prefix=".bayespcm-", dir=_nearest_folder(out)) as name:
-            folder = Path(name)
+        # On Windows, files from a folder of `tempfile` would stay closed to the rest of a lab.
+        (folder := _nearest_folder(out) / f".bayespcm-{uuid4().hex[:8]}").mkdir()
+        try:
             _write(outcome, notes, folder)
-            written = sorted(path.name for path in folder.iterdir())
-            out.mkdir(parents=True, exist_ok=True)
-            _remove_earlier(out)
-            for file in [path for path in folder.rglob("*") if path.is_file()]:
-                target = out / file.relative_to(folder)
-                target.parent.mkdir(exist_ok=True)
-                file.replace(target)
+        except BaseException:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
+        try:
+            written = _hand_over(folder, out)
+        except OSError as error:
+            error.add_note(f"The results that did not reach {out} are in {folder}.")
+            raise
+        shutil.rmtree(folder, ignore_errors=True)
     if outcome.checkpoint is not None:
         shutil.rmtree(outcome.checkpoint, ignore_errors=True)
     typer.echo(f"\nWrote {', '.join(written)} to {out}")
@@ -70,7 +74,7 @@ def deliver(
 
 def checkpoint_in(out: Path) -> Path:
     """Return the folder for finished chunks, which is removed afterwards."""
-    folder = out / f".bayespcm-{CHECKPOINT}"
+    folder = as_path(out) / f".bayespcm-{CHECKPOINT}"
     if folder.exists():
         say(f"Resuming from {folder}.")
     return folder
@@ -91,20 +95,49 @@ def _check_destination(out: Path, overwrite: bool) -> None:
         raise ValueError(
             f"{out} holds {listed(existing)} already. Choose another --out, or add --overwrite."
         )
+    if held := [str(file) for file in _earlier(out) if _is_held(file)]:
+        raise ValueError(
+            f"{', '.join(held)} cannot be replaced; another program, such as Excel, may have it "
+            "open. Close it there, or choose another --out."
+        )
 
 
-def _remove_earlier(out: Path) -> None:
-    """Remove what an earlier command wrote and this one may not replace, and nothing else."""
-    for name in (SCORES, CONCLUSIONS, ONSETS, PREDICTIONS):
-        (out / name).unlink(missing_ok=True)
+def _is_held(file: Path) -> bool:
+    """Renaming a file to itself changes nothing, but Windows refuses it while the file is open."""
+    try:
+        file.replace(file)
+    except OSError:
+        return True
+    return False
+
+
+def _earlier(out: Path) -> list[Path]:
+    """Return the files that an earlier command wrote, and nothing else."""
+    found = [out / name for name in (*FILES, CONCLUSIONS, ONSETS, PREDICTIONS)]
     if (index := out / MAPS / _INDEX).is_file():
-        names = {line.partition(",")[0] for line in index.read_text("utf-8-sig").splitlines()}
-        for file in [
-            index,
-            *(f for end in _SUFFIXES.values() for f in index.parent.glob(f"*{end}")),
-        ]:
-            if file == index or file.name in names:
-                file.unlink()
+        lines = index.read_text("utf-8-sig", errors="replace").splitlines()
+        names = {line.partition(",")[0] for line in lines}
+        maps = (file for end in _SUFFIXES.values() for file in index.parent.glob(f"*{end}"))
+        found += [index, *(file for file in maps if file.name in names)]
+    return [file for file in found if file.is_file()]
+
+
+def _hand_over(folder: Path, out: Path) -> list[str]:
+    """Move the finished files in place of the earlier ones, and return the names at the top."""
+    out.mkdir(parents=True, exist_ok=True)
+    new = {out / file.relative_to(folder): file for file in folder.rglob("*") if file.is_file()}
+    written = set()
+    for file in set(_earlier(out)) - set(new):
+        try:
+            file.unlink()
+        except OSError:
+            say(f"Warning: {file} is from an earlier command, and cannot be removed. Delete it.")
+    for target, file in sorted(new.items()):
+        target.parent.mkdir(exist_ok=True)
+        if (kept := move(file, target)) != target:
+            say(f"Warning: {target} cannot be replaced, and is out of date. See {kept.name}.")
+        written.add(kept.relative_to(out).parts[0])
+    return sorted(written)
 
 
 @contextmanager

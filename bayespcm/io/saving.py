@@ -2,12 +2,15 @@
 
 import json
 from collections.abc import Callable, Mapping
+from dataclasses import MISSING, fields
 from functools import cache
+from io import BytesIO
 from math import prod
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import h5py
 import numpy as np
 import pandas as pd
@@ -15,7 +18,10 @@ import xarray as xr
 
 from bayespcm import __version__
 from bayespcm.data.dataset import Dataset
+from bayespcm.data.epochs import Epochs
+from bayespcm.display import NotedFrame
 from bayespcm.files import FileName, existing_file, replacing, unreadable_as
+from bayespcm.fitting.results import PerModel
 from bayespcm.io.writer import (
     DATASET_FIELDS,
     HIDDEN_DATASET_FIELDS,
@@ -46,7 +52,8 @@ def save(result: Any, path: FileName, *, overwrite: bool = False) -> None:
     Parameters
     ----------
     result
-        Any result, posterior, `Dataset`, table or array; or dicts, lists and tuples of them.
+        Any result, posterior, `Dataset`, `Epochs`, table or array; or dicts, lists and tuples of
+        them.
     path : path
         The file to write, usually with the ending ``.nc``.
     overwrite : bool
@@ -63,7 +70,7 @@ def save(result: Any, path: FileName, *, overwrite: bool = False) -> None:
     """
     if not isinstance(path, str | PathLike):
         raise TypeError(f"path is a {type(path).__name__}. Call save(result, path).")
-    with replacing(Path(path), overwrite) as temporary:
+    with replacing(path, overwrite) as temporary:
         store = Store()
         node = Writer(store).describe(result, () if isinstance(result, Mapping) else ("result",))
         structure = json.dumps(node, separators=(",", ":"), allow_nan=False)
@@ -72,7 +79,16 @@ def save(result: Any, path: FileName, *, overwrite: bool = False) -> None:
             {_STRUCTURE: structure},
             attrs=record | {"kind": kind_of(result) or type(result).__name__},
         )
-        xr.DataTree.from_dict({"/": root, **store.groups()}).to_netcdf(temporary, engine="h5netcdf")
+        temporary.write_bytes(_as_netcdf({None: root, **store.groups()}))
+
+
+def _as_netcdf(groups: Mapping[Any, xr.Dataset]) -> memoryview:
+    """Build the file in memory, since HDF5 crashes the interpreter once a write to disk fails."""
+    buffer = BytesIO()
+    with h5netcdf.File(buffer, "w") as file:
+        for name, group in groups.items():
+            group.dump_to_store(xr.backends.H5NetCDFStore(file, name, mode="w"))
+    return buffer.getbuffer()
 
 
 def load(path: FileName) -> Any:
@@ -144,11 +160,20 @@ class Reader:
     def _fields(self, nodes: dict) -> dict[str, Any]:
         return {name: self.build(node) for name, node in nodes.items()}
 
+    def _read_only(self, nodes: dict) -> dict[str, Any]:
+        for value in (parts := self._fields(nodes)).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        return parts
+
     def _build_result(self, node: dict) -> Any:
         return class_of(node["kind"])(**self._fields(node["fields"]))
 
-    def _build_dict(self, node: dict) -> dict:
-        return {self.build(key): self.build(value) for key, value in node["items"]}
+    def _build_dict(self, node: dict) -> Mapping:
+        found = {self.build(key): self.build(value) for key, value in node["items"]}
+        if not node.get("per_model"):
+            return found
+        return PerModel(found.get, {name: (name,) for name in found})
 
     def _build_list(self, node: dict) -> list:
         return [self.build(item) for item in node["items"]]
@@ -205,6 +230,11 @@ class Reader:
         frame = pd.DataFrame(dict(enumerate(each)), range(len(index)))
         return frame.set_axis(index, axis=0).set_axis(columns, axis=1)
 
+    def _build_noted(self, node: dict) -> NotedFrame:
+        table = NotedFrame(self.build(node["table"]))
+        table.attrs.update(self.build(node["attrs"]))
+        return table
+
     def _build_dataarray(self, node: dict) -> xr.DataArray:
         parts = {key: self.build(node[key]) for key in ("dims", "name", "coords", "attrs")}
         return xr.DataArray(self.build(node["values"]), **parts)
@@ -221,11 +251,16 @@ class Reader:
 
     def _build_dataset(self, node: dict) -> Dataset:
         """Restore it as it was: screening its channels again could drop some."""
-        parts, data = self._fields(node["fields"]), object.__new__(Dataset)
-        for value in parts.values():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
+        parts, data = self._read_only(node["fields"]), object.__new__(Dataset)
         parts.setdefault("onset", None)
         vars(data).update({name: parts[name] for name in DATASET_FIELDS}, _derived={})
         vars(data).update({f"_{k}": parts[k] for k in HIDDEN_DATASET_FIELDS if k in parts})
         return data
+
+    def _build_epochs(self, node: dict) -> Epochs:
+        """Restore them as they were, with their folds and the scales of their channels."""
+        parts, epochs = self._read_only(node["fields"]), object.__new__(Epochs)
+        for field in fields(Epochs):
+            if field.name in parts or field.default is MISSING:
+                vars(epochs)[field.name] = parts[field.name]
+        return epochs

@@ -13,7 +13,10 @@ import pandas as pd
 import xarray as xr
 
 from bayespcm.data.dataset import Dataset
+from bayespcm.data.epochs import Epochs
+from bayespcm.display import NotedFrame
 from bayespcm.files import safe_name
+from bayespcm.fitting.results import PerModel
 
 # Past this many entries, the arrays of a dict or list share one variable: each has a fixed cost.
 _MOST_NAMED = 32
@@ -151,8 +154,8 @@ class Writer:
             if isinstance(value, kinds):
                 return method(self, value, trail)
         raise TypeError(
-            f"A {type(value).__name__} cannot be saved. Save results, datasets, tables and arrays, "
-            "or dicts and lists of them; of an estimator, save the fitted attributes."
+            f"A {type(value).__name__} cannot be saved. Save results, datasets, epochs, tables and "
+            "arrays, or dicts and lists of them; of an estimator, save the fitted attributes."
         )
 
     def _named(self, parts: Mapping[str, Any], trail: Trail) -> dict[str, Any]:
@@ -163,7 +166,8 @@ class Writer:
         items = [
             [self.describe(k, None), self.describe(v, _then(trail, k))] for k, v in value.items()
         ]
-        return {"type": "dict", "items": items}
+        per_model = {"per_model": True} if isinstance(value, PerModel) else {}
+        return {"type": "dict", "items": items} | per_model
 
     def _sequence(self, value: Sequence, trail: Trail) -> dict:
         trail = trail if len(value) <= _MOST_NAMED else None
@@ -177,7 +181,8 @@ class Writer:
             return node | {"items": [self.describe(item, None) for item in value.ravel().tolist()]}
         if value.dtype.kind not in "biufmM":
             raise TypeError(f"An array of {value.dtype} cannot be saved. Save real numbers.")
-        plain = value.astype({"b": "i1", "m": "i8", "M": "i8"}.get(value.dtype.kind, value.dtype))
+        stored = {"b": "i1", "m": "i8", "M": "i8"}.get(value.dtype.kind, value.dtype)
+        plain = value.astype(stored, copy=False)
         plain = plain.astype("f4") if plain.dtype == "f2" else plain
         if trail is None:
             return node | self._store.pool(plain)
@@ -232,6 +237,10 @@ class Writer:
             "each": [self._column(c, _then(trail, k), axes[:1]) for k, c in value.items()]
         }
 
+    def _noted(self, value: NotedFrame, trail: Trail) -> dict:
+        attrs = self.describe(value.attrs, None)
+        return {"type": "noted", "table": self._frame(value, trail), "attrs": attrs}
+
     def _labelled(self, value: xr.DataArray, trail: Trail) -> dict:
         axes = [(dim, value.indexes.get(dim)) for dim in value.dims]
         values = self._array(value.to_numpy(), trail, axes)
@@ -277,6 +286,10 @@ class Writer:
         parts |= {name: getattr(value, f"_{name}") for name in HIDDEN_DATASET_FIELDS}
         return {"type": "dataset", "fields": self._named(parts, trail)}
 
+    def _epochs(self, value: Epochs, trail: Trail) -> dict:
+        parts = {field.name: getattr(value, field.name) for field in fields(value)}
+        return {"type": "epochs", "fields": self._named(parts, trail)}
+
 
 DATASET_FIELDS = (
     *("Y", "design", "conditions", "runs", "nuisance", "noise_cov", "noise_components"),
@@ -289,12 +302,14 @@ HIDDEN_DATASET_FIELDS = (
 
 _METHODS: list[tuple[Any, Any]] = [
     (np.ndarray, Writer._array),
+    (NotedFrame, Writer._noted),
     (pd.DataFrame, Writer._frame),
     (pd.Series, Writer._series),
     (pd.Index, Writer._index),
     (xr.DataArray, Writer._labelled),
     (xr.Dataset, Writer._variables),
     (Dataset, Writer._dataset),
+    (Epochs, Writer._epochs),
     (Mapping, Writer._mapping),
     (list | tuple, Writer._sequence),
     (pd.Timestamp, lambda _, value, trail: {"type": "time", "text": value.isoformat()}),

@@ -38,6 +38,7 @@ def test_no_result_class_is_forgotten():
         m.name for m in pkgutil.walk_packages(bp.__path__, "bayespcm.") if "__" not in m.name
     ]
     classes = {c for m in modules for c in vars(import_module(m)).values() if is_dataclass(c)}
+    classes = {c for c in classes if isinstance(c, type)}
     results = {c for c in classes if c.__module__.startswith("bayespcm") and not c.__subclasses__()}
     results = {c for c in results if all(f.kw_only for f in c.__dataclass_fields__.values())}
     assert results - set(map(class_of, KINDS)) == set()
