@@ -5,20 +5,23 @@ people's matrices, in which noise cancels, so a true model scores 1 however nois
 Dirichlet weights on people give the posterior.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg import orth
-from scipy.optimize import OptimizeResult, least_squares, nnls
+from scipy.optimize import OptimizeResult, least_squares
 
 from bayespcm.comparison.moments import SubjectMoments
 from bayespcm.comparison.people import person_means, t_factors
+from bayespcm.comparison.positive import by_size, many_sets, one_set, submatrices
 from bayespcm.comparison.weights import components_of, stacked
 from bayespcm.messages import ConvergenceWarning, warn
 from bayespcm.models.base import Model
 from bayespcm.models.component import WeightedSum
 
 _FOLDS = 10
+# A set of components gets bases of its own if about so many draws use it. So many sets are kept.
+_COMMON, _MOST_KNOWN = 100, 64
 
 # Some subjects, and the (n_entries, n_directions) space in which a model may fit them.
 Span = tuple[np.ndarray, np.ndarray]
@@ -103,10 +106,36 @@ class Shares:
         """Use in each draw only the components that get a positive weight."""
         y = y @ terms.basis
         pulls = (self._means @ terms.pull(y)).T @ self._votes
-        (used, _), *rarer = sorted(terms.positive_sets(pulls), key=lambda each: -len(each[1]))
+        common, rare, flags = terms.positive_sets(pulls)
+        (used, _), *others = sorted(common, key=lambda each: -len(each[1]))
         found = self._explained(y, terms.bases(used), slice(None))
-        for used, which in rarer:
+        for used, which in others:
             found[which] = self._explained(y, terms.bases(used), which)
+        if len(rare):
+            found[rare] = self._explained_by_each(y, terms.spans, flags, self._votes.T[rare])
+        return found
+
+    def _explained_by_each(
+        self, y: np.ndarray, spans: list[Span], used: np.ndarray, votes: np.ndarray
+    ) -> np.ndarray:
+        """Return `_explained` for draws with a row each of components in use, and of votes."""
+        found, alike, fits = np.zeros(len(used)), len(spans) == 1, []
+        for rows, X in spans:
+            X = X / np.where(X.any(axis=0), np.linalg.norm(X, axis=0), 1)
+            people = np.flatnonzero(self._means[:, rows].sum(axis=1))
+            pulls = X.T @ (self._means[:, rows] @ y[rows])[people].T
+            fits.append((people, X, X.T @ X + 1e-12 * np.eye(X.shape[1]), pulls))
+        y = self._means @ y
+        for draws, own in by_size(used, len(y) if alike else y.size // 8):
+            u, fitted = votes[draws], np.zeros((len(draws), *y.shape)) if not alike else y
+            for people, X, gram, pulls in fits:
+                weights = np.linalg.solve(submatrices(gram, own), left := pulls[own])
+                if not alike:
+                    fitted[:, people] += weights.mT @ X.T[own]
+            # With one design, the product of two fits is one's pulls times the other's weights.
+            left, right = (left, weights) if alike else ((2 * y - fitted).mT, fitted.mT)
+            found[draws] = ((left @ u[..., None]) * (right @ u[..., None])).sum(axis=(1, 2))
+            found[draws] -= np.vecdot(np.einsum("dkp,dkp->dp", left, right), u * u)
         return found
 
     def _crossvalidated(self, model: Model, y: np.ndarray, whole: np.ndarray) -> np.ndarray:
@@ -163,8 +192,8 @@ class _Sum:
             spans.append((rows, X * (np.linalg.norm(X, axis=0) > 1e-7)))
         # What lies outside all the spans adds nothing, and is most of a large G.
         self.basis, self._weight = np.linalg.qr(np.hstack([X for _, X in spans]))[0], weight
-        self._spans = [(rows, self.basis.T @ X) for rows, X in spans]
-        self._gram = np.sum([weight[rows].sum() * X.T @ X for rows, X in self._spans], axis=0)
+        self.spans = [(rows, self.basis.T @ X) for rows, X in spans]
+        self._gram = np.sum([weight[rows].sum() * X.T @ X for rows, X in self.spans], axis=0)
         self._inverse = np.linalg.pinv(self._gram, hermitian=True)
         self._ridged = self._gram + 1e-12 * np.eye(len(components))
         self._root = np.linalg.cholesky(self._ridged)
@@ -173,20 +202,29 @@ class _Sum:
     def pull(self, y: np.ndarray) -> np.ndarray:
         """Return the right sides of the normal equations, as if all had the average design."""
         found = np.empty((len(y), len(self._gram)))
-        mean = self._inverse @ sum(self._weight[rows] @ y[rows] @ X for rows, X in self._spans)
-        for rows, X in self._spans:
+        mean = self._inverse @ sum(self._weight[rows] @ y[rows] @ X for rows, X in self.spans)
+        for rows, X in self.spans:
             found[rows] = (y[rows] - X @ mean) @ X + self._gram @ mean
         return found
 
-    def positive_sets(self, pulls: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield each set of components that non-negative least squares keeps, and its draws."""
+    def positive_sets(self, pulls: np.ndarray) -> tuple[list[tuple], np.ndarray, np.ndarray]:
+        """Find the components that non-negative least squares keeps in each draw.
+
+        Return the common sets, each with its draws; the other draws; and a row of flags for each
+        of those. With many components, nearly every draw has a set of its own.
+        """
         left, slack = np.arange(pulls.shape[1]), 1e-9 * np.abs(pulls).max()
+        common: list[tuple] = []
         while len(left):
-            used = nnls(self._root.T, np.linalg.solve(self._root, pulls[:, 0]))[0] > 0
+            recent = sum(len(draws) for _, draws in common[-3:])
+            if len(common) >= 3 and recent < _COMMON < len(left):
+                return common, left, many_sets(self._ridged, pulls, slack)
+            used = one_set(self._root, pulls[:, 0])
             solved = (self._of_set(used)[0] @ pulls).min(axis=0) >= -slack
             solved[0] = True
-            yield used, left[solved]
+            common.append((used, left[solved]))
             left, pulls = left[~solved], pulls[:, ~solved]
+        return common, left, pulls.T > 0
 
     def bases(self, used: np.ndarray) -> list[Span]:
         """Return the subjects' orthonormal bases for some of the components."""
@@ -194,15 +232,17 @@ class _Sum:
 
     def _of_set(self, used: np.ndarray) -> tuple[np.ndarray, list[Span]]:
         """The matrix takes pulls to the set's weights, and to the loss from adding another."""
-        if (key := used.tobytes()) not in self._known:
+        if (found := self._known.get(key := used.tobytes())) is None:
+            if len(self._known) >= _MOST_KNOWN:
+                self._known.clear()
             solver = np.zeros_like(self._gram)
             solver[np.ix_(used, used)] = np.linalg.inv(self._ridged[np.ix_(used, used)])
             margins = np.where(used[:, None], solver, self._ridged @ solver - np.eye(len(used)))
-            self._known[key] = (
+            found = self._known[key] = (
                 margins,
-                [(rows, _orthonormal(X[:, used])) for rows, X in self._spans],
+                [(rows, _orthonormal(X[:, used])) for rows, X in self.spans],
             )
-        return self._known[key]
+        return found
 
 
 def _orthonormal(directions: np.ndarray) -> np.ndarray:

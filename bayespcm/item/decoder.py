@@ -8,13 +8,13 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.special import gammaln, logsumexp
 
 from bayespcm.item.encoding import TRIAL_VARIANCES
 from bayespcm.item.posterior import PENALTIES, Backward, Forward
-from bayespcm.item.spectrum import Spectrum, share_of
+from bayespcm.item.spectrum import Spectrum, TrialShare
 from bayespcm.item.targets import Targets
+from bayespcm.limits import MOST_PAIRED_ROWS, check_limit
 from bayespcm.messages import check_choice, check_count
 
 METHODS = ("posterior", "item", "independent", "iem")
@@ -46,12 +46,26 @@ class DecoderOptions:
         return self.method in ("posterior", "item")
 
 
+def check_trials(count: int) -> None:
+    """Refuse more trials than there is room for in the matrices of trials by trials."""
+    remedy = "Average the repetitions within each run, or decode each session by itself."
+    check_limit(count, MOST_PAIRED_ROWS, "Decoding would take {} trials", remedy)
+
+
 class TrialBlock:
     """The U of one run, diagonalised once for every mixture with the identity."""
 
     def __init__(self, U: np.ndarray) -> None:
         self.U = U
         self._values, self._vectors = np.linalg.eigh(U)
+        self._spectra: dict[bytes, Spectrum] = {}
+
+    def spectrum(self, rows: np.ndarray) -> Spectrum:
+        """Return the independent contrasts among the flagged trials, which all folds share."""
+        if (key := rows.tobytes()) not in self._spectra:
+            U = self.U[np.ix_(rows, rows)]
+            self._spectra[key] = Spectrum.of(U, U[:, :0], np.zeros(len(U)))
+        return self._spectra[key]
 
     def mixed(self, share: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the eigenvalues and eigenvectors of ``share I + (1 − share) U``."""
@@ -114,7 +128,7 @@ class Training:
         """
         options, share = self.options, 0.0
         if options.uses_U and options.trial_variance == "reml":
-            share = share_of(self._spectrum, X[..., self.targets.scored, :])
+            share = self._share(X[..., self.targets.scored, :])
         design, X = (self._whitened(x, share) for x in (np.c_[np.ones(len(self._T)), self._T], X))
         one, T = design[..., 0], design[..., 1:]
         channels, forward = self._select(X, T, one, self._runs), None
@@ -142,10 +156,10 @@ class Training:
         return np.concatenate([block.whiten(part, share) for block, part in parts], axis=-2)
 
     @cached_property
-    def _spectrum(self) -> Spectrum:
-        rows = self.targets.scored
-        U = block_diag(*[block.U for block in self.blocks])[np.ix_(rows, rows)]
-        return Spectrum.of(U, self._T[rows], self._runs[rows])
+    def _share(self) -> TrialShare:
+        scored = zip(self.blocks, np.split(self.targets.scored, self._cuts), strict=True)
+        runs = [block.spectrum(rows) for block, rows in scored if rows.any()]
+        return TrialShare(runs, self._T[self.targets.scored])
 
     def _select(
         self, X: np.ndarray, T: np.ndarray, one: np.ndarray, runs: np.ndarray

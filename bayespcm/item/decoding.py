@@ -15,6 +15,7 @@ from bayespcm.item.events import CONDITION
 from bayespcm.item.folds import Folds
 from bayespcm.item.targets import targets_of
 from bayespcm.item.trials import AnyRuns, Runs
+from bayespcm.limits import check_draws
 from bayespcm.messages import check_count, recorded_seed
 from bayespcm.parallel import run_tasks
 from bayespcm.threads import one_blas_thread
@@ -156,6 +157,7 @@ def decode(
     """
     options, joined = DecoderOptions(method, alpha, n_channels, trial_variance), Runs(runs)
     check_count("permutations", permutations, least=0)
+    check_draws("permutations", permutations)
     folds = Folds.of(joined, targets_of(joined, target, task, classes, contrast), options)
     usable = usable_channels(joined.patterns, joined.codes, "Decoding")
     patterns = joined.patterns[:, usable]

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from bayespcm.data.checks import as_symmetric
 from bayespcm.data.labels import encode
-from bayespcm.item.decoder import DecoderOptions, Training, TrialBlock
+from bayespcm.item.decoder import DecoderOptions, Training, TrialBlock, check_trials
 from bayespcm.item.targets import Targets
 from bayespcm.messages import warn
 from bayespcm.threads import one_blas_thread
@@ -42,6 +42,7 @@ class _TrialEstimator(BaseEstimator):
     @one_blas_thread()
     def _train(self, X: np.ndarray, T: np.ndarray, classes: bool, U: Any, run: Any) -> Self:
         options = DecoderOptions(**self.get_params())
+        check_trials(len(X))
         covariance = self._covariance(U, len(X))
         if run is not None:
             codes = encode(run, len(X), "run")[1]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayespcm.item.decoder import Decoder, DecoderOptions, Training, TrialBlock
+from bayespcm.item.decoder import Decoder, DecoderOptions, Training, TrialBlock, check_trials
 from bayespcm.item.targets import Targets
 from bayespcm.item.trials import Runs
 from bayespcm.messages import listed
@@ -31,6 +31,7 @@ class Folds(NamedTuple):
                 "Decoding needs two or more runs that hold the target, since each is left out in "
                 "turn. Pass a list with the estimates of every run."
             )
+        check_trials(int(taking_part.sum()))
         blocks, correlated = [], options.uses_U and runs.each[0].method != "lss"
         for code in useful:
             own = taking_part[runs.codes == code]

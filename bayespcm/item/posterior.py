@@ -3,6 +3,7 @@
 Arrays may have a leading axis of sets of channels, such as spheres, which are fitted apart.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.special import softmax
 
 # Penalties to try, relative to the mean variance along a direction of the data.
 PENALTIES = 10.0 ** np.arange(2, -3.1, -0.5)
+_LONG_RUN = 500
 
 
 class Forward(NamedTuple):
@@ -157,18 +159,20 @@ class Backward:
         kept = np.concatenate([np.ones_like(kept[..., :1]), kept], axis=-1)
         projected, T = basis.mT @ self.T, self.T[..., None, :, :]
         predicted = np.empty((*kept.shape[:-1], *T.shape[-2:]))
-        for fold in np.unique(folds):
-            rows = np.flatnonzero(folds == fold)
+        # Runs of thousands of trials leave room for only one penalty at a time.
+        step = len(alphas) if np.bincount(folds).max() <= _LONG_RUN else 1
+        for fold, first in product(np.unique(folds), range(0, len(alphas), step)):
+            rows, some = np.flatnonzero(folds == fold), slice(first, first + step)
             own, truth = basis[..., rows, :], T[..., rows, :]
             # One product serves all penalties, and gives both H_jj and the fitted values.
-            weighted = (own[..., None, :, :] * kept[..., None, :]).reshape(
+            weighted = (own[..., None, :, :] * kept[..., some, None, :]).reshape(
                 *own.shape[:-2], -1, own.shape[-1]
             )
             both = weighted @ np.concatenate([own.mT, projected], axis=-1)
             hat, fitted = np.split(
-                both.reshape(*kept.shape[:-1], len(rows), -1), [len(rows)], axis=-1
+                both.reshape(*own.shape[:-2], step, len(rows), -1), [len(rows)], axis=-1
             )
-            predicted[..., rows, :] = truth - np.linalg.solve(
+            predicted[..., some, rows, :] = truth - np.linalg.solve(
                 np.eye(len(rows)) - hat, truth - fitted
             )
         return predicted

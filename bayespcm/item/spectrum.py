@@ -5,12 +5,14 @@ contrast is independent, with variance ``σ_γ² λ + σ_t²``. Each contrast th
 as a member of its own with a 1 × 1 covariance, and a step costs O(trials).
 """
 
+from collections.abc import Sequence
+from functools import cached_property
 from math import log, pi
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayespcm.data.projection import column_space, complement
+from bayespcm.data.projection import column_space, complement, residual
 from bayespcm.fitting.solve import Optimum, climb
 from bayespcm.fitting.solvers.objective import evaluate
 from bayespcm.fitting.solvers.problem import IDENTITY, ROOT_EXP, Problem
@@ -20,6 +22,8 @@ from bayespcm.models.priors import Priors
 
 # Shares of the variance that the trials start with.
 _STARTS = (0.5, 0.02, 0.98)
+# The search over ln(σ_γ² / σ_t²): a grid, and then Newton's method. It takes about so many passes.
+_GRID_STEP, _NEWTON_STEPS, _PASSES = 0.7, 5, 100
 
 
 class Spectrum(NamedTuple):
@@ -117,6 +121,79 @@ def share_of(spectrum: Spectrum, patterns: np.ndarray) -> Any:
     _, trial, scan = model.fit(squares[own], 0 * ones, ones)
     found[own] = trial / (trial + scan)
     return found if patterns.ndim > 2 else float(found[0])
+
+
+class TrialShare:
+    """`share_of` for the runs of one design, at a cost that is linear in their number.
+
+    Removing T joins the runs, so the spectrum of all trials costs the cube of their number. But
+    each run's own contrasts z are independent, with the variances ``σ_t² / w``, where
+    ``w = 1 / (1 + x λ)`` and ``x = σ_γ² / σ_t²``. T is then a small design D for them. With the
+    weighted residual sum of squares Q, ReML minimises ``n ln Q − Σ ln w + ln|D' diag(w) D|``.
+    """
+
+    def __init__(self, runs: Sequence[Spectrum], T: np.ndarray) -> None:
+        self._runs, self._cuts = runs, np.cumsum([run.rows.shape[1] for run in runs])[:-1]
+        self._gains = np.concatenate([run.gains for run in runs])
+        centred = np.vstack([own - own.mean(axis=0) for own in np.split(T, self._cuts)])
+        basis = column_space(centred, np.where(T.any(axis=0), np.linalg.norm(T, axis=0), 1))
+        self._D = np.linalg.qr(self._contrasts(basis))[0]
+
+    def __call__(self, patterns: np.ndarray) -> Any:
+        """Return the share for (..., n_trials, n_channels) patterns, by the quicker way."""
+        (n, k), width, z = self._D.shape, patterns.shape[-1], self._contrasts(patterns)
+        if n - k < 2 or np.ptp(self._gains) <= 1e-6 * self._gains.max():
+            return 0.0
+        # Sets of channels share the spectrum, so for them only its product with the data counts.
+        if n < _PASSES or _PASSES * k * (k + width) > n * (width + 5 * n * (z.ndim == 2)):
+            return share_of(self._spectrum, z)
+        found = [self._search(own) for own in residual(z, self._D).reshape(-1, n, width)]
+        return np.array(found) if z.ndim > 2 else found[0]
+
+    def _contrasts(self, X: np.ndarray) -> np.ndarray:
+        parts = zip(self._runs, np.split(X, self._cuts, axis=-2), strict=True)
+        return np.concatenate([run.rows @ part for run, part in parts], axis=-2)
+
+    @cached_property
+    def _spectrum(self) -> Spectrum:
+        """The spectrum of all runs together, whose rows take the runs' own contrasts."""
+        free = complement(self._D)
+        gains, vectors = np.linalg.eigh(free * self._gains @ free.T)
+        return Spectrum(vectors.T @ free, gains, np.nan)
+
+    def _search(self, z: np.ndarray) -> float:
+        if not z.any():
+            return 0.0
+        D, gains, n = self._D, self._gains, len(z) - self._D.shape[1]
+        grid = np.arange(log(1e-5 / gains.max()), log(1e14 / gains.min()), _GRID_STEP)
+        parts = np.array_split(np.exp(grid), min(-(-D.size // 2**11), len(grid)) or 1)
+        t = start = grid[np.concatenate([self._costs(z, x) for x in parts]).argmin()]
+        for _ in range(_NEWTON_STEPS):
+            w = 1 / (1 + np.exp(t) * gains)
+            fall = w * (1 - w)  # −dw/dt
+            turn = fall * (1 - 2 * w)  # d²w/dt²
+            E = D @ np.linalg.inv(np.linalg.cholesky(D.T * w @ D)).T
+            left = z - E @ (E.T * w @ z)
+            squares, leverage = np.vecdot(left, left), np.vecdot(E, E)
+            Q, moved = w @ squares, E.T * fall
+            slope = (1 - w).sum() - fall @ leverage - n * fall @ squares / Q
+            bend = fall.sum() + turn @ leverage - np.square(moved @ E).sum()
+            bend += n * (turn @ squares - 2 * np.square(moved @ left).sum()) / Q
+            bend -= n * (fall @ squares / Q) ** 2
+            t -= slope / max(bend, abs(slope) + 1e-300)
+            t = min(max(t, start - _GRID_STEP), start + _GRID_STEP)
+        without, best = self._costs(z, np.array([0, x := np.exp(t)]))
+        return float(x / (1 + x)) if without - best > 1e-12 * n else 0.0
+
+    def _costs(self, z: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return what ReML minimises, for each ratio x."""
+        (n, k), w = self._D.shape, 1 / (1 + x[:, None] * self._gains)
+        weighted = (self._D.T * w[:, None]).reshape(-1, n)
+        root = np.linalg.cholesky((weighted @ self._D).reshape(len(x), k, k))
+        fitted = np.linalg.inv(root) @ (weighted @ z).reshape(len(x), k, z.shape[1])
+        Q = w @ np.vecdot(z, z) - np.square(fitted).sum(axis=(1, 2))
+        log_det = 2 * np.log(np.einsum("xii->xi", root)).sum(axis=1)
+        return (n - k) * np.log(Q) - np.log(w).sum(axis=1) + log_det
 
 
 def trial_share(patterns: np.ndarray, U: np.ndarray, T: np.ndarray, run_codes: np.ndarray) -> float:

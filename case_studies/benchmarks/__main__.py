@@ -17,6 +17,7 @@ BENCHMARKS = [
     "population",
     "timecourse",
     "scaling",
+    "growth",
     "noise",
     "evidence",
     "compiling",

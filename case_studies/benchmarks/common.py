@@ -3,7 +3,7 @@
 import os
 import warnings
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, process_time
 
 import numpy as np
 from scipy.io import loadmat
@@ -13,6 +13,12 @@ def timed(job):
     start = perf_counter()
     result = job()
     return perf_counter() - start, result
+
+
+def cpu_time(job):
+    start = process_time()
+    job()
+    return process_time() - start
 
 
 def race(peer, ours, rounds=5, name="PcmPy"):

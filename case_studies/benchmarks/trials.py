@@ -2,7 +2,6 @@
 
 import warnings
 from functools import partial
-from time import process_time
 
 import nibabel as nib
 import numpy as np
@@ -11,15 +10,9 @@ from nilearn.glm.first_level import FirstLevelModel, make_first_level_design_mat
 
 from bayespcm import item
 
-from .common import check_close, timed
+from .common import check_close, cpu_time, timed
 
 TRIALS, SCANS, SHAPE, TR = 100, 300, (20, 25, 40), 2.0
-
-
-def cpu_time(job):
-    start = process_time()
-    job()
-    return process_time() - start
 
 
 def signal_and_shared_noise(rng, events):
