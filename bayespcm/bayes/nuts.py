@@ -12,6 +12,7 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from bayespcm import __version__
 from bayespcm.bayes.compat import InferenceData, from_groups, group
 from bayespcm.bayes.posterior import Target
+from bayespcm.limits import MOST_DRAWS, check_draws, check_limit
 from bayespcm.messages import check_count, check_probability, recorded_seed
 from bayespcm.progress import is_watched
 
@@ -29,6 +30,9 @@ class Nuts:
     def __post_init__(self) -> None:
         for name in ("draws", "tune", "chains"):
             check_count(name, getattr(self, name))
+            check_draws(name, getattr(self, name))
+        total, remedy = int(self.chains) * int(self.draws), "Take fewer draws, or fewer chains."
+        check_limit(total, 4 * MOST_DRAWS, "All chains together would have {} draws", remedy)
         check_probability("target_accept", self.target_accept)
 
     def run(self, model: Any, cores: int | None = None) -> tuple[np.ndarray, xr.Dataset]:

@@ -21,6 +21,7 @@ from bayespcm.display import Summarised, Summary, Table
 from bayespcm.fitting.covariance import covariance_of_draws
 from bayespcm.fitting.forms.noise import NoiseBlock
 from bayespcm.fitting.subjects import Subjects
+from bayespcm.limits import check_draws, check_values
 from bayespcm.messages import check_count, listed, recorded_seed
 from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
@@ -83,8 +84,9 @@ def sample_prior(
     {'weight[subject_1, distinct]': 0.1}
     """
     check_count("draws", draws)
+    check_draws("draws", draws)
     plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model, predictors)
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         graph = plan.build()
         variables = [*graph.free_RVs, *graph.deterministics]
         values = pm.draw(variables, max(draws, 2), random_seed=np.random.default_rng(seed))
@@ -162,8 +164,10 @@ def predictive_check(
     [True]
     """
     check_count("draws", draws)
+    check_draws("draws", draws)
     found, rng = draws_of(posterior), np.random.default_rng(seed)
     study, sampled = Study.of(data), tuple(map(plain, found["subject"].values))
+    check_values((draws, *found["G"].shape[2:]), "The simulated G", "Take fewer draws.")
     if sampled != study.names or found.sizes["condition"] != len(study.conditions):
         raise ValueError(
             f"The draws are for subject {listed(sampled)}, with {found.sizes['condition']} "
@@ -210,7 +214,8 @@ def _replicate(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     subjects, r = block.subjects, block.subjects.rank[s]
-    estimate, dataset = Estimator(given.study, s, given.run_effect), given.study.datasets[s]
+    dataset = given.study.datasets[s]
+    estimate = Estimator(given.study, s, given.run_effect, every_condition=True)
     # Any data with these contrasts will do, as the estimator sees nothing else.
     to_rows = np.linalg.pinv(subjects.row_maps[s]) * np.sqrt(subjects.unit[s])
     if coupled := given.coupled[s]:

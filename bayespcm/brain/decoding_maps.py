@@ -122,10 +122,11 @@ def searchlight_decode(
     analysis = Analysis(
         np.ascontiguousarray(runs.patterns.T[usable]), _SphereDecoder(folds), len(labels), 256, 0
     )
-    identity = {"data": (runs.patterns, runs.U, runs.codes), "targets": (folds.rows, targets)}
-    values, shared = sweep.run(
-        columns[usable], analysis, identity, asdict(options) | {"target": target}
-    )
+    given_data = runs.patterns, [each.U for each in runs.each], runs.codes
+    identity = {"data": given_data, "targets": (folds.rows, targets)}
+    chosen = None if classes is None and contrast is None else sorted(map(str, targets.labels))
+    settings = asdict(options) | {"target": target, "classes": chosen}
+    values, shared = sweep.run(columns[usable], analysis, identity, settings)
     return Searchlight(
         **shared,
         scores=pd.DataFrame(values, columns=as_index(labels, "model")),

@@ -9,19 +9,26 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayespcm.brain.alike import check_alike
 from bayespcm.brain.clusters import Neighbours, enhanced_test
 from bayespcm.brain.cortex import LEFT, RIGHT, Cortex
 from bayespcm.brain.images import Grid, check_same_grid
 from bayespcm.brain.meshes import edges_of, vertex_areas
 from bayespcm.brain.results import Image, OnGrid, Searchlight
-from bayespcm.comparison.group import corrected_p, sign_patterns, t_of_unit_sums, unit_columns
+from bayespcm.comparison.group import (
+    check_permutations,
+    corrected_p,
+    sign_patterns,
+    t_of_unit_sums,
+    unit_columns,
+)
 from bayespcm.comparison.people import plain_means
 from bayespcm.comparison.random_effects import select
 from bayespcm.comparison.shuffles import FEWEST, LEVEL, distinct, shuffled_p, with_shuffles
 from bayespcm.comparison.weights import tested_scale
 from bayespcm.data.checks import one_or_many
 from bayespcm.display import Summarised, Summary, Table
-from bayespcm.messages import check_count, listed, recorded_seed, warn
+from bayespcm.messages import listed, recorded_seed, warn
 from bayespcm.progress import with_progress
 from bayespcm.threads import one_blas_thread
 
@@ -107,7 +114,9 @@ def group_maps(
 ) -> GroupMaps:
     """Test the searchlight maps of several subjects, with a correction for the number of centres.
 
-    The subjects must share one grid or mesh.
+    The subjects must share one grid or mesh, the options of their searchlights, and the matrices of
+    their models. Where each is meant to have its own G, give it as a stack of one:
+    ``Fixed(name, [G])``.
 
     Parameters
     ----------
@@ -150,9 +159,10 @@ def group_maps(
     >>> maps = [bp.searchlight_rsa(betas, {"pair": [0, 1, 1]}, **options) for betas in subjects]
     >>> bp.group_maps(maps).maps["p_tfce"]["pair"].to_filename("pair_p.nii.gz")
     """
-    check_count("permutations", permutations)
     subjects = one_or_many(results, Searchlight, "results")
+    check_permutations(permutations, len(subjects))
     first, (places, rows) = subjects[0], _common_centres(subjects)
+    check_alike(subjects, rows)
     alone = first.baseline is None and first.scores.shape[1] == 1
     own = (
         []

@@ -104,6 +104,9 @@ class Searchlight(OnGrid, Summarised):
     shuffled : dict or None
         What `group_maps` needs to test each component against shuffled versions of itself. Its
         contents are not for other uses.
+    hypotheses : dict or None
+        The ``conditions``, and the ``matrices`` of each model. `group_maps` checks by them that a
+        model's name means the same in every subject.
     failed : DataFrame
         The ``i``, ``j``, ``k`` or ``vertex``, and the ``reason``, of each centre that has no score.
     criterion : str
@@ -124,6 +127,7 @@ class Searchlight(OnGrid, Summarised):
     components: pd.DataFrame | None = None
     total: np.ndarray | None = None
     shuffled: dict[str, Any] | None = None
+    hypotheses: dict[str, Any] | None = None
 
     @property
     def maps(self) -> Mapping[Any, Image]:

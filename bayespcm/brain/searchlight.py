@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.bayes.evidence import CRITERIA, priors_for
+from bayespcm.brain.alike import hypotheses_of
 from bayespcm.brain.pcm import SphereScorer
 from bayespcm.brain.reduction import Separate, Summed, probe
 from bayespcm.brain.regions import residuals_in
@@ -153,7 +154,13 @@ def searchlight(
         **shared,
         **_tables(values, as_index([model.name for model in chosen], "model"), extras, shuffles),
         criterion=f"{'tempered ' * settings['temper']}{_SCORES[score]}",
+        hypotheses=hypotheses_of(_by_name(chosen, family), one.study),
     )
+
+
+def _by_name(models: tuple, family: Family | None) -> dict:
+    """A family's last member holds all its components."""
+    return {"family": models[-1]} if family is not None else {m.name: m for m in models}
 
 
 def _analysis(
@@ -166,9 +173,7 @@ def _analysis(
 ) -> tuple[Analysis, list, dict]:
     slow, coupled = settings["score"] in ("crossval", "importance"), one.noise_model == "coupled"
     apart = settings["shrinkage"] is not None or (coupled and data.noise_components)
-    weights = UnbiasedWeights(
-        one, {"family": models[-1]} if family is not None else {m.name: m for m in models}
-    )
+    weights = UnbiasedWeights(one, _by_name(models, family))
     if settings["score"] == "crossval" or apart:
         source: Summed | Separate = Separate(data, settings["shrinkage"], residuals)
     else:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayespcm.brain.alike import hypotheses_of
 from bayespcm.brain.reduction import Separate
 from bayespcm.brain.regions import residuals_in
 from bayespcm.brain.results import Searchlight
@@ -132,6 +133,7 @@ def searchlight_rsa(
         scores=pd.DataFrame(values, columns=as_index(list(candidates), "model")),
         criterion=f"{method.replace('_', ' ')} similarity",
         baseline=0.0,
+        hypotheses=hypotheses_of(candidates, study),
     )
 
 

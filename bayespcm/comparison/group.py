@@ -7,10 +7,11 @@ from bayespcm.comparison.bayes_factors import NOT_SHOWN, compare
 from bayespcm.comparison.people import Coefficients, over_people, person_means
 from bayespcm.display import NotedFrame
 from bayespcm.fitting.results import Scored
-from bayespcm.messages import check_probability
+from bayespcm.limits import MOST_DRAWS, check_draws, check_limit
+from bayespcm.messages import check_count, check_probability
 
 _RESAMPLES = 20_000
-_COLUMNS_AT_ONCE = 2000
+_COLUMNS_AT_ONCE, _SIGNS_AT_ONCE = 2000, 5000
 
 
 def group_test(
@@ -103,8 +104,11 @@ def corrected_p(values: np.ndarray, signs: np.ndarray) -> np.ndarray:
     """
     unit = unit_columns(values)
     blocks = np.array_split(unit, -(-unit.shape[1] // _COLUMNS_AT_ONCE), axis=1)
-    largest = np.max([(signs @ block).max(axis=1) for block in blocks], axis=0)
-    return share_at_least(largest, unit.sum(axis=0))
+    largest = [
+        np.max([(some @ block).max(axis=1) for block in blocks], axis=0)
+        for some in np.array_split(signs, -(-len(signs) // _SIGNS_AT_ONCE))
+    ]
+    return share_at_least(np.concatenate(largest), unit.sum(axis=0))
 
 
 def corrected_effect_p(
@@ -120,17 +124,19 @@ def corrected_effect_p(
     values, predictors, person = values[rows], predictors[rows], person[rows]
     others = np.delete(predictors - (person_means(person) @ predictors).mean(axis=0), k, axis=1)
     without = np.nan_to_num(over_people(values, others, person).mean)
-    residuals, found = values - np.c_[np.ones(len(values)), others] @ without, []
+    residuals = values - np.c_[np.ones(len(values)), others] @ without
+    found: list[np.ndarray] = []
     for part in np.array_split(signs, min(-(-len(signs) * values.size // 2**18), len(signs))):
         flipped = (part.T[person, :, None] * residuals[:, None]).reshape(len(values), -1)
-        found.append(np.abs(over_people(flipped, predictors, person).t[1 + k]))
-    t = np.nan_to_num(np.concatenate(found)).reshape(len(signs), -1)
-    observed = t[0]
+        t = np.abs(over_people(flipped, predictors, person).t[1 + k]).reshape(len(part), -1)
+        if not found:
+            observed = np.nan_to_num(t[0])
+        found.append(np.nan_to_num(t).max(axis=1))
     # Sessions that every person has in equal parts can swap places, so their signs are exact.
     if np.ptp(person_means(person) @ predictors[:, k]) > 1e-9 * np.ptp(predictors[:, k]):
         evened = _without_skew(over_people(residuals, predictors, person), 1 + k)
         observed = np.minimum(observed, np.abs(evened))
-    return share_at_least(t.max(axis=1), observed)
+    return share_at_least(np.concatenate(found), observed)
 
 
 def _without_skew(fit: Coefficients, k: int) -> np.ndarray:
@@ -161,6 +167,19 @@ def share_at_least(null: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return 1 - np.searchsorted(np.sort(null), observed - 1e-10 * np.abs(observed) - 1e-12) / len(
         null
     )
+
+
+def check_permutations(permutations: int, n: int) -> None:
+    """Refuse more patterns of signs than there is room for. n people have only 2ⁿ of them."""
+    check_count("permutations", permutations)
+    if 2**n > MOST_DRAWS:
+        check_draws("permutations", permutations)
+        check_limit(
+            int(permutations) * n,
+            100 * MOST_DRAWS,
+            "The test would flip {} signs",
+            "Take fewer permutations.",
+        )
 
 
 def sign_patterns(n: int, most: int, rng: np.random.Generator) -> np.ndarray:

@@ -15,7 +15,12 @@ from scipy import sparse
 from bayespcm.bayes.tables import interval_columns
 from bayespcm.checkpoint import Checkpoint, resumed
 from bayespcm.comparison.answers import Answers, PopulationTables, labelled_index
-from bayespcm.comparison.group import corrected_effect_p, corrected_p, sign_patterns
+from bayespcm.comparison.group import (
+    check_permutations,
+    corrected_effect_p,
+    corrected_p,
+    sign_patterns,
+)
 from bayespcm.comparison.moments import ReducedSubject, Reduction, SubjectMoments
 from bayespcm.comparison.people import person_means, t_factors
 from bayespcm.comparison.questions import Questions
@@ -29,7 +34,7 @@ from bayespcm.data.prewhitening import check_shrinkage, common_scales
 from bayespcm.display import Summarised, Summary, Table
 from bayespcm.files import FileName
 from bayespcm.limits import check_values
-from bayespcm.messages import check_count, check_positive, warn
+from bayespcm.messages import check_positive, warn
 from bayespcm.models.base import Models
 from bayespcm.parallel import run_tasks
 from bayespcm.threads import one_blas_thread
@@ -176,12 +181,12 @@ def timecourse(
     >>> bp.timecourse(epochs, bp.Fixed("equal", np.eye(4))).onsets["onset"].tolist()
     [0.1, 0.1]
     """
-    check_count("permutations", permutations)
     if shrinkage is not None:
         check_shrinkage(shrinkage)
     subjects, study = study_of(epochs)
     windows, members = _windows(subjects[0].times, window)
     asked = Questions(study, models, predictors, person, prob, run_effect, seed)
+    check_permutations(permutations, asked.count)
     size, times = len(study.conditions), windows.index
     check_values((len(subjects), len(times), size, size), "The time course", "Use fewer times.")
     options = (

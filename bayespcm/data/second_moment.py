@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 from scipy.sparse.linalg import LinearOperator, cg
+from scipy.spatial.distance import squareform
 
 from bayespcm.data.dataset import (
     Dataset,
@@ -14,9 +15,10 @@ from bayespcm.data.dataset import (
     run_lags,
     runs_are_independent,
 )
+from bayespcm.data.geometry import pair_distances
 from bayespcm.data.projection import Contrasts, contrasts
 from bayespcm.data.study import RUN_EFFECTS, Data, Study
-from bayespcm.messages import ConvergenceWarning, check_choice, warn
+from bayespcm.messages import ConvergenceWarning, check_choice, listed, warn
 
 # Up to this many dimensions, inverting the pooling equations once beats iterating on them.
 _SMALL = 12
@@ -44,7 +46,9 @@ def crossvalidated_G(data: Data, *, run_effect: str = "fixed") -> xr.DataArray:
     Returns
     -------
     xarray.DataArray
-        Dims (subject, condition, condition_2); NaN for a condition that a subject lacks.
+        Dims (subject, condition, condition_2); NaN for a condition that a subject lacks. It is also
+        NaN between conditions whose difference the design does not measure, as when they never
+        share a run and run effects are fixed.
 
     References
     ----------
@@ -64,8 +68,25 @@ def crossvalidated_G(data: Data, *, run_effect: str = "fixed") -> xr.DataArray:
     """
     check_choice("run_effect", run_effect, RUN_EFFECTS)
     study = Study.of(data)
-    estimates = [Estimator(study, s, run_effect)(d.Y) for s, d in enumerate(study.datasets)]
+    estimates = []
+    for s, dataset in enumerate(study.datasets):
+        estimator = Estimator(study, s, run_effect, every_condition=True)
+        span = estimator.pooling.span
+        unknown = left_open(span @ span.T)
+        if len(unknown) > 1 and unknown[np.triu_indices(len(unknown), 1)].all():
+            raise ValueError(
+                f"Subject {study.names[s]!r}: the design measures no difference between two "
+                "conditions, since run effects or nuisance absorb part of each. Remove that "
+                "nuisance; if the conditions never share a run, pass run_effect='random'."
+            )
+        estimates.append(estimator(dataset.Y) + estimator.placed(np.where(unknown, np.nan, 0)))
     return study.label(np.array(estimates))
+
+
+def left_open(projector: np.ndarray) -> np.ndarray:
+    """Flag the entries of G that a design leaves open, from the projector on what it measures."""
+    absent = projector.diagonal() < 1e-8
+    return squareform(pair_distances(projector) < 2 - 1e-8) | np.diag(absent)
 
 
 class Pooling:
@@ -166,6 +187,9 @@ class Estimator:
     `variances` are factors on the noise of each run. Without `crossvalidated`, the sums include
     m = n, which gives the second moment of the pooled patterns. With a `gap`, they also leave out
     the runs that are no further apart than that.
+
+    A condition that only one run measures has no such products. Unless that holds for most of them,
+    or `every_condition` is needed, it is taken as nuisance, as if the subject lacked it.
     """
 
     def __init__(
@@ -176,6 +200,7 @@ class Estimator:
         variances: np.ndarray | None = None,
         crossvalidated: bool = True,
         gap: int = 0,
+        every_condition: bool = False,
     ) -> None:
         dataset, owner = study.datasets[s], f"Subject {study.names[s]!r}"
         independent = runs_are_independent(dataset)
@@ -190,11 +215,14 @@ class Estimator:
             found = [(A / v, read / v) for (A, read), v in zip(found, variances, strict=True)]
         near = run_lags(dataset) <= gap if gap else None
         self.pooling, self._crossvalidated = Pooling([A for A, _ in found], near), crossvalidated
-        if crossvalidated and not self.pooling.is_replicated():
-            raise UnreplicatedError(
-                f"{owner}: G cannot be crossvalidated, because some conditions or differences "
-                "are not measured in two runs. Give `run` labels, and remove such conditions."
-            )
+        left_out = np.zeros(len(dataset.conditions), dtype=bool)
+        while crossvalidated and not self.pooling.is_replicated():
+            seen = np.array([A.diagonal() for A, _ in found])
+            left_out |= (lone := (seen > 1e-10 * seen.max()).sum(axis=0) == 1)
+            if every_condition or not lone.any() or left_out.mean() > 0.5:
+                raise UnreplicatedError(_unreplicated(dataset, left_out, owner))
+            found = [_without(A, read, lone) for A, read in found]
+            self.pooling = Pooling([A for A, _ in found], near)
         distinct = {id(read): read for _, read in found}
         maps = {key: self.pooling.whiten.T @ read for key, read in distinct.items()}
         self._maps, self._runs = [maps[id(read)] for _, read in found], list(map(_selector, runs))
@@ -293,6 +321,29 @@ def _normal_equations(
             Z = Z - Z.mean(axis=0) if run_effect == "fixed" else Z
             known[key] = (Z.T @ Z, Z.T)
     return [known[codes[rows].tobytes()] for rows in runs]
+
+
+def _without(A: np.ndarray, read: np.ndarray, lone: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a run's normal equations once the flagged conditions are taken as nuisance."""
+    own = A[np.ix_(lone, lone)]
+    own = own * (np.abs(own) > 1e-10 * A.max())
+    gain = A[:, lone] @ np.linalg.pinv(own, rtol=1e-10, hermitian=True)
+    rest = (A - gain @ A[lone]) * np.outer(~lone, ~lone)
+    return rest * (np.abs(rest) > 1e-13 * A.max()), (read - gain @ read[lone]) * ~lone[:, None]
+
+
+def _unreplicated(dataset: Dataset, lone: np.ndarray, owner: str) -> str:
+    if len(dataset.runs) < 2:
+        remedy = "There is one run. Give `run` labels."
+    elif lone.any():
+        named = listed(label for label, flag in zip(dataset.conditions, lone, strict=True) if flag)
+        remedy = f"Only one run measures {named}. Remove those conditions, or add runs."
+    else:
+        remedy = "Keep only conditions that share two or more runs with the others."
+    return (
+        f"{owner}: G cannot be crossvalidated, because some conditions or differences are not "
+        f"measured in two runs. {remedy}"
+    )
 
 
 def _selector(mask: np.ndarray) -> slice | np.ndarray:

@@ -1,6 +1,6 @@
 """What would make the scores of a call mislead: the models' blind spot, and coupled noise."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,9 @@ from bayespcm.data.projection import column_space, inverse_root, residual
 from bayespcm.data.study import Study
 from bayespcm.fitting.results import PerModel
 from bayespcm.fitting.subjects import Subjects, couple, reduced
-from bayespcm.messages import warn_once
+from bayespcm.messages import listed, warn_once
 from bayespcm.models.base import Model
+from bayespcm.models.component import WeightedSum
 
 
 def scored_fields(given: Study, subjects: Subjects, models: Sequence[Model]) -> dict[str, Any]:
@@ -44,6 +45,36 @@ _NO_OWN_PATTERNS = (
     "any features, even random ones, then score far above a model without signal. Add the identity "
     "to every model as a component, and compare them with the identity alone."
 )
+
+
+def check_separable(subjects: Subjects, models: Sequence[Model]) -> None:
+    """Warn of sums of components whose weights no data could tell apart."""
+    # Of a family, the largest member holds every such set.
+    wholes = {m._family or m: m for m in sorted(models, key=lambda m: len(m.parameters))}
+    for model in wholes.values():
+        if isinstance(model, WeightedSum) and model._fitted.sum() > 1:
+            G = model._terms(subjects.study).matrices[:, model._fitted]
+            sizes = np.abs(G).max(axis=(2, 3), keepdims=True)
+            if subjects.run_effect == "fixed" and subjects.study.features is None:
+                G -= G.mean(axis=2, keepdims=True)
+                G -= G.mean(axis=3, keepdims=True)
+            labels = [label for label in model.parameters if label not in model.hold]
+            warn_of_ties(model.name, labels, G * (np.abs(G) > 1e-10 * sizes))
+
+
+def warn_of_ties(name: Hashable, labels: Sequence[Hashable], terms: np.ndarray) -> None:
+    """Warn if some of the (n_subjects, n_components, ...) terms are weighted sums of others."""
+    flat = terms.reshape(*terms.shape[:2], -1)
+    gram = (flat @ flat.mT).sum(axis=0)
+    seen = np.flatnonzero(gram.diagonal() > 0)
+    sizes = np.sqrt(gram.diagonal()[seen])
+    values, vectors = np.linalg.eigh(gram[np.ix_(seen, seen)] / sizes / sizes[:, None])
+    if len(tied := seen[np.square(vectors[:, values < 1e-11]).sum(axis=1) > 1e-8]):
+        warn_once(
+            f"Model {name!r}: the components {listed(labels[h] for h in tied)} cannot be told "
+            "apart, since one predicts the same as another, or as a weighted sum of others. How "
+            "the fit splits their weights is arbitrary. Remove one of them, or interpret only G."
+        )
 
 
 def _misses_own_patterns(study: Study, run_effect: str, models: Sequence[Model]) -> bool:

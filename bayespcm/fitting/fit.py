@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayespcm.data.study import Data
 from bayespcm.fitting.batches import layout_of, per_model
-from bayespcm.fitting.checks import scored_fields
+from bayespcm.fitting.checks import check_separable, scored_fields
 from bayespcm.fitting.forms.base import Setting
 from bayespcm.fitting.layout import Estimates, params_of_variants
 from bayespcm.fitting.results import POOLINGS, PerModel, Scored, Tables, labelled_frame
@@ -158,6 +158,7 @@ def fit(
     priors = None if priors is None else check_priors(priors, chosen)
     given = picked_for(data, chosen)
     subjects = Subjects.of(study_for(given, chosen), run_effect, noise_model, temper)
+    check_separable(subjects, chosen)
     setting = Setting(subjects, pooling == "group", priors)
     found = per_model(chosen, setting.pooled, lambda together: _run(together, setting, method))
     table, study = Tables(subjects.study.index, [model.name for model in chosen]), subjects.study

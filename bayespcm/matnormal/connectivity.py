@@ -18,7 +18,7 @@ from bayespcm.matnormal.climbing import alternate, warn_unsettled
 from bayespcm.matnormal.covariances.base import Covariance
 from bayespcm.matnormal.covariances.plain import Diagonal
 from bayespcm.matnormal.gls import LeastSquares
-from bayespcm.messages import check_choice, listed
+from bayespcm.messages import check_choice, listed, warn
 
 _MOST_CYCLES, _TOLERANCE = 500, 1e-7
 # A private variance this small, as a share of the whole, is rounding error.
@@ -103,7 +103,8 @@ def isfc(
         For the classical estimate: correlate each pair of subjects, which estimates the same
         quantity as the model, or each subject with the mean of the others, which gives more.
     standardize : bool
-        First scale each subject's regions to unit variance. Use it if their units differ.
+        First scale each subject's regions to unit variance. Use it if their units differ; without
+        it, such subjects get a warning.
 
     Returns
     -------
@@ -135,6 +136,7 @@ def isfc(
     X = _centred(series, runs)
     if standardize:
         X /= np.sqrt(np.square(X).sum(axis=1, keepdims=True) / (len(runs) - runs.shape[1]))
+    _check_units(X)
     model = _SubjectCovariance(X, runs)
     start = inputs.time_family(time_cov, codes)
     _, history, converged = alternate(model.cycle, start, _MOST_CYCLES, _TOLERANCE)
@@ -217,6 +219,22 @@ def _centred(series: list[np.ndarray], runs: np.ndarray) -> np.ndarray:
             np.square(X[s]).sum(axis=0), np.square(Y).sum(axis=0), f"Subject {s}"
         )
     return X
+
+
+def _check_units(X: np.ndarray) -> None:
+    """Warn if subjects differ so much in size that the model, which has one size, loses a fifth."""
+    sizes = np.linalg.norm(X, axis=1)
+    ratios = sizes / np.median(sizes, axis=0)
+    # The mean product of two subjects' sizes over the mean square: the factor on a correlation.
+    squares = np.square(ratios).sum(axis=0)
+    kept = (ratios.sum(axis=0) ** 2 - squares) / ((len(X) - 1) * squares)
+    if kept.min() < 0.8 or np.median(ratios, axis=1).min() < 0.25:
+        s, region = np.unravel_index(np.abs(np.log(ratios)).argmax(), ratios.shape)
+        warn(
+            f"The subjects differ in scale: column {region} of subject {s} (both counted from 0) "
+            f"is {ratios[s, region]:.2g} times the usual size. The model gives all subjects one "
+            "scale, so the correlations are too low. Pass standardize=True."
+        )
 
 
 def _classical(X: np.ndarray, pairing: str) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Differentiating a G that is written with PyTensor operations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,14 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 
 
+@contextmanager
+def _without_compiler() -> Iterator[None]:
+    """Even PyTensor's Python mode builds a module in C if it finds a compiler, working or not."""
+    with pytensor.config.change_flags(cxx=""):
+        yield
+
+
+@_without_compiler()
 def traced(function: Callable, count: int, name: str) -> tuple[Any, Any]:
     """Return a symbolic θ, and the G that the function builds from it."""
     theta = pt.tensor("theta", shape=(count,), dtype="float64")
@@ -22,6 +31,7 @@ def traced(function: Callable, count: int, name: str) -> tuple[Any, Any]:
         ) from error
 
 
+@_without_compiler()
 def differentiated(function: Callable, count: int, name: str) -> Callable:
     """Return a NumPy function from θ to G and its (count, K, K) derivatives."""
     theta, G = traced(function, count, name)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayespcm.data.labels import as_index
 from bayespcm.display import Summarised, Summary, Table, unconverged_lines
+from bayespcm.limits import check_draws
 from bayespcm.messages import one_call, recorded_seed
 from bayespcm.models.component import Fixed
 from bayespcm.progress import with_progress
@@ -251,6 +252,7 @@ def resample(n_subjects: int, bootstraps: int, rng: np.random.Generator) -> np.n
     """Draw how often each subject is in each sample. One subject alone leaves none to fit to."""
     if not isinstance(bootstraps, Integral) or not (bootstraps == 0 or bootstraps >= 20):
         raise ValueError(f"bootstraps is {bootstraps!r}. Give a whole number of at least 20, or 0.")
+    check_draws("bootstraps", bootstraps)
     counts = np.full((bootstraps, n_subjects), n_subjects)
     while (alone := counts.max(axis=1) == n_subjects).any():
         counts[alone] = rng.multinomial(n_subjects, [1 / n_subjects] * n_subjects, alone.sum())

@@ -150,7 +150,9 @@ class DistanceEstimator:
         variances = _run_variances(dataset, owner) if noise_model == "per_run" else None
         study = Study((dataset,), (name,), dataset.conditions, (0,), 1)
         try:
-            self.estimator = Estimator(study, 0, run_effect, variances, crossvalidated)
+            self.estimator = Estimator(
+                study, 0, run_effect, variances, crossvalidated, every_condition=True
+            )
         except ValueError as error:
             raise ValueError(
                 f"{error} Distances with crossvalidated=False need no independent runs, but are "

@@ -10,6 +10,7 @@ from scipy.special import stdtr, stdtrit
 
 from bayespcm.comparison.group import t_ratio
 from bayespcm.display import Summarised, Summary, Table
+from bayespcm.limits import check_draws, check_values
 from bayespcm.messages import check_choice, check_count, check_probability, one_call, recorded_seed
 from bayespcm.rsa.comparison import ceiling_lines
 from bayespcm.rsa.crossvalidation import Judges
@@ -150,6 +151,9 @@ def evaluate(
     data, predicted, names = read_fixed(rdms, models)
     n_conditions, dof = len(data.study.conditions), _degrees_of_freedom(data, over)
     bootstraps = 0 if over == "subjects" else int(bootstraps)
+    check_draws("bootstraps", bootstraps)
+    shape = (bootstraps, max(len(data.vectors) * len(names), n_conditions))
+    check_values(shape, "The bootstrap", "Take fewer bootstraps.")
     counts = _draw_conditions(n_conditions, bootstraps, np.random.default_rng(seed))
     scores, chance = _scores(data, predicted, measure, counts)
 

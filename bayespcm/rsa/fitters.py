@@ -173,6 +173,12 @@ class Weights(DistanceTerms):
         visible = self._designs.any(axis=(0, 1))
         self._free = np.array([label not in hold for label in parameters], dtype=bool) & visible
 
+    @property
+    def fitted_terms(self) -> tuple[list, np.ndarray]:
+        """The labels of the weights that are fitted, and their terms as the measure sees them."""
+        labels = [label for label, free in zip(self.parameters, self._free, strict=True) if free]
+        return labels, self._designs.mT[:, self._free]
+
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         return values
 

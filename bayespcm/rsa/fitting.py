@@ -9,10 +9,11 @@ import pandas as pd
 
 from bayespcm.data.labels import as_index
 from bayespcm.display import Summarised, Summary, Table, unconverged_lines
+from bayespcm.fitting.checks import warn_of_ties
 from bayespcm.fitting.results import POOLINGS
 from bayespcm.messages import ConvergenceWarning, check_choice, listed, one_call, warn
 from bayespcm.rsa.estimates import pair_index
-from bayespcm.rsa.fitters import Fitter, TargetDistances, fitter_for
+from bayespcm.rsa.fitters import Fitter, TargetDistances, Weights, fitter_for
 from bayespcm.rsa.inputs import RDMs, covariance_over, is_many, read_data
 from bayespcm.rsa.measures import LINEAR, Measure, unit
 from bayespcm.rsa.predictions import Candidate, model_labels, read_models
@@ -127,6 +128,9 @@ def fit(
     rdms, S = read_group(data, candidates, condition_cov, shared=pooling == "group")
     targets = TargetDistances.of(rdms.vectors, Measure(method, S), rdms.study)
     fitters = {name: fitter_for(model, targets) for name, model in candidates.items()}
+    for name, fitter in fitters.items():
+        if isinstance(fitter, Weights):
+            warn_of_ties(name, *fitter.fitted_terms)
     found = {name: _fit_subjects(fitter, pooling) for name, fitter in fitters.items()}
     subjects, pairs = rdms.study.index, pair_index(rdms.study.conditions)
 

@@ -51,7 +51,7 @@ def test_finger_data_agree_with_the_toolbox(finger, reference, run_effect, key):
 def test_condition_in_a_single_run_is_refused():
     given = samples.arrays()
     given["condition"][0] = 9
-    with pytest.raises(ValueError, match=r"subject_1.*not measured in two runs"):
+    with pytest.raises(ValueError, match=r"subject_1.*not measured in two runs.*measures 9"):
         bp.crossvalidated_G(bp.Dataset(**given))
 
 

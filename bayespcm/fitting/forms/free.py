@@ -1,11 +1,13 @@
 """The free model: ``G = N A A' N'``, with N a basis of what the design identifies."""
 
+from functools import partial
+
 import numpy as np
 from scipy.special import gammaln, multigammaln
 
 from bayespcm.data.geometry import nearest_psd
 from bayespcm.data.labels import Labels
-from bayespcm.data.second_moment import crossvalidated_G
+from bayespcm.data.second_moment import Estimator
 from bayespcm.fitting.forms.base import Form, MomentEstimate, Setting, noise_not_separate
 from bayespcm.fitting.forms.polynomial import PolynomialForm
 from bayespcm.fitting.solvers.problem import ROOT_EXP
@@ -182,7 +184,9 @@ class DirectForm(PolynomialForm):
 
     def __init__(self, model: Free, setting: Setting, leave_out: bool = False) -> None:
         self._free, subjects = model, setting.subjects
-        estimates = crossvalidated_G(subjects.study, run_effect=subjects.run_effect).values
+        estimator = partial(Estimator, subjects.study, every_condition=True)
+        own = enumerate(subjects.study.datasets)
+        estimates = np.array([estimator(s, subjects.run_effect)(data.Y) for s, data in own])
         known, G = 1.0 * np.isfinite(estimates), np.nan_to_num(estimates)
         if setting.pooled:
             known, G = (each.sum(axis=0) - leave_out * each for each in (known, G))
