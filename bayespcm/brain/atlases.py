@@ -1,6 +1,5 @@
 """What the values of a mask or atlas mean: inside or outside, which region, and its name."""
 
-import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -9,17 +8,12 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
+from bayespcm.brain.annotations import BACKGROUND
 from bayespcm.brain.images import Grid, Volume, single_map
 from bayespcm.data.checks import check_unique
 from bayespcm.data.labels import number_or_text, plain
 from bayespcm.messages import listed, warn
 
-# What atlases call the places that belong to no region.
-_BACKGROUND = re.compile(
-    r"[?*.0 ]*|un(known|assigned|labell?ed|classified|defined)|none|null|n/?a|bg|outside|empty"
-    r"|(clear|no).?label|label.?0+|.*(background|medial.?wall|unknown|\?\?\?).*",
-    re.IGNORECASE,
-)
 # Relative to a mask's largest value. Interpolation leaves such traces in the background.
 _TRACE = 1e-6
 
@@ -106,7 +100,7 @@ def names_of(
     table = table or LookUp(atlas.name, atlas.names())
     rest = [number for number in numbers if number not in own]
     stated = {number: name for number in rest if (name := table.names.get(number))}
-    if stated and not _BACKGROUND.fullmatch(zero := table.names.get(0, "")):
+    if stated and not BACKGROUND.fullmatch(zero := table.names.get(0, "")):
         warn(
             f"{table.source} gives the number 0 the name {zero!r}, but 0 is the background of an "
             "atlas. If that is a region, give it another number in the image. If the table counts "
@@ -135,7 +129,7 @@ def _given_names(given: Any, numbers: list[int], atlas: str) -> dict[Any, Hashab
     if not isinstance(given, Mapping | pd.Series):
         return _listed_names(list(map(plain, given)), numbers, atlas)
     names = {number_or_text(plain(key)): plain(name) for key, name in given.items()}
-    if _BACKGROUND.fullmatch(str(names.get(0, ""))):
+    if BACKGROUND.fullmatch(str(names.get(0, ""))):
         names.pop(0, None)
     if unused := [key for key in names if key not in numbers]:
         unnamed = [number for number in numbers if number not in names]
@@ -149,7 +143,7 @@ def _given_names(given: Any, numbers: list[int], atlas: str) -> dict[Any, Hashab
 
 def _listed_names(names: list, numbers: list[int], atlas: str) -> dict[Any, Hashable]:
     """Take a name for each region, or for each number up to the last, after any background."""
-    if names and _BACKGROUND.fullmatch(str(names[0])) and names[0] != 0:
+    if names and BACKGROUND.fullmatch(str(names[0])) and names[0] != 0:
         names = names[1:]
     if len(names) == len(numbers):
         return dict(zip(numbers, names, strict=True))

@@ -26,18 +26,23 @@ class Cortex:
         The number of vertices of "CortexLeft" and "CortexRight"; or of "" if the side is not known.
     grayordinates : dict or None
         For CIFTI data, their locations.
+    offsets : dict or None
+        By hemisphere, the mm in x, y and z that were added to the points of a mesh from FreeSurfer,
+        to bring it into the scanner's space. None if no mesh was moved.
     """
 
     points: np.ndarray
     faces: np.ndarray
     hemispheres: dict[str, int]
     grayordinates: dict[str, Any] | None
+    offsets: dict[str, list[float]] | None = None
 
     @classmethod
     def of(cls, sides: list[list[Mesh]], axis: BrainModelAxis | None = None) -> "Cortex":
         """Join hemispheres, each of one or two layers."""
         counts = {layers[0].structure: len(layers[0].points) for layers in sides}
         starts = np.cumsum([0, *counts.values()], dtype=np.int32)
+        moved = {m.structure: m.offset.tolist() for own in sides for m in own if m.offset.any()}
         return cls(
             points=np.vstack(
                 [np.mean([m.points + m.offset for m in own], axis=0) for own in sides]
@@ -45,6 +50,16 @@ class Cortex:
             faces=np.vstack([own[0].faces + k for own, k in zip(sides, starts, strict=False)]),
             hemispheres=counts,
             grayordinates=None if axis is None else _described(axis),
+            offsets=moved or None,
+        )
+
+    @property
+    def _moved(self) -> str:
+        """A sentence on the offsets, or nothing if there are none."""
+        shifts = {", ".join(f"{x:.1f}" for x in own) for own in (self.offsets or {}).values()}
+        return " ".join(
+            f"The mesh was moved by ({shift}) mm, from FreeSurfer's space into the scanner's."
+            for shift in sorted(shifts)
         )
 
     @staticmethod
@@ -88,7 +103,7 @@ class Cortex:
         sides = ", ".join(
             f"{n} of {side or 'a hemisphere'}" for side, n in self.hemispheres.items()
         )
-        return f"<Cortex, with vertices: {sides}>"
+        return f"<Cortex, with vertices: {sides}{f'. {self._moved}' * bool(self._moved)}>"
 
 
 def _described(axis: BrainModelAxis) -> dict[str, Any]:

@@ -31,8 +31,11 @@ class CorticalMask(NamedTuple):
 
     @classmethod
     def of(cls, images: Any, mask: Any, surface: Any, resample: bool) -> "CorticalMask":
-        """Check the meshes against the data, and leave out the medial wall."""
-        is_read = isinstance(images, Dataset) or trials_in(images) is not None
+        """Check the meshes against the data, and leave out the medial wall.
+
+        Without `images`, the mask stands for the data.
+        """
+        is_read = images is None or isinstance(images, Dataset) or trials_in(images) is not None
         if isinstance(mask, np.ndarray) and mask.ndim == 1:
             mask = _as_gifti(mask)
         given = None if mask is None else Regions.of(mask, onto=images if resample else None)

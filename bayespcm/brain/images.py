@@ -1,7 +1,9 @@
-"""NIfTI, CIFTI and GIFTI images as maps over locations. The data are never resampled."""
+"""Volumes, CIFTI and surface files as maps over locations. The data are never resampled."""
 
+import gzip
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from math import prod
 from os import PathLike
 from pathlib import Path
@@ -12,11 +14,15 @@ import numpy as np
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import FileBasedImage
 
-from bayespcm.files import existing_file, unreadable_as
+from bayespcm.brain.annotations import read_annotation
+from bayespcm.files import as_path, existing_file, unreadable_as
 from bayespcm.limits import MOST_VOXELS, check_limit
 from bayespcm.messages import ignoring, warn
 
-SUFFIXES = (".nii", ".nii.gz", ".img", ".hdr", ".mgz", ".mgh", ".gii", ".gii.gz")
+SUFFIXES = (
+    *(".nii", ".nii.gz", ".img", ".hdr", ".mgz", ".mgh", ".gii", ".gii.gz", ".annot"),
+    *(".head", ".brik", ".brik.gz"),
+)
 RESAMPLE = (
     "If both are in one anatomical space, pass resample=True (--resample on the command line), "
     "which brings the mask or atlas onto the grid of the data."
@@ -24,16 +30,20 @@ RESAMPLE = (
 _ONE_GRID = "Bring them onto one grid first, for example with nilearn.image.resample_to_img."
 # What to give instead of a file that is no image of ours, by the end of its name.
 _INSTEAD = {
-    r"\.(head|brik(\.gz)?)": "Convert it to NIfTI with AFNI's 3dAFNItoNIFTI.",
-    r"\.annot": "Convert it to GIFTI with FreeSurfer's mris_convert --annot.",
+    r"\.(dset|brik\.bz2)": "Convert it with AFNI's ConvertDset -o_gii or 3dAFNItoNIFTI.",
+    r"type[b-d]_fithrf.*": "Give GLMsingle's betas to io.read_regions, and its dataset to a "
+    "searchlight.",
     r"\.(lut|ctab|tsv|xml)": "If it is a look-up table, give the atlas image that it belongs to.",
     r"^spm\.mat": "Give an SPM model to io.read_regions, or to io.read_spm for a searchlight.",
-    r"\.1d": "It is a table of AFNI's. For estimates, give the betas as NIfTI (3dAFNItoNIFTI).",
+    r"\.1d": "It is a table of AFNI's. For estimates, give the bucket of the model.",
 }
 # In mm at any corner of the grid. Headers store the affine in single precision.
 _TOLERANCE = 0.01
 _MILLIMETRES = {1: 1000.0, 2: 1.0, 3: 0.001}  # by NIfTI's codes for metres, mm and microns
 _VALUES_AT_ONCE = 2**20
+# No volume is a single row of so many voxels. It is the size of the coarsest usual mesh.
+_FEWEST_VERTICES = 642
+_ENDING = r"(?i)((\.\w+)?\.[ng]ii(\.gz)?|\+(orig|acpc|tlrc)(\.head|\.brik(\.gz)?)?|\.\w+)$"
 _STRUCTURE = "AnatomicalStructurePrimary"
 # As BIDS, the HCP and FreeSurfer name hemispheres. A bare "left" may as well be a hand.
 _SIDE = re.compile(r"hemi-([LR])|(?:^|\.)([LR])\.|(?:^|\.)([lr])h\.")
@@ -97,13 +107,12 @@ class Volume:
 
     def read(self, places: np.ndarray, out: np.ndarray) -> None:
         """Fill (n_maps, n_places), holding only a few maps in memory at a time."""
-        data, count = _kept_open(self.image.dataobj), max(_VALUES_AT_ONCE // prod(self.shape), 1)
-        voxels = np.unravel_index(places, self.shape)
-        for start in range(0, self.n_maps, count):
-            maps = [slice(start, start + count) if size > 1 else 0 for size in data.shape[3:]]
-            with unreadable_as(self.name, "an image"):
-                block = data[(slice(None),) * 3 + tuple(maps)]
-            out[start : start + count] = block[voxels].T
+        count = max(_VALUES_AT_ONCE // prod(self.shape), 1)
+        voxels = np.unravel_index(places, self.image.shape[:3])
+        with unreadable_as(self.name, "an image"), _kept_open(self.image.dataobj) as data:
+            for start in range(0, self.n_maps, count):
+                maps = [slice(start, start + count) if size > 1 else 0 for size in data.shape[3:]]
+                out[start : start + count] = data[(slice(None),) * 3 + tuple(maps)][voxels].T
 
 
 class Grayordinates(Volume):
@@ -142,10 +151,10 @@ class Grayordinates(Volume):
 
     def read(self, places: np.ndarray, out: np.ndarray) -> None:
         """The file holds all maps of one location together, so it is read by location."""
-        data, count = _kept_open(self.image.dataobj), max(_VALUES_AT_ONCE // self.n_maps, 1)
-        for start in np.unique(places // count) * count:
-            own = np.flatnonzero((places >= start) & (places < start + count))
-            with unreadable_as(self.name, "CIFTI"):
+        count = max(_VALUES_AT_ONCE // self.n_maps, 1)
+        with unreadable_as(self.name, "CIFTI"), _kept_open(self.image.dataobj) as data:
+            for start in np.unique(places // count) * count:
+                own = np.flatnonzero((places >= start) & (places < start + count))
                 out[:, own] = data[:, int(start) : int(start) + count][:, places[own] - start]
 
 
@@ -158,14 +167,17 @@ class Surface(Volume):
         self.image, self.name = image, name
         code = nib.nifti1.intent_codes.code
         arrays = [a for a in image.darrays if a.intent not in (code["pointset"], code["triangle"])]
-        if any(a.intent == code["node index"] for a in arrays):
+        nodes = [a.data.ravel() for a in arrays if a.intent == code["node index"]]
+        if any((np.sort(each) != np.arange(len(each))).any() for each in nodes):
             raise ValueError(
                 f"{name} has values for a list of vertices only. Fill it up to the whole mesh, "
                 "for example with AFNI's ConvertDset -pad_to_node."
             )
-        if not arrays or len({len(a.data) for a in arrays}) > 1:
+        if len(arrays) == len(nodes) or len({len(a.data) for a in arrays}) > 1:
             raise ValueError(f"{name} holds no values on vertices. Give a func or label GIFTI.")
-        self._maps = [each for a in arrays for each in a.data.reshape(len(a.data), -1).T]
+        order = np.argsort(nodes[0]) if nodes else slice(None)
+        values = [a.data[order] for a in arrays if a.intent != code["node index"]]
+        self._maps = [each for own in values for each in own.reshape(len(own), -1).T]
         self.n_maps, self.shape = len(self._maps), self._maps[0].shape
         self.structure = structure_of(image, name)
 
@@ -187,6 +199,19 @@ class Surface(Volume):
     def read(self, places: np.ndarray, out: np.ndarray) -> None:
         for row, values in zip(out, self._maps, strict=True):
             row[:] = values[places]
+
+
+class Overlay(Surface):
+    """Values on vertices in a file for volumes, of shape (n_vertices, 1, 1, n_maps).
+
+    FreeSurfer writes those. They are matched with GIFTI files as if they were such.
+    """
+
+    def __init__(self, image: Any, name: str) -> None:
+        Volume.__init__(self, image, name)
+        self.shape, self.structure = self.shape[:1], structure_of(nib.GiftiImage(), name)
+
+    names, read = Volume.names, Volume.read
 
 
 class Grid(NamedTuple):
@@ -217,34 +242,42 @@ def check_same_kind(first: Volume, second: Volume) -> None:
     """Refuse to match volumes, CIFTI and GIFTI with one another."""
     if first.kind != second.kind:
         tool = " Workbench's -cifti-separate and -cifti-create-label convert between the two."
+        kinds = ["on a surface" if isinstance(i, Overlay) else i.kind for i in (first, second)]
         raise ValueError(
-            f"{first.name} is {first.kind} but {second.name} is {second.kind}. "
+            f"{first.name} is {kinds[0]} but {second.name} is {kinds[1]}. "
             f"Give images and regions of one kind.{tool * ('CIFTI' in (first.kind, second.kind))}"
         )
 
 
 def is_image_file(path: Path) -> bool:
     """Say whether a file is named like an image."""
-    return path.name.lower().endswith(SUFFIXES)
+    return afni_header(path).name.lower().endswith(SUFFIXES)
+
+
+def afni_header(path: Path) -> Path:
+    """Return the .HEAD file for a .BRIK file or a name such as ``stats+tlrc``, or else the path."""
+    name = re.sub(r"(?<=\+orig|\+acpc|\+tlrc)\.?$|\.BRIK(\.gz)?$", ".HEAD", path.name)
+    return path if name == path.name or path.is_dir() else path.with_name(name)
 
 
 def stem(path: Any) -> str:
     """Return a file's name without its suffixes."""
-    return re.sub(r"(\.\w+)?\.[ng]ii(\.gz)?$|\.\w+$", "", Path(path).name, flags=re.I)
+    return re.sub(_ENDING, "", Path(path).name)
 
 
 def open_image(source: Any, role: str = "the image") -> Volume:
     """Open a path or take a nibabel image. The values of volumes stay on disk."""
     name = role
     if isinstance(source, str | PathLike):
-        name, source = str(source), load_image(existing_file(source))
+        name, source = str(source), load_image(existing_file(afni_header(as_path(source))))
     if isinstance(source, nib.Cifti2Image):
         return Grayordinates(source, name)
     if isinstance(source, nib.GiftiImage):
         return Surface(source, name)
     if not isinstance(source, nib.spatialimages.SpatialImage):
         raise TypeError(f"{role} is a {type(source).__name__}. Pass a path or a nibabel image.")
-    return Volume(source, name)
+    is_long = isinstance(source, nib.MGHImage) or source.shape[0] >= _FEWEST_VERTICES
+    return (Overlay if is_long and source.shape[1:3] == (1, 1) else Volume)(source, name)
 
 
 def as_sources(images: Any) -> list:
@@ -278,6 +311,9 @@ def load_image(path: Path) -> Any:
         remedies = (v for k, v in _INSTEAD.items() if re.search(f"{k}$", path.name, re.I))
         remedy = next(remedies, f"Use {', '.join(SUFFIXES)}.")
         raise ValueError(f"{path} is not a known kind of image. {remedy}")
+    if path.suffix.lower() == ".annot":
+        with unreadable_as(path, "an annotation"):
+            return read_annotation(path)
     with unreadable_as(path, "an image"), nib.openers.ImageOpener(str(path)) as file:
         cifti = re.search(rb"<CIFTI\s[^>]*Version\s*=\s*.(\d)", file.read(2**13))
     if cifti and cifti[1] == b"1":
@@ -298,12 +334,33 @@ def _load_cifti(path: Path) -> nib.Cifti2Image:
     return nib.Cifti2Image(data.reshape(data.shape[4:]), axes)
 
 
-def _kept_open(data: Any) -> Any:
-    """An open handle spares unpacking a file from its start for every block."""
-    if type(data) is not ArrayProxy or not isinstance(data.file_like, str | PathLike):
-        return data
-    layout = (data.shape, data.dtype, data.offset, data.slope, data.inter)
-    return ArrayProxy(data.file_like, layout, mmap=False, order=data.order, keep_file_open=True)
+@contextmanager
+def _kept_open(data: Any) -> Iterator[Any]:
+    """An open handle spares unpacking a file from its start for every block.
+
+    A gzipped file is then read to its end, because only there is its checksum tested.
+    """
+    if not isinstance(name := getattr(data, "file_like", None), str | PathLike):
+        yield data
+        return
+    is_packed = str(name).lower().endswith((".gz", ".mgz"))
+    opener: Any = gzip.open if is_packed else nib.openers.ImageOpener
+    # Damaged bytes may be any number, and the checksum gives the better message.
+    with opener(str(name), "rb") as file, np.errstate(invalid="ignore", over="ignore"):
+        layout = (data.shape, data.dtype, data.offset, data.slope, data.inter)
+        proxy = ArrayProxy(file, layout, mmap=False, order=data.order)
+        scales = getattr(data, "scaling", None)  # AFNI has one for each map
+        yield proxy if scales is None else _Scaled(proxy, np.broadcast_to(scales, data.shape))
+        while is_packed and file.read(2**20):
+            pass
+
+
+class _Scaled:
+    def __init__(self, values: ArrayProxy, scales: np.ndarray) -> None:
+        self.shape, self._values, self._scales = values.shape, values, scales
+
+    def __getitem__(self, part: tuple) -> np.ndarray:
+        return self._values[part] * self._scales[part]
 
 
 def _unit_of(image: Any, affine: np.ndarray) -> float | None:

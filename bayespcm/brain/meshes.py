@@ -1,5 +1,6 @@
 """Meshes of the cortex: reading them, distances along them, and the voxels they enclose."""
 
+import re
 from collections.abc import Iterator
 from itertools import product
 from os import PathLike
@@ -13,9 +14,11 @@ from scipy.sparse.csgraph import dijkstra
 
 from bayespcm.brain.images import Volume, is_image_file, load_image, structure_of
 from bayespcm.files import existing_file, unreadable_as
-from bayespcm.messages import ignoring
+from bayespcm.messages import ignoring, warn
 
 _KINDS = "Give a .surf.gii or FreeSurfer surface, a mesh of nilearn's, or (coordinates, faces)."
+# GIFTI's types of geometry, and FreeSurfer's names, of surfaces that do not keep distances.
+_DISTORTED = re.compile(r"(?i)(semi)?spher(e|ical)|flat|(very)?inflated|ellipsoid|hull")
 # Distances are found for so many neighbouring centres at once, on the part of the mesh near them.
 _CENTRES_AT_ONCE = 256
 
@@ -53,6 +56,7 @@ def open_mesh(source: Any, role: str = "the surface") -> Mesh:
     structure = structure_of(
         source if isinstance(source, nib.GiftiImage) else nib.GiftiImage(), name
     )
+    _warn_of_shape(source, name)
     if isinstance(source, nib.filebasedimages.FileBasedImage):
         source, offset = _from_gifti(source, name)
     points, faces = (source.coordinates, source.faces) if hasattr(source, "faces") else source
@@ -69,6 +73,17 @@ def open_mesh(source: Any, role: str = "the surface") -> Mesh:
     return Mesh(points, faces.astype(np.int32), structure, name, offset)
 
 
+def _warn_of_shape(source: Any, name: str) -> None:
+    parts = [source, *source.darrays] if isinstance(source, nib.GiftiImage) else []
+    stated = [kind for part in parts if (kind := part.meta.get("GeometricType"))]
+    words = stated or re.findall(r"[^\W_]+", Path(name).name)
+    if kind := next(filter(_DISTORTED.fullmatch, words), None):
+        warn(
+            f"{name} is marked as {kind!r}, so distances along it are not those of the cortex, and "
+            "the discs have the wrong size. Give the midthickness surface."
+        )
+
+
 def _read_freesurfer(path: Path) -> tuple[tuple, np.ndarray]:
     with unreadable_as(path, "a surface", _KINDS), ignoring(UserWarning):
         points, faces, volume = nib.freesurfer.read_geometry(path, read_metadata=True)
@@ -81,9 +96,12 @@ def _from_gifti(image: Any, name: str) -> tuple[tuple, np.ndarray]:
     if not points or not faces:
         raise ValueError(f"{name} holds no mesh. {_KINDS}")
     stated = np.array([float(points[0].meta.get(f"VolGeomC_{axis}", 0)) for axis in "RAS"])
-    # Converted to the scanner's space, a file may keep the offset that has been applied.
-    in_scanner = points[0].coordsys.dataspace == nib.nifti1.xform_codes.code["scanner"]
-    return (points[0].data, faces[0].data), stated * (not in_scanner)
+    # FreeSurfer calls its own space unknown. Workbench and mris_convert --to-scanner name the space
+    # to which they have moved a mesh, and keep the offset in the file although it has been applied.
+    system, codes = points[0].coordsys, nib.nifti1.xform_codes.code
+    is_final = system.dataspace != codes["unknown"] and np.allclose(system.xform, np.eye(4))
+    is_moved = is_final or system.dataspace == codes["scanner"]
+    return (points[0].data, faces[0].data), stated * (not is_moved)
 
 
 def vertex_areas(points: np.ndarray, faces: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+import nibabel as nib
 import numpy as np
 
 from bayespcm.brain.images import as_sources, check_same_grid, open_image, single_map
@@ -73,8 +74,9 @@ class Spheres:
         strides = np.array(number.strides) // number.itemsize
         self._number, self._steps = number.ravel(), offsets @ strides
         self._places, self.width = (self.centres + reach) @ strides, len(offsets)
-        space = int(dict(image.image.header).get("sform_code", 0)) or 2
-        self.grid = {"shape": image.shape, "affine": image.affine, "space": space}
+        header = image.image.header
+        space = int(header["sform_code"]) if isinstance(header, nib.Nifti1Header) else 0
+        self.grid = {"shape": image.shape, "affine": image.affine, "space": space or 2}
 
     def chunk(self, centres: np.ndarray, values: np.ndarray) -> Chunk:
         """Cut the (n_usable, n_features) values down to what these centres need."""

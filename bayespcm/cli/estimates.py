@@ -1,4 +1,4 @@
-"""One subject's voxels, read from raw runs, an SPM model or labelled images."""
+"""One subject's voxels, read from raw runs, a first-level model or labelled images."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
@@ -29,12 +29,14 @@ class VoxelEstimates(NamedTuple):
 
     subject: Subject
     regions: Regions
-    runs: list[Trials]  # of raw runs or an SPM model
+    runs: list[Trials]  # of raw runs or a first-level model
     labelled: Dataset | None = None  # of other images
 
     @classmethod
     def of(cls, subject: Subject, given: Given, default: str) -> "VoxelEstimates":
         """Read a subject. Raw runs are estimated by the `default` method, unless one is given."""
+        if subject.model is not None and not subject.model.has_grid:
+            _check_placed(subject, given)
         regions = open_regions(
             subject.mask,
             subject.atlas,
@@ -64,7 +66,7 @@ class VoxelEstimates(NamedTuple):
             runs = model.trials(
                 regions, normalise=given["normalise"], residuals=residuals, scans=scans
             )
-            if given.get("prewhiten") and not residuals:
+            if given.get("prewhiten") and not residuals and model.software == "SPM":
                 say(
                     f"The scans of {model.path} were not found, so the noise is estimated from the "
                     "betas. Name their folder as --scans to use their residuals."
@@ -75,7 +77,8 @@ class VoxelEstimates(NamedTuple):
         """Return all locations as one dataset."""
         if self.labelled is not None:
             return self.labelled
-        variance = "reml" if self.runs[0].method == "lsa" else "none"
+        # How much trials vary shows only if the covariance of their estimates is known.
+        variance = "reml" if self.runs[0].method == "lsa" and self.subject.is_raw else "none"
         return to_dataset(self.runs, trial_variance=variance, name=self.subject.name)
 
     def by_region(self, prewhiten: bool) -> dict[Hashable, Dataset]:
@@ -85,7 +88,7 @@ class VoxelEstimates(NamedTuple):
             try:
                 found = prewhitened(found, self.regions, self.labelled or self.runs, "auto")
             except ValueError as error:
-                if self.subject.model is None:
+                if self.subject.model is None or self.subject.model.software != "SPM":
                     raise
                 raise ValueError(
                     f"{error} For an SPM model, name the folder of its scans as --scans, or "
@@ -143,6 +146,16 @@ def check_ignored(entries: Sequence[Entry], given: Given) -> None:
     if unknown := [a for a, at in zip(asked, positions(asked, ignored), strict=True) if at is None]:
         known = dict.fromkeys(label for entry in entries for label in entry.counts)
         raise ValueError(f"--ignore names {listed(unknown)}; the conditions are {listed(known)}.")
+
+
+def _check_placed(subject: Subject, given: Given) -> None:
+    """Refuse what needs to know where the voxels lie, for estimates that do not say."""
+    in_volume = "radius" in given and not given.get("surface")
+    if given["resample"] or (in_volume and not given["mask"]):
+        raise ValueError(
+            f"The estimates of {subject.name} do not say where their voxels lie. Give a --mask on "
+            "the grid of the runs that they were estimated from, and leave out --resample."
+        )
 
 
 def _without(run: Trials, ignored: list[str]) -> Trials:

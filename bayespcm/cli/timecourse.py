@@ -1,7 +1,9 @@
-"""The library calls behind `compare` for MNE's epochs, and its report."""
+"""The library calls behind `compare` for epochs, and its report."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
+from itertools import compress
 from pathlib import Path
 from textwrap import fill
 from typing import Any
@@ -22,20 +24,21 @@ from bayespcm.comparison.verdicts import remark
 from bayespcm.data.checks import check_unique
 from bayespcm.data.epochs import Epochs, study_of
 from bayespcm.data.labels import positions
+from bayespcm.data.mne_epochs import from_mne
 from bayespcm.data.study import Study
-from bayespcm.files import existing_file, unreadable_as
 from bayespcm.io.bids import entities
+from bayespcm.io.epoch_files import ENDING, is_epochs_file, joined, read_epochs_file
+from bayespcm.io.parts import by_subject
 from bayespcm.item.events import CONDITION
-from bayespcm.messages import ignoring, listed
+from bayespcm.messages import listed
 from bayespcm.progress import with_progress
 
-_FIF, _EPOCHS = r"\.fif(\.gz)?$", r"[-_]epo\.fif(\.gz)?$"
 _ONLY_REGIONS = ("family", "labels", "mask", "atlas", "region_names", "resample")
 
 
 def are_epochs(given: Given) -> bool:
-    """Say whether the data are MNE's files."""
-    return any(re.search(_FIF, path.name) for path in paths(given["data"]))
+    """Say whether the data are files of EEG or MEG."""
+    return any(map(is_epochs_file, paths(given["data"])))
 
 
 def read_epochs(given: Given) -> tuple[list[Epochs], Study, dict[str, Any]]:
@@ -51,43 +54,52 @@ def read_epochs(given: Given) -> tuple[list[Epochs], Study, dict[str, Any]]:
         if not re.fullmatch(r"0*([2-9]|[1-9]\d+)", entities(f).get("split", ""))
     ]
     check_unique([str(file.resolve()) for file in files], "data files")
-    if other := [file.name for file in files if not re.search(_EPOCHS, file.name)]:
+    if other := [f.name for f in files if not (ENDING.search(f.name) and is_epochs_file(f))]:
         raise ValueError(
-            f"{listed(other)} is not named as MNE's epochs are. Give one file that ends in "
-            "-epo.fif for each subject, and no other data."
+            f"{listed(other)} is not named as MNE's epochs are. Give files that end in -epo.fif or "
+            "-tfr.h5, or the epochs of EEGLAB or FieldTrip, and no other data."
         )
-    names = names_of([file.with_name(re.sub(_EPOCHS, ".fif", file.name)) for file in files])
+    subjects = by_subject(files)
+    names = names_of([path.with_name(ENDING.sub(".fif", path.name)) for path in subjects])
     found = [
         _read(*each, given)
-        for each in with_progress(list(zip(files, names, strict=True)), "Subjects")
+        for each in with_progress(list(zip(subjects.values(), names, strict=True)), "Subjects")
     ]
     entries = [entry for _, entry in found]
     check_ignored(entries, given)
     epochs, study = study_of([each for each, _ in found])
-    return epochs, study, announce(described(files), entries)
+    description = described(files)
+    if given["condition"] == CONDITION and any(file.suffix.lower() == ".mat" for file in files):
+        description += ", with the first column of trialinfo as the conditions"
+    runs = zip(names, subjects.values(), strict=True)
+    pairs = [(name, *own) for name, own in runs if len(own) > 1]
+    return epochs, study, announce(description, entries, (), pairs)
 
 
-def _read(file: Path, name: str, given: Given) -> tuple[Epochs, Entry]:
-    try:
-        import mne
-    except ImportError:
-        raise ValueError(f"Reading {file} takes MNE. Install it with: pip install mne") from None
-    path, column = existing_file(file), given["condition"]
-    with unreadable_as(file, "MNE's epochs"), ignoring(DeprecationWarning):
-        own = mne.read_epochs(path, verbose="error")
-    if column == CONDITION and (own.metadata is None or column not in own.metadata):
-        column = None
-    events = {code: label for label, code in own.event_id.items()}
-    has_column = column is not None and own.metadata is not None and column in own.metadata
-    labels = own.metadata[column].tolist() if has_column else [events[k] for k in own.events[:, 2]]
-    gone = [at is not None for at in positions(labels, given["ignore"] or [])]
-    ignored = pd.Series(labels)[gone].value_counts()
+def _read(files: list[Path], name: str, given: Given) -> tuple[Epochs, Entry]:
+    recordings, owner = [], f"Subject {name!r}"
+    bads: dict[str, None] = {}
+    ignored: Counter = Counter()
+    for file in files:
+        own, column = read_epochs_file(file), given["condition"]
+        if column == CONDITION and (own.metadata is None or column not in own.metadata):
+            column = None
+        found = from_mne(own, column, None, None, owner)
+        gone = np.array([x is not None for x in positions(found.condition, given["ignore"] or [])])
+        ignored.update(compress(found.condition, gone))
+        if gone.any():
+            found = from_mne(own[np.flatnonzero(~gone)], column, None, None, owner)
+        recordings.append(found)
+        bads |= dict.fromkeys(own.info["bads"])
+    epochs = joined(recordings, files, name)
     dropped = [f"the condition {label} ({count}), as asked" for label, count in ignored.items()]
-    dropped += [f"the bad channels {', '.join(own.info['bads'])}"] * bool(own.info["bads"])
-    epochs = Epochs(own.drop(np.flatnonzero(gone), verbose="error"), condition=column, name=name)
+    dropped += [f"the bad channels {', '.join(bads)}"] * bool(bads)
+    sensors = [{sensor for sensor, _ in own.channels} for own in recordings]
+    if absent := sorted(set.union(*sensors) - set.intersection(*sensors) - set(bads)):
+        dropped.append(f"the channels {', '.join(absent)}, which some run lacks")
     entry = entry_of_dataset(epochs._design, name)
     return epochs, entry._replace(
-        channels=len(epochs.channels), dropped=dropped, ignored=tuple(ignored.index)
+        channels=len(epochs.channels), dropped=dropped, ignored=tuple(ignored)
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from itertools import compress
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ import pandas as pd
 
 from bayespcm.data.checks import as_floats, as_matrix, one_or_many
 from bayespcm.data.dataset import Dataset, run_indicator, usable_channels, with_channels
-from bayespcm.data.labels import Labels, encode, number_or_text, plain
+from bayespcm.data.labels import Labels, encode, plain
+from bayespcm.data.mne_epochs import from_mne, is_mne
 from bayespcm.data.prewhitening import Whitener
 from bayespcm.data.second_moment import Estimator, UnreplicatedError
 from bayespcm.data.study import Study
@@ -33,9 +35,9 @@ class Epochs:
 
     Parameters
     ----------
-    Y : (n_trials, n_channels, n_times) array, or mne.Epochs
+    Y : (n_trials, n_channels, n_times) array, mne.Epochs or mne.time_frequency.EpochsTFR
         MNE's epochs bring their times, event names and sensor types. Only their good data channels
-        are used.
+        are used. Of time-frequency epochs, each frequency of each sensor is a channel.
     times : (n_times,) array
         The time of each sample: increasing, and usually in seconds from the stimulus.
     condition : (n_trials,) labels
@@ -43,6 +45,7 @@ class Epochs:
         and defaults to their event names.
     run : (n_trials,) labels, optional
         The run of each trial, or a column of MNE's metadata; one called "run" is the default.
+        A column "session" then tells apart the runs that have one number in several sessions.
         Without runs, the trials must be in the order of recording. They are cut into stretches of
         consecutive trials, and each stretch loses its own mean and linear trend, so that slow drift
         cannot pass for signal.
@@ -102,9 +105,16 @@ class Epochs:
         name = plain(name)
         owner = "Epochs" if name is None else f"Subject {name!r}"
         if is_mne(Y):
-            Y, own_times, condition, run, onset, types = _from_mne(Y, condition, run, onset, owner)
+            Y, own_times, condition, run, onset, types, _ = from_mne(
+                Y, condition, run, onset, owner
+            )
             times = own_times if times is None else times
             channel_types = types if channel_types is None else channel_types
+        elif isinstance(Y, str | PathLike):
+            raise TypeError(
+                f"{owner}: {Y} is a path. Read it first, with MNE's read_epochs, "
+                "read_epochs_eeglab or read_epochs_fieldtrip."
+            )
         elif times is None or condition is None:
             raise TypeError(f"{owner}: give `times` and `condition` with an array.")
         times, by_time = _checked(Y, times, owner)
@@ -180,11 +190,6 @@ class Epochs:
             f"<Epochs{name}: {len(self.Y)} trials, {len(self.channels)} channels, "
             f"{_described(self.times)}, {len(self.conditions)} conditions, {len(self.runs)} runs>"
         )
-
-
-def is_mne(item: object) -> bool:
-    """Say whether an object has the attributes of MNE's epochs, without importing MNE."""
-    return all(hasattr(item, name) for name in ("event_id", "events", "info", "get_data"))
 
 
 def study_of(epochs: Any) -> tuple[list[Epochs], Study]:
@@ -326,43 +331,3 @@ def _is_complete(design: Dataset) -> bool:
     except UnreplicatedError:
         return False
     return measured == len(design.conditions) - 1
-
-
-def _from_mne(epochs: Any, condition: Any, run: Any, onset: Any, owner: str) -> tuple:
-    """Return the values, times, conditions, runs, onsets and types of the good data channels."""
-    given = len(epochs.events)
-    # Loading applies the rules for rejection, which must not change the caller's object.
-    loaded = epochs if epochs.preload else epochs.copy().load_data()
-    all_types, bads = loaded.get_channel_types(), loaded.info["bads"]
-    try:
-        wanted = set(loaded.get_channel_types(only_data_chs=True))
-    except ValueError:
-        wanted = {"misc"}  # what MNE calls channels whose type was not given
-    picks = [
-        k for k, name in enumerate(loaded.ch_names) if all_types[k] in wanted and name not in bads
-    ]
-    if not picks or not len(loaded.events):
-        raise ValueError(f"{owner}: MNE's epochs have no good data channel, or no trial, left.")
-    metadata = pd.DataFrame() if loaded.metadata is None else loaded.metadata
-
-    def labels(values: Any, role: str) -> Any:
-        if isinstance(values, str):
-            if values not in metadata:
-                raise ValueError(
-                    f"{owner}: {role}={values!r} is not a column of the epochs' metadata, which "
-                    f"has {listed(metadata.columns) or 'none'}. Name one, or give the labels."
-                )
-            return metadata[values]
-        if np.ndim(values) == 1 and len(values) == given != len(loaded.events):
-            return np.asarray(values, dtype=object)[np.isin(epochs.selection, loaded.selection)]
-        return values
-
-    if condition is None:
-        # Without names, MNE writes the event codes as text, in which "10" would come before "2".
-        names = {code: number_or_text(name) for name, code in loaded.event_id.items()}
-        condition = [names[code] for code in loaded.events[:, 2]]
-    run = "run" if run is None and "run" in metadata else run
-    values = loaded.get_data(picks=None if len(picks) == len(all_types) else picks, copy=False)
-    types = [all_types[k] for k in picks]
-    onset = loaded.events[:, 0] / loaded.info["sfreq"] if onset is None else labels(onset, "onset")
-    return values, loaded.times, labels(condition, "condition"), labels(run, "run"), onset, types

@@ -9,12 +9,12 @@ if TYPE_CHECKING:
     from bayespcm.io.datasets import read_datasets
     from bayespcm.io.events import read_events
     from bayespcm.io.examples import fetch_example
+    from bayespcm.io.first_level import read_spm
     from bayespcm.io.labels import read_labels
     from bayespcm.io.matrices import read_matrix
     from bayespcm.io.regions import read_regions
     from bayespcm.io.runs import read_runs
     from bayespcm.io.saving import load, save
-    from bayespcm.io.spm import read_spm
 
 __all__ = [
     "fetch_example",
@@ -37,11 +37,11 @@ __getattr__, __dir__ = lazy_names(
         "datasets": ["read_datasets"],
         "events": ["read_events"],
         "examples": ["fetch_example"],
+        "first_level": ["read_spm"],
         "labels": ["read_labels"],
         "matrices": ["read_matrix"],
         "regions": ["read_regions"],
         "runs": ["read_runs"],
         "saving": ["load", "save"],
-        "spm": ["read_spm"],
     },
 )

@@ -154,7 +154,7 @@ def _count_values(words: list[str]) -> int:
 
 def _from_xml(path: Path) -> list[tuple[int, str]]:
     """FSL's probabilistic atlases count their maps from 0, and their regions from 1."""
-    with unreadable_as(existing_file(path), "XML"):
+    with unreadable_as(path := existing_file(path), "XML"):
         root = ElementTree.parse(path).getroot()
     shift = root.findtext("header/type", "").strip().lower().startswith(("prob", "stat"))
     pairs = []

@@ -35,16 +35,18 @@ _NUMBERS = re.compile(r"double|single|logical|u?int\d+|canonical empty")
 
 @dataclass(frozen=True)
 class Opaque:
-    """Stands for an object that only MATLAB can read."""
+    """Stands for an object that only the program that wrote it can read."""
 
     kind: str
+    program: str = "MATLAB"
 
 
 def read_matlab(path: Path, names: Collection[str] | None = None) -> dict[str, Any]:
     """Return the variables of a file. With `names`, only variables and fields of those names."""
     from scipy.io import matlab  # slow to import
 
-    with existing_file(path).open("rb") as file:
+    path = existing_file(path)
+    with path.open("rb") as file:
         start = file.read(128)
     if b"\0" not in start and not start.startswith(b"MATLAB"):
         raise ValueError(
@@ -74,7 +76,7 @@ def read_matlab(path: Path, names: Collection[str] | None = None) -> dict[str, A
 
 
 def has_variable(path: Path, name: str) -> bool:
-    """Say whether a file is MATLAB's and holds a variable, without reading any values."""
+    """Say whether a MATLAB or HDF5 file holds a variable, without reading any values."""
     import h5py  # slow to import
     from scipy.io import whosmat
 
@@ -84,6 +86,22 @@ def has_variable(path: Path, name: str) -> bool:
         with h5py.File(path) as file:
             return name in file
     return False
+
+
+def structs_with(path: Path, fields: Collection[str]) -> list[str]:
+    """Return the names of the structs that have some fields. Other variables are not read."""
+    import h5py  # slow to import
+    from scipy.io import loadmat, whosmat
+
+    with suppress(Exception), ignoring():  # Whoever reads the file reports what is wrong with it.
+        if h5py.is_hdf5(path):
+            with h5py.File(path) as file:
+                groups = {k: x for k, x in file.items() if isinstance(x, h5py.Group)}
+                return [name for name, group in groups.items() if {*fields} <= {*group}]
+        names = [name for name, *rest in whosmat(str(path)) if rest == [(1, 1), "struct"]]
+        found = loadmat(str(path), variable_names=names, spmatrix=False) if names else {}
+        return [name for name in names if {*fields} <= {*(found[name].dtype.names or ())}]
+    return []
 
 
 def is_cell(value: Any) -> bool:
@@ -104,7 +122,7 @@ def entries(value: np.ndarray) -> list:
 def describe(value: Any) -> str:
     """Say what a value is, in MATLAB's words."""
     if isinstance(value, str | Opaque):
-        return "text" if isinstance(value, str) else f"a MATLAB {value.kind} object"
+        return "text" if isinstance(value, str) else f"a {value.program} {value.kind} object"
     kind = "cell" if is_cell(value) else "struct" if is_struct(value) else "array"
     return f"a {'×'.join(map(str, value.shape))} {'complex ' * np.iscomplexobj(value)}{kind}"
 

@@ -1,4 +1,4 @@
-"""Model matrices from tables, NumPy and MATLAB files."""
+"""Model matrices from tables, NumPy, MATLAB and HDF5 files."""
 
 from pathlib import Path
 from typing import Any
@@ -8,8 +8,9 @@ import pandas as pd
 
 from bayespcm.data.labels import loose
 from bayespcm.files import FileName, existing_file
-from bayespcm.io.arrays import read_npy
+from bayespcm.io.arrays import HDF5, read_npy
 from bayespcm.io.descriptions import feature_table
+from bayespcm.io.rdm_files import are_rdms, as_square, is_triangle, rdm_among
 from bayespcm.io.text import (
     SUFFIXES,
     Row,
@@ -20,7 +21,7 @@ from bayespcm.io.text import (
     to_numbers,
     use_of,
 )
-from bayespcm.io.variables import matrix_among_variables, read_variables
+from bayespcm.io.variables import flattened, matrix_among_variables, read_variables
 from bayespcm.messages import listed
 
 _SQUARE = "Give one row and one column per condition, and remove totals, means and remarks."
@@ -31,14 +32,19 @@ def read_matrix(
 ) -> np.ndarray | pd.DataFrame:
     """Read a square model matrix.
 
+    An RDM that is saved as one triangle is filled up. An array of features such as (stimuli,
+    channels, height, width) comes as stimuli by features.
+
     Parameters
     ----------
     path : path
         A ``.npy``, ``.npz`` or ``.mat`` file, or a ``.csv``, ``.tsv``, ``.txt`` or ``.xlsx`` table
-        with or without the conditions as row and column labels.
+        with or without the conditions as row and column labels. Or an ``.hdf5`` file of arrays, or
+        of rsatoolbox's RDMs.
     variable : str, optional
         Which matrix to take from a file that holds several, written as in MATLAB: ``G``,
-        ``Model(2).G_cent``, ``RDMs(1,2,1).RDM``, ``M.Gc{2}`` or ``Gc(1:4,1:4,end)``.
+        ``Model(2).G_cent``, ``RDMs(1,2,1).RDM``, ``M.Gc{2}`` or ``Gc(1:4,1:4,end)``. Of
+        rsatoolbox's RDMs, its name, or ``RDM2`` for the second.
     encoding : str, optional
         The encoding of a text table that is neither UTF-8 nor UTF-16, such as "cp1251".
 
@@ -64,19 +70,26 @@ class ArrayFile:
     def __init__(self, path: FileName, encoding: str | None = None) -> None:
         self.file = file = existing_file(path)
         self._content: Any
-        if (suffix := file.suffix.lower()) in (".mat", ".npz"):
+        if (suffix := file.suffix.lower()) in (".mat", ".npz", *HDF5):
             self._content = read_variables(file)
         elif suffix == ".npy":
             self._content = read_npy(file)
         elif suffix in SUFFIXES:
             self._content = read_rows(file, encoding=encoding)
         else:
-            remedy = use_of(file) or f"Use {listed(['.mat', '.npy', '.npz', *SUFFIXES])}."
+            remedy = use_of(file) or f"Use {listed(['.mat', '.npy', '.npz', *HDF5, *SUFFIXES])}."
             raise ValueError(f"{file} is not a known kind of matrix file. {remedy}")
+
+    @property
+    def holds_rdms(self) -> bool:
+        """Whether the file is rsatoolbox's, and so holds no other kind of matrix."""
+        return self.file.suffix.lower() in HDF5 and are_rdms(self._content)
 
     def read(self, variable: str | None, square: bool) -> np.ndarray | pd.DataFrame:
         """Return a square matrix, or else a table of conditions by features."""
         file, content = self.file, self._content
+        if self.holds_rdms:
+            return rdm_among(content, file, variable)
         if isinstance(content, dict):
             return matrix_among_variables(content, file, variable, square)
         if variable is not None:
@@ -84,13 +97,16 @@ class ArrayFile:
                 f"{file} is not a MATLAB or NPZ file, so has no {variable!r}. Leave that out."
             )
         if isinstance(content, np.ndarray):
-            return content
-        return _from_text(content, file) if square else feature_table(content, file)
+            return as_square(flattened(content)) if square else flattened(content)
+        return as_square(_from_text(content, file)) if square else feature_table(content, file)
 
 
 def _from_text(rows: list[Row], path: Path) -> np.ndarray | pd.DataFrame:
     rows = _trimmed(rows)
     width, top = len(rows[-1].cells), rows[0].cells
+    is_vector = len(rows) == 1 or all(len(row.cells) == 1 for row in rows)
+    if is_vector and is_number(top[0]) and is_triangle(values := _numbers(rows, width, path)):
+        return values
     for row in rows[1:]:
         if len(row.cells) != width:
             raise ValueError(
@@ -149,6 +165,8 @@ def _is_word(cell: str) -> bool:
 
 def _has_corner(top: list[str]) -> bool:
     """Tell a row of labels from a row of numbers whose first is damaged."""
+    if top[0] and is_missing(top[0]) and all(is_number(x) or is_missing(x) for x in top):
+        return False
     if not all(map(is_number, top[1:])):
         return not is_number(top[0])
     return not top[0] or (top[0].replace("_", "").isalpha() and not is_missing(top[0]))

@@ -3,18 +3,18 @@
 from collections.abc import Hashable
 from math import prod
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bayespcm.brain.images import open_image
+from bayespcm.brain.images import as_sources, is_image_file, open_image
 from bayespcm.brain.regions import Regions, residuals_in
 from bayespcm.data.dataset import Dataset, with_columns
 from bayespcm.data.prewhitening import prewhiten
-from bayespcm.files import FileName
+from bayespcm.files import FileName, as_path
+from bayespcm.io.betas import Betas
+from bayespcm.io.first_level import Model, is_model, open_model
 from bayespcm.io.lookup import read_lookup, table_beside
-from bayespcm.io.spm import SpmModel, is_model, open_model
 from bayespcm.messages import listed, warn
 
 
@@ -39,12 +39,14 @@ def read_regions(
 
     Parameters
     ----------
-    images : image, path, or sequence of them; or SPM model; or Dataset; or sequence of item.Trials
-        NIfTI (3D or 4D), dense CIFTI or GIFTI, with a map per row. An ``SPM.mat`` or its folder
-        brings the labels, and the covariance of the betas as ``noise_cov``. Trials are those that
-        `read_runs` gives for the same mask and atlas.
+    images : image, path, or sequence of them; or a model; or Dataset; or sequence of item.Trials
+        NIfTI, AFNI or MGH (3D or 4D), dense CIFTI or GIFTI, with a map per row. A first-level model
+        brings the labels: an ``SPM.mat`` or its folder, one subject's FEAT folders or AFNI buckets,
+        or GLMsingle's betas or their folder. Those of SPM and FEAT also bring the covariance of the
+        betas as ``noise_cov``. Trials are those that `read_runs` gives for the same mask and atlas.
     condition, run : (n_maps,) labels
         The condition and the run of each map, for images. `read_labels` reads them from a table.
+        For FEAT, AFNI and GLMsingle they replace the model's own, with a label per estimate.
     mask : image or path, optional
         One region, named after its file. Beside an atlas, it restricts every region.
     atlas : image or path, optional
@@ -81,18 +83,22 @@ def read_regions(
     <Dataset: 6 rows, 32 channels, 2 conditions, 3 runs>
     """
     naming = {"names": region_names, "encoding": encoding}
-    if is_model(images):
+    if is_model(images) and not _is_labelled_by_volume(images, condition):
         model = open_model(images)
+        if isinstance(model, Betas):
+            model, condition, run = model.labelled(condition, run), None, None
         regions = analysed_by(
             open_regions(**model.selection(mask, atlas, resample), **naming), model
         )
-        normalise, shrinkage = shrinkage == 1, None if shrinkage == 1 else shrinkage
-        images = model.trials(
-            regions, normalise=normalise, residuals=shrinkage is not None, scans=scans
-        )
-    elif isinstance(images, list | tuple) and any(map(is_model, images)):
+        has_noise = model.software == "SPM"
+        normalise = has_noise and shrinkage == 1
+        shrinkage = None if normalise else shrinkage
+        residuals = has_noise and shrinkage is not None
+        images = model.trials(regions, normalise=normalise, residuals=residuals, scans=scans)
+    elif isinstance(images, list | tuple) and any(is_model(x) and not _is_image(x) for x in images):
         raise ValueError(
-            "Read each subject's SPM model in a call of its own, as in "
+            "Read each subject's SPM model, or other first-level model, in a call of its own, as "
+            "in "
             "[read_regions(folder, atlas=atlas, name=folder.name) for folder in folders]."
         )
     elif scans is not None:
@@ -105,6 +111,17 @@ def read_regions(
     )
     named.labels = regions.labels or {}
     return named
+
+
+def _is_image(source: Any) -> bool:
+    return isinstance(source, str | PathLike) and is_image_file(as_path(source))
+
+
+def _is_labelled_by_volume(images: Any, condition: Any) -> bool:
+    """Say whether buckets come with a label for every volume, which makes them plain images."""
+    if np.ndim(condition) != 1 or not all(map(_is_image, sources := as_sources(images))):
+        return False
+    return len(condition) == sum(open_image(source).n_maps for source in sources)
 
 
 class _ByRegion(dict):
@@ -135,17 +152,17 @@ def open_regions(
     """Do as `Regions.of`, with the look-up table that `names` is, or that lies beside the atlas."""
     table = None
     if isinstance(names, str | PathLike):
-        names, table = None, read_lookup(Path(names), encoding)
+        names, table = None, read_lookup(as_path(names), encoding)
     elif atlas is not None:
         image = open_image(atlas, "the atlas")
         file = atlas if isinstance(atlas, str | PathLike) else atlas.get_filename()
         if file and not any(image.names().values()):
-            table = table_beside(Path(file), encoding)
+            table = table_beside(as_path(file), encoding)
     return Regions.of(mask, atlas, names, onto=onto, table=table)
 
 
-def analysed_by(regions: Regions, model: SpmModel) -> Regions:
-    """Keep to SPM's own mask. That regions reach a little beyond it is usual."""
+def analysed_by(regions: Regions, model: Model) -> Regions:
+    """Keep to the model's own mask. That regions reach a little beyond it is usual."""
     kept = model.analysed(regions)
     if not kept.any():
         raise ValueError(
@@ -155,7 +172,8 @@ def analysed_by(regions: Regions, model: SpmModel) -> Regions:
     if most := [label for label, own in regions.members.items() if 0 < kept[own].mean() < 0.5]:
         warn(
             f"Most of region {listed(most)} lies outside the voxels that {model.path} has "
-            "analysed, and is left out. A lower masking threshold in SPM would keep more."
+            f"analysed, and is left out. A lower masking threshold in {model.software} would "
+            "keep more."
         )
     return regions.within(kept)
 

@@ -9,7 +9,6 @@ of each session by the filter K. With the design ``xX.xKXs.X = K W X`` and its i
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,7 @@ import pandas as pd
 from bayespcm.brain.images import open_image
 from bayespcm.brain.regions import REPEATS, Regions, check_maps
 from bayespcm.data.labels import positions
-from bayespcm.files import FileName, existing_file
+from bayespcm.files import FileName
 from bayespcm.io import matlab
 from bayespcm.io.spm_files import (
     LIST_THEM,
@@ -43,61 +42,6 @@ _FIELDS = {
 _VALUES_AT_ONCE = 2**20
 
 
-def read_spm(
-    path: "FileName | SpmModel",
-    *,
-    mask: Any = None,
-    atlas: Any = None,
-    resample: bool = False,
-    normalise: bool = False,
-    residuals: bool = False,
-    scans: FileName | None = None,
-) -> list[Trials]:
-    """Read the betas of an SPM first-level model, for searchlights and decoding.
-
-    `read_regions` takes the same path, and gives a dataset per region.
-
-    Parameters
-    ----------
-    path : path
-        ``SPM.mat`` or its folder, with the beta images. It may have been moved.
-    mask, atlas : image or path, optional
-        The voxels to read: those in the mask, in any region of the atlas, or in both. Default: the
-        model's own ``mask.nii``.
-    resample : bool
-        Bring a mask or atlas on another grid of voxels onto that of the betas.
-    normalise : bool
-        Divide each voxel by the standard deviation of its noise, from ``ResMS.nii``.
-    residuals : bool
-        Compute the residuals from the scans, so that a searchlight can prewhiten by them.
-    scans : path, optional
-        A folder that holds the scans at any depth. Default: they are looked for where the model
-        had them, as seen from its folder today.
-
-    Returns
-    -------
-    list of item.Trials
-        One per session, with a row per condition. U is that part of SPM's ``Bcov``.
-
-    Examples
-    --------
-    With a real model, only the last call is needed. Here four betas and a mask stand in for one.
-
-    >>> import nibabel as nib
-    >>> import numpy as np
-    >>> import bayespcm as bp
-    >>> for k, name in enumerate(["Sn(1) face", "Sn(1) house", "Sn(2) face", "Sn(2) house"], 1):
-    ...     beta = nib.Nifti1Image(np.random.default_rng(k).normal(size=(3, 3, 3)), np.eye(4))
-    ...     beta.header["descrip"] = f"spm_spm:beta ({k:04}) - {name}*bf(1)"
-    ...     beta.to_filename(f"beta_{k:04}.nii")
-    >>> bp.io.read_spm(".", mask=nib.Nifti1Image(np.ones((3, 3, 3)), np.eye(4)))[0]
-    <Trials of run 1 (condition): 2 estimates, 27 channels; T holds 'face', 'house'>
-    """
-    model = open_model(path)
-    regions = Regions.of(**model.selection(mask, atlas, resample))
-    return model.trials(regions, normalise=normalise, residuals=residuals, scans=scans)
-
-
 @dataclass(frozen=True, eq=False)
 class SpmModel:
     """What a folder says of a first-level model, before any voxel is read.
@@ -116,6 +60,12 @@ class SpmModel:
     labels: pd.DataFrame
     spm: dict[str, Any] | None = None
     columns: Any = None
+    software, has_grid = "SPM", True
+
+    @property
+    def files(self) -> list[Path]:
+        """The images of the betas."""
+        return list(map(Path, self.labels["file"]))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -147,7 +97,7 @@ class SpmModel:
 
     def selection(self, mask: Any, atlas: Any, resample: bool) -> dict[str, Any]:
         """Return the arguments of `Regions.of`, if the betas are there and allow an analysis."""
-        if absent := [file for file in map(Path, self.labels["file"]) if not file.exists()]:
+        if absent := [file for file in self.files if not file.exists()]:
             raise FileNotFoundError(
                 f"{self.path} describes a model but holds no estimates, and its folder lacks "
                 f"{listed(file.name for file in absent)}. Copy the beta images there."
@@ -309,30 +259,21 @@ class SpmModel:
         return value
 
 
-def is_model(source: Any) -> bool:
-    """Say whether a source names an SPM model: a folder, or SPM.mat under any name."""
-    if not isinstance(source, str | PathLike):
-        return isinstance(source, SpmModel)
-    path = Path(source)
+def is_spm(path: Path) -> bool:
+    """Say whether a path is to be read as an SPM model, as any folder is."""
     if path.is_dir() or path.name == "SPM.mat":
         return True
     return path.suffix.lower() == ".mat" and matlab.has_variable(path, "SPM")
 
 
-def open_model(source: FileName | SpmModel) -> SpmModel:
+def open_spm(source: Path) -> SpmModel:
     """Read SPM.mat, or the headers of the betas if a folder has no such file that can be read."""
-    if isinstance(source, SpmModel):
-        return source
-    if not is_model(source):
-        raise ValueError(
-            f"{existing_file(source)} is not an SPM model. Give an SPM.mat, or its folder."
-        )
-    path = Path(source) / "SPM.mat" if Path(source).is_dir() else Path(source)
+    path = source / "SPM.mat" if source.is_dir() else source
     betas = [file for file in path.parent.glob("*") if is_beta(file)]
     try:
         spm = matlab.select(matlab.read_matlab(path, _FIELDS), "SPM")
     except (ValueError, FileNotFoundError) as error:
-        if not betas and not Path(source).is_dir():
+        if not betas and not source.is_dir():
             raise type(error)(f"{path} is not an SPM model: {error}") from None
         if path.exists():
             warn(
@@ -395,3 +336,11 @@ def _get(spm: dict[str, Any] | None, expression: str) -> Any:
 
 def _indices(values: np.ndarray) -> np.ndarray:
     return values.ravel().astype(int) - 1
+
+
+def __getattr__(name: str) -> Any:  # TEMPORARY
+    if name not in ("is_model", "open_model"):
+        raise AttributeError(name)
+    from importlib import import_module
+
+    return getattr(import_module("bayespcm.io.first_level"), name)

@@ -8,7 +8,7 @@ from pathlib import Path, PureWindowsPath
 import pandas as pd
 
 from bayespcm.brain.images import open_image
-from bayespcm.files import FileName, natural_order
+from bayespcm.files import FileName, as_path, natural_order
 from bayespcm.io.text import is_utf8, to_labels
 from bayespcm.messages import listed, warn
 
@@ -17,8 +17,9 @@ LIST_THEM = (
 )
 
 _BETA = re.compile(r"beta_\d+\.(nii|nii\.gz|img|gii)", re.IGNORECASE)
-_REGRESSOR = re.compile(r"Sn\((\d+)\) (.*)\*bf\((\d+)\)")
-_MODULATED, _VOLTERRA = re.compile(r".*x.*\^\d+"), re.compile(r".*\*bf\(\d+\)x.*")
+# A name that was read from a text file may hold a line break.
+_REGRESSOR = re.compile(r"(?s)Sn\((\d+)\) (.*)\*bf\((\d+)\)")
+_MODULATED, _VOLTERRA = re.compile(r"(?s).*x.*\^\d+"), re.compile(r"(?s).*\*bf\(\d+\)x.*")
 # The canonical response, and its derivatives by time and by dispersion.
 _MOST_CANONICAL = 3
 # A NIfTI description holds 80 bytes, of which writers may keep one for the end mark.
@@ -83,7 +84,7 @@ def _regressor_of(file: Path) -> str:
     image = open_image(file)
     raw = image.image.header["descrip"].item() if len(image.shape) == 3 else b""
     text = raw.decode("utf-8" if is_utf8(raw) else "cp1252", errors="replace")
-    found = re.search(r"Sn\(\d+\) .*", text)
+    found = re.search(r"(?s)Sn\(\d+\) .*", text)
     if not found or (len(raw) >= _LONGEST and not _REGRESSOR.fullmatch(found[0])):
         cause = "is cut off, as the name is too long" if found else "names no session"
         raise ValueError(
@@ -111,7 +112,7 @@ class ScanFinder:
     def __init__(self, folder: Path, old_folder: str, scans: FileName | None) -> None:
         # Windows paths take both kinds of slash, so they serve to split any path.
         self._folder, self._old = folder.absolute(), PureWindowsPath(old_folder).parts
-        self._scans = None if scans is None else Path(scans)
+        self._scans = None if scans is None else as_path(scans)
         self._below: dict[str, list[Path]] = {}
         for file in self._scans.rglob("*") if self._scans else ():
             self._below.setdefault(file.name.removesuffix(".gz"), []).append(file)

@@ -5,6 +5,7 @@ import csv
 import io
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -37,8 +38,9 @@ _NAME_ENCODING = (
 )
 # What a file that comes to the wrong reader is, by the end of its name.
 _NO_TEXT = {
-    r"\.([ng]ii(\.gz)?|img|hdr|mg[hz])": "It is an image: give it to read_regions as the "
-    "estimates, the mask or the atlas (the data, --mask or --atlas on the command line).",
+    r"\.([ng]ii(\.gz)?|img|hdr|mg[hz]|annot|head|brik(\.gz)?)": "It is an image: give it to "
+    "read_regions as the estimates, the mask or the atlas (the data, --mask or --atlas on the "
+    "command line).",
     r"^SPM\.mat": SPM_MODEL,
     r"\.json": "If it is a BIDS sidecar, leave it in its dataset, where the runs find it, and give "
     "those or the dataset's folder.",
@@ -48,6 +50,10 @@ _OTHER_TEXT = {
     "read_regions, or the runs with their timing files to read_runs.",
     r"\.(1D|par)": "If it holds motion or censoring, give it as the confounds of raw runs. If it "
     "is another table of numbers, name it .txt.",
+    r"\.(set|fif(\.gz)?)": "It holds EEG or MEG. Give epochs to the command compare, or read them "
+    "with MNE and give them to Epochs.",
+    r"\.(pkl|pickle)": "It is a pickle, which could run any code. Save it as .npz, or from "
+    "rsatoolbox with file_type='hdf5'.",
     r"\.(lut|ctab)": "It is a look-up table: keep it beside its atlas, and give that image.",
 }
 _KIND, _REMEDY = "an Excel workbook", "Save it again as .xlsx or as CSV."
@@ -74,7 +80,8 @@ def read_rows(path: Path, *, encoding: str | None = None) -> list[Row]:
 
 def read_text(path: Path, *, encoding: str | None = None) -> str:
     """Decode a file by its byte-order mark, or else by `encoding`, or else as UTF-8."""
-    size = existing_file(path).stat().st_size
+    path = existing_file(path)
+    size = path.stat().st_size
     check_limit(size, MOST_TEXT_BYTES, f"{path} has {{}} bytes", "Save large data as NPZ.")
     if other := use_of(path, _NO_TEXT):
         raise ValueError(f"{path} is not a text table. {other}")
@@ -135,6 +142,20 @@ def to_numbers(rows: Sequence[Row], columns: Sequence[str], path: Path) -> np.nd
                     f"{path}, line {row.line}, column {columns[j]}: {cell!r} is not a number. "
                     "Correct it, or remove the column if it holds no measurements."
                 ) from None
+    return values
+
+
+def numbers_in(text: str, path: Path, width: int) -> np.ndarray:
+    """Return the lines of numbers that make up a part of a file, as (n_lines, width)."""
+    rows = [Row(row.line, list(filter(None, row.cells))) for row in _split(text, path)]
+    rows = [row for row in rows if row.cells]
+    if not rows or any(len(row.cells) != width for row in rows):
+        raise ValueError(
+            f"{path} does not have {width} numbers in each row. It may be cut short. Copy it again."
+        )
+    values = to_numbers(rows, list(map(str, range(1, width + 1))), path)
+    if not np.isfinite(values).all():
+        raise ValueError(f"{path} lacks some of its numbers. Copy it again.")
     return values
 
 
@@ -199,10 +220,27 @@ def _is_remark(line: str) -> bool:
 def _delimiter(lines: Sequence[str]) -> str:
     """Choose the separator that most lines hold. A comma yields to others, as it may be decimal."""
     bare = [re.sub(r'"[^"]*"', "cell", line) for line in lines if line.strip()][:200]
-    for candidate in "\t;|,":
-        if 2 * sum(candidate in line.strip() for line in bare) > len(bare):
-            return candidate
-    return " "
+    bare = [line.strip() for line in bare]
+
+    def most(pattern: str) -> bool:
+        return 2 * sum(bool(re.search(pattern, line)) for line in bare) > len(bare)
+
+    def agreement(mark: str) -> tuple[int, int]:
+        """Return how many lines hold the mark equally often, and how often that is."""
+        counts = Counter(len(re.findall(mark, line)) for line in bare)
+        return max(((n, count) for count, n in counts.items() if count), default=(0, 0))
+
+    first, *others = [mark for mark in "\t;|, " if most(re.escape(mark))] or [" "]
+    lines_alike, count = agreement(re.escape(first))
+    # A mark may also lie within the labels. A separator is as often in the header as in the rows.
+    for other in others if first != "\t" else ():
+        own = agreement(" +" if other == " " else re.escape(other))
+        is_decimal = other == "," and not most(r"\D,|,\D|\.\d+,")
+        is_padding = other == " " and (own[1] <= count or most(f" [{first}]|[{first}] "))
+        is_better = own > (lines_alike, count) if first == "|" else own[0] > lines_alike
+        if is_better and not (is_decimal or is_padding or (other == " " and own[0] == lines_alike)):
+            return other
+    return first
 
 
 def _check_decimal_mark(rows: Sequence[Row], path: Path) -> None:
@@ -222,7 +260,7 @@ def read_sheet(path: Path) -> list[tuple[int, list[str]]]:
     """Return the numbered rows of the one sheet that holds anything, all of one length."""
     from openpyxl import load_workbook  # slow to import
 
-    existing_file(path)
+    path = existing_file(path)
     with unreadable_as(path, _KIND, _REMEDY), ZipFile(path) as archive:
         size = sum(entry.file_size for entry in archive.infolist())
     check_limit(size, MOST_TEXT_BYTES, f"{path} unpacks to {{}} bytes", "Save the data as NPZ.")

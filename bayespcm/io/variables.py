@@ -1,4 +1,4 @@
-"""Files of named variables (MATLAB and NPZ), and the data and model matrices in them."""
+"""Files of named variables (MATLAB, NPZ and HDF5), and the data and model matrices in them."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,7 +9,8 @@ from scipy import sparse
 
 from bayespcm.data.dataset import Dataset
 from bayespcm.io import matlab
-from bayespcm.io.arrays import read_npz
+from bayespcm.io.arrays import HDF5, OBJECTS, PICKLED, read_hdf5, read_npz
+from bayespcm.io.rdm_files import as_square, is_triangle
 from bayespcm.io.text import SPM_MODEL
 from bayespcm.messages import listed, warn
 
@@ -21,8 +22,27 @@ _MOST_OFFERED = 30
 
 def read_variables(path: Path) -> dict[str, Any]:
     """Return the variables of a file, as `io.matlab` describes them."""
-    found = read_npz(path) if path.suffix.lower() == ".npz" else matlab.read_matlab(path)
-    return dict(found)
+    if path.suffix.lower() in HDF5:
+        return read_hdf5(path)
+    return read_npz(path) if path.suffix.lower() == ".npz" else matlab.read_matlab(path)
+
+
+def flattened(array: np.ndarray) -> np.ndarray:
+    """Return features such as (stimuli, channels, height, width) as stimuli by features."""
+    return array.reshape(len(array), -1) if _are_features(array) else array
+
+
+def _are_features(value: Any) -> bool:
+    """Tell an array with a stimulus along its first axis from a stack of symmetric matrices."""
+    if not isinstance(value, np.ndarray) or value.ndim < 3 or value.dtype.kind not in "biuf":
+        return False
+    shape = value.shape
+
+    def is_symmetric(a: int, b: int) -> bool:
+        pairs = zip(np.moveaxis(value, a, 0), np.moveaxis(value.swapaxes(a, b), a, 0), strict=True)
+        return shape[a] == shape[b] > 1 and all(np.allclose(*x, equal_nan=True) for x in pairs)
+
+    return shape[0] > 1 and value.size > 0 and not (is_symmetric(0, 1) or is_symmetric(-2, -1))
 
 
 def read_variables_as_datasets(path: Path) -> list[Dataset]:
@@ -54,16 +74,32 @@ def matrix_among_variables(
     kind = "square " * square
     if variable is None and list(variables) == ["SPM"]:
         raise ValueError(f"{path} holds no model matrix. {SPM_MODEL}")
-    found = dict(_matrices(variables, square))
+    is_matlab = path.suffix.lower() == ".mat"
+
+    def are_features(value: Any) -> bool:
+        # The PCM toolbox stacks its matrices of features along a third axis.
+        return _are_features(value) and not (is_matlab and value.ndim == 3)
+
+    def matrix(value: Any) -> np.ndarray:
+        value = flattened(value) if are_features(value) else np.squeeze(matlab.dense(value))
+        return as_square(value) if square else value
+
+    parts = [part for each in variables.items() for part in matlab.parts(*each)]
+    features = {name: value for name, value in parts if are_features(value)}
+    found = dict(_matrices([part for part in parts if part[0] not in features], square))
+    if square:
+        found = found or {name: value for name, value in parts if is_triangle(value)} or features
+    elif features:  # Vectors beside them describe the stimuli.
+        found = {name: x for name, x in found.items() if np.prod(x.shape) > max(x.shape)} | features
     if variable is None and len(found) == 1:
-        return np.squeeze(matlab.dense(*found.values()))
+        return matrix(*found.values())
     cause = f"holds {'several' if found else 'no'} {kind}matri{'ces' if found else 'x'}"
     if variable is not None:
         try:
             value = variables.get(variable)
             value = _unwrapped(matlab.select(variables, variable) if value is None else value)
-            if _is_matrix(value, square):
-                return np.squeeze(matlab.dense(value))
+            if _is_matrix(value, square) or is_triangle(value) or are_features(value):
+                return matrix(value)
             cause = f"it is {matlab.describe(value)}"
         except ValueError as error:
             cause = str(error)
@@ -77,8 +113,8 @@ def matrix_among_variables(
     )
 
 
-def _matrices(variables: dict[str, Any], square: bool) -> Iterator[tuple[str, Any]]:
-    for name, value in (part for each in variables.items() for part in matlab.parts(*each)):
+def _matrices(parts: list[tuple[str, Any]], square: bool) -> Iterator[tuple[str, Any]]:
+    for name, value in parts:
         if _is_matrix(value, square):
             yield name, value
         elif np.ndim(value) == 3 and _is_matrix(value[:, :, :1], square):
@@ -139,6 +175,8 @@ def _labels(value: Any, name: str, path: Path) -> Any:
 def _plain(value: Any, name: str, path: Path) -> np.ndarray:
     """Refuse what is no ordinary array, with what it is in MATLAB's words."""
     value = matlab.dense(value)
+    if value is PICKLED:
+        raise ValueError(f"{path}, array {name!r} cannot be read: it holds {OBJECTS}")
     if not isinstance(value, np.ndarray) or value.dtype == object:
         remedy = _CONVERT if isinstance(value, matlab.Opaque) else "Give an array per subject."
         raise ValueError(f"{path}: {name} holds {matlab.describe(value)}. {remedy}")

@@ -74,7 +74,8 @@ def test_a_disc_scores_as_the_same_vertices_do_as_a_region(vertex):
 
 
 def test_distances_on_a_sphere_are_those_of_great_circles():
-    mesh = open_mesh(FSAVERAGE / "sphere_left.gii.gz")
+    with pytest.warns(UserWarning, match="marked as 'Sphere'"):
+        mesh = open_mesh(FSAVERAGE / "sphere_left.gii.gz")
     centres = np.arange(0, 10242, 17)
     inside = within_distance(mesh.points, mesh.faces, centres, 20)[0].toarray()
     unit = mesh.points / np.linalg.norm(mesh.points, axis=1, keepdims=True)

@@ -1,0 +1,205 @@
+"""One subject's estimates from FSL, AFNI or GLMsingle, used as an `SpmModel` is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from bayespcm.brain.images import open_image
+from bayespcm.brain.regions import REPEATS, Regions, check_maps
+from bayespcm.data.labels import encode
+from bayespcm.files import FileName
+from bayespcm.io import feat, glmsingle
+from bayespcm.io.fmriprep import as_mask
+from bayespcm.io.parts import Part, run_labels
+from bayespcm.item.events import CONDITION
+from bayespcm.item.trials import Trials
+from bayespcm.messages import listed
+
+_GIVE_RUNS = {
+    "FSL": "Give the FEAT folders of all runs, named as run1.feat and run2.feat, or the folder "
+    "that holds them.",
+    "AFNI": "Give a bucket for each run, named as stats.run1+tlrc.HEAD; or label the stimuli by "
+    "run, as face_run1; or keep X.xmat.1D beside a bucket of single trials.",
+    glmsingle.SOFTWARE: "Give GLMsingle all runs in one call.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Betas:
+    """The labelled estimates of one or several first-level models, before any voxel is read.
+
+    Attributes
+    ----------
+    labels : DataFrame
+        The ``run`` and ``condition`` of each estimate, and its ``file`` if that holds no other.
+    """
+
+    path: Path
+    parts: Sequence[Part]
+    labels: pd.DataFrame
+    problem: str | None
+
+    @classmethod
+    def of(cls, path: Path, parts: Sequence[Part]) -> "Betas":
+        """Join the models of one subject. The runs of different models are different runs."""
+        if len(kinds := {part.software for part in parts}) > 1:
+            raise ValueError(f"{path} mixes estimates of {listed(sorted(kinds))}. Give one kind.")
+        tables = []
+        for part, name in zip(parts, run_labels([part.path for part in parts]), strict=True):
+            runs = part.rows.get("run", name if len(parts) > 1 else 1)
+            if len(parts) > 1 and "run" in part.rows:
+                runs = [f"{name}_run-{run}" for run in runs]
+            tables.append(part.rows.assign(run=runs))
+        labels = pd.concat(tables, ignore_index=True)
+        for column in ("run", "condition"):
+            if any(isinstance(label, str) for label in labels[column]):
+                labels[column] = labels[column].map(str)
+        columns = ["run", "condition", *["file"] * (kinds == {"FSL"})]
+        problem = next((part.problem for part in parts if part.problem), None)
+        return cls(path, parts, labels[columns], problem)
+
+    @property
+    def software(self) -> str:
+        """The program that made the estimates."""
+        return self.parts[0].software
+
+    @property
+    def files(self) -> list[Path]:
+        """The files that hold the estimates."""
+        return [Path(file) for part in self.parts for file in part.rows["file"].unique()]
+
+    @property
+    def has_grid(self) -> bool:
+        """Whether the files say where their voxels lie."""
+        return self.software != glmsingle.SOFTWARE
+
+    def labelled(self, condition: Any, run: Any) -> "Betas":
+        """Put the user's labels in place of those that the files have or lack."""
+        labels = self.labels.copy()
+        for column, values in {"condition": condition, "run": run}.items():
+            if values is not None:
+                if np.ndim(values) == 1 and len(values) != len(labels):
+                    raise ValueError(
+                        f"{self.path} has {len(labels)} estimates, but there are {len(values)} "
+                        f"labels of the {column}. Give one for each."
+                    )
+                distinct, codes = encode(values, len(labels), column)
+                labels[column] = [distinct[code] for code in codes]
+        solved = run is not None and labels["condition"].notna().all()
+        return replace(self, labels=labels, problem=None if solved else self.problem)
+
+    def checked_labels(self) -> pd.DataFrame:
+        """Return the labels, unless the files leave them open."""
+        if self.problem:
+            raise ValueError(self.problem)
+        return self.labels
+
+    def has_scans(self, scans: FileName | None = None) -> bool:
+        """Say that residuals cannot be computed."""
+        return False
+
+    def selection(self, mask: Any, atlas: Any, resample: bool) -> dict[str, Any]:
+        """Return the arguments of `Regions.of`, if the betas are there and allow an analysis."""
+        if absent := [str(file) for file in self.files if not file.exists()]:
+            raise FileNotFoundError(
+                f"{self.path} describes a model, but {listed(absent)} is missing. Copy it there."
+            )
+        if self.checked_labels()["run"].nunique() < 2:
+            raise ValueError(
+                f"{self.path} holds only one run, or does not tell its runs apart. {REPEATS} "
+                + _GIVE_RUNS[self.software]
+            )
+        if resample and not self.has_grid:
+            raise ValueError(
+                f"{self.path} does not say where its voxels lie, so nothing can be resampled to "
+                "them. Give a mask or atlas on the grid of the runs that GLMsingle was given."
+            )
+        if self.software == "FSL":
+            feat.warn_of_spaces(self.parts)
+        if mask is None and atlas is None:
+            first = self.files[0]
+            image = open_image(first if self.has_grid else _blank(glmsingle.read_betas(first)))
+            whole = Regions(image, np.arange(np.prod(image.shape)), {})
+            mask = as_mask(whole.within(self.analysed(whole)))
+        return {"mask": mask, "atlas": atlas, "onto": self.files if resample else None}
+
+    def analysed(self, regions: Regions) -> np.ndarray:
+        """Say which places every model has estimated. The programs write 0 or NaN at the others."""
+        each = (self._read(part, regions)[0] for part in self.parts)
+        return np.all([(np.isfinite(own) & (own != 0)).any(axis=0) for own in each], axis=0)
+
+    def trials(
+        self, regions: Regions, *, normalise: bool, residuals: bool, scans: FileName | None
+    ) -> list[Trials]:
+        """Return the estimates of each run, with zeros where some are NaN."""
+        if normalise or residuals or scans is not None:
+            raise ValueError(
+                f"{self.path} is a model of {self.software}, and only SPM's bring their residuals "
+                "and scans here. Prewhiten by the estimates themselves instead, with `shrinkage` "
+                "(--prewhiten on the command line)."
+            )
+        values, maps = zip(*(self._read(part, regions) for part in self.parts), strict=True)
+        betas = np.vstack(values)
+        check_maps(betas, [name for own in maps for name in own], regions.image.name)
+        betas[:, ~np.isfinite(betas).all(axis=0)] = 0
+        known = [part.covariance for part in self.parts if part.covariance is not None]
+        S = block_diag(*known) if len(known) == len(self.parts) else None
+        events = pd.concat([part.rows for part in self.parts], ignore_index=True).filter(["onset"])
+        events = events.dropna(axis=1).assign(**{CONDITION: self.labels["condition"]})
+        settings = {
+            "software": self.software,
+            "tr": self.parts[0].tr,
+            "left_out": list(dict.fromkeys(x for part in self.parts for x in part.left_out)),
+            "files": {"model": self.parts[0].path.name},
+            "sources": [_described(part) for part in self.parts],
+            "has_covariance": S is not None,
+            "grid": regions.grid,
+        }
+        method = "lsa" if self.labels.duplicated(["run", "condition"]).any() else "condition"
+        return [
+            Trials(
+                betas[own],
+                np.eye(len(own)) if S is None else S[np.ix_(own, own)],
+                events.iloc[own].reset_index(drop=True),
+                method=method,
+                name=run,
+                settings=settings,
+            )
+            for run, own in self.labels.groupby("run").indices.items()
+        ]
+
+    def _read(self, part: Part, regions: Regions) -> tuple[np.ndarray, list[str]]:
+        """Return the (n_estimates, n_places) values of one model, and what to call each."""
+        files, volumes = part.rows["file"].unique().tolist(), part.rows["volume"].to_numpy()
+        if self.has_grid:
+            values, maps = regions.read(files)
+            return (
+                (values, maps) if len(files) > 1 else (values[volumes], [*np.take(maps, volumes)])
+            )
+        betas, shape = glmsingle.read_betas(Path(files[0]), len(volumes)), regions.image.shape
+        if betas.shape[:3] != (*shape, 1, 1)[:3]:
+            raise ValueError(
+                f"{files[0]} has betas of shape {betas.shape[:3]}, but {regions.image.name} has "
+                f"{shape}. Give a mask or atlas on the grid or mesh of the data that GLMsingle was "
+                "given. If those were the voxels of a mask, leave out the mask to take them all."
+            )
+        values = betas[np.unravel_index(regions.places, betas.shape[:3])].T.astype(float)
+        return values, [f"trial {k + 1} of {files[0]}" for k in volumes]
+
+
+def _described(part: Part) -> str:
+    return part.path.name if part.software == "FSL" else Path(part.rows["file"].iloc[0]).name
+
+
+def _blank(betas: np.ndarray) -> Any:
+    """Return an image of the shape of betas that have no place in the head."""
+    zeros = np.zeros(betas.shape[:3], np.uint8)
+    if zeros.size > len(zeros):
+        return nib.Nifti1Image(zeros, np.eye(4))
+    return nib.GiftiImage(darrays=[nib.gifti.GiftiDataArray(zeros.ravel())])
