@@ -132,7 +132,7 @@ def test_output_without_greek_letters_does_not_stop_a_command(tmp_path):
         "import typer; from bayespcm.cli.app import app\n"
         "app.command('greek')(lambda: typer.echo('\\u03b8')); app(['greek'])"
     )
-    assert python(script, tmp_path, PYTHONIOENCODING="cp1252").stdout == "\\u03b8\n"
+    assert python(script, tmp_path, PYTHONIOENCODING="cp1252:surrogateescape").stdout == "\\u03b8\n"
 
 
 @pytest.mark.parametrize(
@@ -283,3 +283,12 @@ def test_components_that_cannot_be_told_apart_get_a_warning(fit, third, named):
     with pytest.warns(UserWarning, match=f"components {named} cannot be told apart"):
         fit(data, bp.Component("m", components))
     fit(data, bp.Component("m", components, hold={"c": 0}))
+
+
+def test_a_family_warns_of_twins_but_not_of_a_factorial_design_beside_the_identity():
+    data = bp.simulate(EACH, seed=0, **DESIGN)
+    effects = bp.factorial({"a": [0, 0, 1, 1], "b": [0, 1, 0, 1]})
+    bp.fit(data, bp.Family(effects, base={"each": np.eye(4)}))
+    with pytest.warns(UserWarning, match="'a', 'c' cannot be told apart") as raised:
+        bp.fit(data, bp.Family({"a": PAIRS, "b": ALTERNATE, "c": PAIRS}))
+    assert len(raised) == 1

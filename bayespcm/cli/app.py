@@ -20,7 +20,7 @@ class _Commands(TyperGroup):
 
     def main(self, *args: Any, **kwargs: Any) -> Any:
         # Redirected output on Windows has no Greek letters, which must not end an analysis.
-        if hasattr(sys.stdout, "reconfigure") and sys.stdout.errors == "strict":
+        if hasattr(sys.stdout, "reconfigure") and "utf" not in sys.stdout.encoding.lower():
             sys.stdout.reconfigure(errors="backslashreplace")
         # There Typer would also expand a quoted pattern, and spill an option's files into the data.
         kwargs["windows_expand_args"] = False

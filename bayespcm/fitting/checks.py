@@ -49,7 +49,7 @@ _NO_OWN_PATTERNS = (
 
 def check_separable(subjects: Subjects, models: Sequence[Model]) -> None:
     """Warn of sums of components whose weights no data could tell apart."""
-    # Of a family, the largest member holds every such set.
+    # Of a family, the largest member holds all the components.
     wholes = {m._family or m: m for m in sorted(models, key=lambda m: len(m.parameters))}
     for model in wholes.values():
         if isinstance(model, WeightedSum) and model._fitted.sum() > 1:
@@ -59,17 +59,28 @@ def check_separable(subjects: Subjects, models: Sequence[Model]) -> None:
                 G -= G.mean(axis=2, keepdims=True)
                 G -= G.mean(axis=3, keepdims=True)
             labels = [label for label in model.parameters if label not in model.hold]
-            warn_of_ties(model.name, labels, G * (np.abs(G) > 1e-10 * sizes))
+            G *= np.abs(G) > 1e-10 * sizes
+            # A family's base is often the identity, which a whole factorial design sums to.
+            warn_of_ties(model.name, labels, G, only_twins=model._family is not None)
 
 
-def warn_of_ties(name: Hashable, labels: Sequence[Hashable], terms: np.ndarray) -> None:
+def warn_of_ties(
+    name: Hashable, labels: Sequence[Hashable], terms: np.ndarray, only_twins: bool = False
+) -> None:
     """Warn if some of the (n_subjects, n_components, ...) terms are weighted sums of others."""
+    if len(labels) < 2:
+        return
     flat = terms.reshape(*terms.shape[:2], -1)
     gram = (flat @ flat.mT).sum(axis=0)
     seen = np.flatnonzero(gram.diagonal() > 0)
     sizes = np.sqrt(gram.diagonal()[seen])
-    values, vectors = np.linalg.eigh(gram[np.ix_(seen, seen)] / sizes / sizes[:, None])
-    if len(tied := seen[np.square(vectors[:, values < 1e-11]).sum(axis=1) > 1e-8]):
+    cosines = gram[np.ix_(seen, seen)] / sizes / sizes[:, None]
+    if only_twins:
+        tied = seen[(cosines > 1 - 1e-11).sum(axis=1) > 1]
+    else:
+        values, vectors = np.linalg.eigh(cosines)
+        tied = seen[np.square(vectors[:, values < 1e-11]).sum(axis=1) > 1e-8]
+    if len(tied):
         warn_once(
             f"Model {name!r}: the components {listed(labels[h] for h in tied)} cannot be told "
             "apart, since one predicts the same as another, or as a weighted sum of others. How "

@@ -136,11 +136,11 @@ def isfc(
     X = _centred(series, runs)
     if standardize:
         X /= np.sqrt(np.square(X).sum(axis=1, keepdims=True) / (len(runs) - runs.shape[1]))
-    _check_units(X)
     model = _SubjectCovariance(X, runs)
     start = inputs.time_family(time_cov, codes)
     _, history, converged = alternate(model.cycle, start, _MOST_CYCLES, _TOLERANCE)
     warn_unsettled("The temporal covariance", converged, "Choose a simpler time_cov.")
+    _check_units(X, len(runs) - runs.shape[1])
     level = model.time.diagonal().mean()
     C, R, unbiased = (level * M for M in (model.C, model.R, model.unbiased))
     sd, index = np.sqrt((C + R).diagonal()), as_index(labels or range(len(C)), "region")
@@ -221,14 +221,17 @@ def _centred(series: list[np.ndarray], runs: np.ndarray) -> np.ndarray:
     return X
 
 
-def _check_units(X: np.ndarray) -> None:
+def _check_units(X: np.ndarray, freedom: int) -> None:
     """Warn if subjects differ so much in size that the model, which has one size, loses a fifth."""
     sizes = np.linalg.norm(X, axis=1)
     ratios = sizes / np.median(sizes, axis=0)
+    # Short series differ in size by chance, so about three standard errors are taken off.
+    chance = np.exp(2 / np.sqrt(freedom))
+    clear = ratios / ratios.clip(1 / chance, chance)
     # The mean product of two subjects' sizes over the mean square: the factor on a correlation.
-    squares = np.square(ratios).sum(axis=0)
-    kept = (ratios.sum(axis=0) ** 2 - squares) / ((len(X) - 1) * squares)
-    if kept.min() < 0.8 or np.median(ratios, axis=1).min() < 0.25:
+    squares = np.square(clear).sum(axis=0)
+    kept = (clear.sum(axis=0) ** 2 - squares) / ((len(X) - 1) * squares)
+    if kept.min() < 0.8 or np.median(clear, axis=1).min() < 0.25:
         s, region = np.unravel_index(np.abs(np.log(ratios)).argmax(), ratios.shape)
         warn(
             f"The subjects differ in scale: column {region} of subject {s} (both counted from 0) "

@@ -130,7 +130,8 @@ def test_higher_of_two_maxima_is_found():
 
 def test_collinear_components_share_one_weight():
     twice = bp.Component("twice", {"a": samples.LINE, "b": 2 * samples.LINE})
-    result = bp.fit(samples.datasets(samples.study()), [twice, bp.Fixed("once", samples.LINE)])
+    with pytest.warns(UserWarning, match="cannot be told apart"):
+        result = bp.fit(samples.datasets(samples.study()), [twice, bp.Fixed("once", samples.LINE)])
     assert_allclose(result.G["twice"], result.G["once"], rtol=1e-5)
 
 

@@ -29,6 +29,7 @@ def test_patterns_equal_the_dense_posterior(name):
     assert found.W is None
 
 
+@pytest.mark.filterwarnings("ignore:.*'second', 'unique' cannot be told apart")
 @pytest.mark.parametrize("build", [bp.Feature, bp.Component.from_features])
 def test_feature_weights_equal_the_dense_posterior(build):
     many, model = [samples.awkward(seed) for seed in range(2)], build("m", SETS)
