@@ -316,32 +316,32 @@ def checks(rng):
 
     hands = real_studies()["correlation"]
     rows = {
-        "sound": (lambda: spoken(study(), main), 1),
-        "sound, 6 people in 4 runs": (lambda: spoken(study(people=6, runs=4), main), 1),
-        "sound, 60 people": (lambda: spoken(study(people=60), main), 0.4),
+        "sound": (lambda: spoken(study(), main), 0.4),
+        "sound, 6 people in 4 runs": (lambda: spoken(study(people=6, runs=4), main), 0.4),
+        "sound, 60 people": (lambda: spoken(study(people=60), main), 0.1),
         "noise shared by neighbours": (
             lambda: spoken(
                 study(0, lambda Y, _: Y + np.roll(Y, 6, 0) * (np.arange(48) > 5)[:, None]), main
             ),
-            0.2,
+            0.05,
         ),
-        "a wild row": (lambda: spoken(study(change=wild), main), 0.2),
+        "a wild row": (lambda: spoken(study(change=wild), main), 0.05),
         "a person in other units": (
             lambda: spoken(study(change=lambda Y, s: Y * (1 if s else 100)), main),
-            0.2,
+            0.05,
         ),
-        "a person's runs are copies": (lambda: spoken(study(TRUTH / 5, copies), main), 0.2),
+        "a person's runs are copies": (lambda: spoken(study(TRUTH / 5, copies), main), 0.05),
         "a noisier group": (
             lambda: spoken(
                 study(change=lambda Y, s: Y + 2 * (s % 2) * rng.normal(size=Y.shape)), main
             ),
-            0.2,
+            0.05,
         ),
-        "a shift of the mean": (lambda: spoken(study(TRUTH * [0, 1, 1], uniform), main), 0.2),
-        "no identity": (lambda: spoken(study(), {"x": random_G(rng, 6, 2)}, null=0), 0.2),
+        "a shift of the mean": (lambda: spoken(study(TRUTH * [0, 1, 1], uniform), main), 0.05),
+        "no identity": (lambda: spoken(study(), {"x": random_G(rng, 6, 2)}, null=0), 0.05),
         "hands, differences of runs": (
             lambda: spoken([differences(d, rng) for d in hands[0]], hands[1]),
-            0.2,
+            0.05,
         ),
     }
     found = {name: rate(draw, share) for name, (draw, share) in rows.items()}
