@@ -40,6 +40,7 @@ from bayespcm.cli.sources import (
 from bayespcm.cli.timecourse import are_epochs, over_time, read_epochs
 from bayespcm.comparison.verdicts import MARKS
 from bayespcm.data.dataset import Dataset
+from bayespcm.data.pairing import pair
 from bayespcm.data.predictors import predictor_table
 from bayespcm.data.study import Study
 from bayespcm.io.descriptions import read_participants
@@ -246,10 +247,11 @@ def _read_arrays(given: Given) -> tuple[dict, dict, None]:
     """Return the one region, what was read, and that there was no first-level model."""
     refuse_image_options(given)
     files, labels = paths(given["data"]), paths(given["labels"])
-    if len(labels) > 1:
-        raise ValueError("NPY files take one --labels table, with a subject column if they differ.")
-    data = bp.io.read_datasets(files, labels=next(iter(labels), None), encoding=given["encoding"])
-    read = announce(described(files), list(map(entry_of_dataset, data, Study.of(data).names)))
+    data = bp.io.read_datasets(files, labels=labels, encoding=given["encoding"])
+    places = pair(files, labels, "tables of labels") if len(labels) > 1 else []
+    pairs = [(file, labels[k]) for file, k in zip(files, places, strict=False)]
+    (study := Study.of(data)).check_distinct()
+    read = announce(described(files), list(map(entry_of_dataset, data, study.names)), (), pairs)
     return {"mask": bp.prewhiten(data) if given["prewhiten"] else data}, read, None
 
 
@@ -263,7 +265,11 @@ def _read_images(given: Given) -> tuple[dict, dict, dict | None]:
         for label, dataset in found.by_region(given["prewhiten"]).items():
             regions[label].append(dataset)
     check_ignored(entries, given)
-    return dict(regions), announce(sources.description, entries, sources.left_out), first_level
+    return (
+        dict(regions),
+        announce(sources.description, entries, sources.left_out, sources.pairs),
+        first_level,
+    )
 
 
 def _score(data: list[Dataset], models: list, options: Options) -> Any:

@@ -17,7 +17,7 @@ from bayespcm.comparison.shuffles import LEVEL
 from bayespcm.comparison.verdicts import COLUMNS, PRESENT, remark
 from bayespcm.comparison.weights import EACH
 from bayespcm.data.dataset import Dataset
-from bayespcm.data.second_moment import UnreplicatedError
+from bayespcm.data.second_moment import UnreplicatedError, left_open
 from bayespcm.data.study import Study
 from bayespcm.messages import listed, warn
 from bayespcm.threads import one_blas_thread
@@ -54,7 +54,7 @@ def conclude(
     data: list[Dataset], hypotheses: Hypotheses, people: People | None, options: Any
 ) -> dict:
     """Return ``conclusions`` and ``notes``, and any ``crossvalidated_G`` and ``population``."""
-    study = Study.of(data)
+    (study := Study.of(data)).check_distinct()
     models = hypotheses.with_references(study.conditions)
     predictors, person = (None, None) if people is None else (x.loc[study.index] for x in people)
     try:
@@ -83,12 +83,9 @@ def conclude(
 
 
 def _crossvalidated(moments: SubjectMoments) -> dict:
-    """Return G as `crossvalidated_G` does, with NaN for the conditions that a subject lacks."""
-    study, G = moments.study, np.full_like(moments.G[:, 0], np.nan)
-    for s, dataset in enumerate(study.datasets):
-        own = np.ix_(*[study.columns(dataset)] * 2)
-        G[s][own] = moments.G[s, 0][own]
-    return {"crossvalidated_G": study.label(G)}
+    """Return G as `crossvalidated_G` does, with NaN for what a subject's design leaves open."""
+    unknown = np.array(list(map(left_open, moments.projector.matrices)))[moments.projector.of]
+    return {"crossvalidated_G": moments.study.label(np.where(unknown, np.nan, moments.G[:, 0]))}
 
 
 def conclusions_of(found: PopulationTables) -> pd.DataFrame:

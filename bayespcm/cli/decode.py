@@ -24,7 +24,7 @@ def from_files(given: Given) -> Outcome | None:
     """Decode each region of each subject."""
     sources, found, estimation = sources_of(given), {}, None
     entries, subjects = read_each(sources.subjects, given, "lsa")
-    read = announce(sources.description, entries, sources.left_out)
+    read = announce(sources.description, entries, sources.left_out, sources.pairs)
     if given["dry_run"]:
         return None
     for each in subjects:

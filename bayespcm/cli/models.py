@@ -17,6 +17,7 @@ from bayespcm.data.dataset import Dataset
 from bayespcm.data.geometry import distances_to_G, nearest_psd
 from bayespcm.data.labels import align_square, is_text, loose
 from bayespcm.data.study import Study
+from bayespcm.files import as_path
 from bayespcm.io.descriptions import read_factors, rows_named
 from bayespcm.io.matrices import ArrayFile
 from bayespcm.io.text import SUFFIXES
@@ -143,9 +144,9 @@ def _source(source: str) -> tuple[str | None, Path, str | None]:
     kind, _, rest = source.partition(":")
     if not (prefixed := kind.lower() in ("rdm", "features") and not Path(source).exists()):
         rest = source
-    found = re.fullmatch(r"(.*\.(?:mat|npz)):([^+]*)", rest, re.IGNORECASE)
+    found = re.fullmatch(r"(.*\.(?:mat|npz|hdf5|h5)):([^+]*)", rest, re.IGNORECASE)
     file, variable = found.groups() if found else (rest, None)
-    return kind.lower() if prefixed else None, Path(file).expanduser(), variable
+    return kind.lower() if prefixed else None, as_path(file), variable
 
 
 def _factorial(path: Path, encoding: str | None) -> tuple[dict, list[WeightedSum], Any]:
@@ -163,13 +164,13 @@ def _read(model: str, source: str, opened: Callable[[Path], ArrayFile]) -> Matri
     """Return the G of a file that holds G itself, an RDM or features."""
     (kind, file, variable), owner, table = _source(source), f"Model {model!r}", None
     try:
+        kind = kind or ("rdm" if opened(file).holds_rdms else None)
         if kind == "features":
-            return _from_features(opened(file).read(variable, square=False))
+            return _from_features(opened(file).read(variable, square=False), owner, source)
         with suppress(ValueError):
             table = None if kind else opened(file).read(variable, square=False)
         if table is not None and _is_features(table, file):
-            say(f"{owner}: {source} is read as {table.shape[1]} features per condition.")
-            return _from_features(table)
+            return _from_features(table, owner, source)
         matrix = opened(file).read(variable, square=True)
         if kind is None and not is_rdm(np.asarray(matrix)):
             as_symmetric(align_square(matrix, "G") if hasattr(matrix, "index") else matrix, "G")
@@ -205,8 +206,10 @@ def _is_labelled(table: Matrix) -> TypeGuard[pd.DataFrame]:
     return isinstance(table, pd.DataFrame) and not isinstance(table.index, pd.RangeIndex)
 
 
-def _from_features(table: Matrix) -> Matrix:
+def _from_features(table: Matrix, owner: str, source: str) -> Matrix:
     F = as_matrix(table, "The table of features", allow_vector=True)
+    columns = f": the columns {listed(table.columns)}" if isinstance(table, pd.DataFrame) else ""
+    say(f"{owner}: {source} is read as {F.shape[1]} features per condition{columns}.")
     return pd.DataFrame(F @ F.T, table.index, table.index) if _is_labelled(table) else F @ F.T
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from pathlib import Path
 from textwrap import fill
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import typer
 
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.labels import as_index, in_order
+from bayespcm.data.pairing import people_of
 from bayespcm.item.events import UNLABELLED, labels_of
 from bayespcm.item.trials import Trials
 
@@ -68,8 +70,14 @@ def entry_of_trials(name: Hashable, runs: Sequence[Trials]) -> Entry:
     )
 
 
-def announce(source: str, entries: Sequence[Entry], left_out: Sequence[str] = ()) -> dict[str, Any]:
-    """Print what was read, and return its ``lines`` and the tables ``subjects`` and ``counts``."""
+def announce(
+    source: str, entries: Sequence[Entry], left_out: Sequence[str] = (), pairs: Sequence[tuple] = ()
+) -> dict[str, Any]:
+    """Print what was read, and return its ``lines`` and the tables ``subjects`` and ``counts``.
+
+    Each of the `pairs` is a file or subject, and then the files that went with it.
+    """
+    people = len(set(people_of([entry.name for entry in entries])))
     index = as_index([entry.name for entry in entries], "subject")
     conditions = in_order(label for entry in entries for label in entry.counts)
     counts = pd.DataFrame(
@@ -83,12 +91,17 @@ def announce(source: str, entries: Sequence[Entry], left_out: Sequence[str] = ()
     regions = dict.fromkeys(label for entry in entries for label in entry.regions)
     lines = {
         "Data": source,
-        "Subjects": str(len(entries)),
+        "Subjects": str(len(entries))
+        + f", which are repeated measures of {_counted(people, 'person')}".replace(
+            "persons", "people"
+        )
+        * (people < len(entries)),
         f"Conditions, with their {unit} per subject": _named(
             f"{label} ({_span(own)})" for label, own in counts.items()
         ),
         "Regions": _named(regions),
         **(_first_level(levels) if levels else {}),
+        "Pairs": _pairs(pairs),
         "Dropped": "; ".join([*left_out, *_dropped(entries)]) or "nothing",
     }
     lines = {head: text for head, text in lines.items() if text}
@@ -105,6 +118,16 @@ def announce(source: str, entries: Sequence[Entry], left_out: Sequence[str] = ()
         )
     typer.echo(subjects.reset_index().to_string(index=False, max_rows=_MOST_NAMED))
     return {"lines": lines, "subjects": subjects, "counts": counts}
+
+
+def _pairs(pairs: Sequence[tuple]) -> str:
+    """Name each file by as much of its path as tells it from the others."""
+    paths = {each for own in pairs for each in own if isinstance(each, Path)}
+    depth = next(n for n in range(1, 999) if len({path.parts[-n:] for path in paths}) == len(paths))
+    words = (
+        [Path(*x.parts[-depth:]).as_posix() if x in paths else str(x) for x in own] for own in pairs
+    )
+    return _named((f"{first} with {' and '.join(rest)}" for first, *rest in words if rest), "; ")
 
 
 def _row(entry: Entry) -> dict[str, Any]:
@@ -129,8 +152,11 @@ def _first_level(levels: Sequence[Mapping[str, Any]]) -> dict[str, str]:
         names = list(dict.fromkeys(lv["files"][kind] for lv in levels if kind in lv["files"]))
         return "".join(names[:1]) + f" and {len(names) - 1} more" * (len(names) > 1)
 
-    if levels[0].get("software") == "SPM":
-        return {"Regressors of SPM that are no conditions": every("left_out")}
+    if software := levels[0].get("software"):
+        return {
+            f"Estimates of {software}": every("sources"),
+            f"Regressors of {software} that are no conditions": every("left_out"),
+        }
     references = sorted({round(level["slice_time_ref"], 3) for level in levels})
     return {
         "Runs": file("bold"),
@@ -173,7 +199,7 @@ def _span(values: Iterable[int]) -> str:
     return f"{least} to {rest[-1]}" if rest else str(least)
 
 
-def _named(items: Iterable[object]) -> str:
+def _named(items: Iterable[object], separator: str = ", ") -> str:
     words = list(map(str, items))
     rest = len(words) - _MOST_NAMED
-    return ", ".join(words[:_MOST_NAMED]) + f" and {rest} more" * (rest > 0)
+    return separator.join(words[:_MOST_NAMED]) + f" and {rest} more" * (rest > 0)

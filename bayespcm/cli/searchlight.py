@@ -34,7 +34,7 @@ def from_files(given: Given) -> Outcome | None:
     hypotheses, sources = _hypotheses(given), sources_of(given)
     masked, surfaces = on_surfaces(sources.subjects, given)
     entries, subjects = read_each(masked, given, "condition" if hypotheses else "lsa")
-    read = announce(sources.description, entries, sources.left_out)
+    read = announce(sources.description, entries, sources.left_out, sources.pairs)
     if given["dry_run"]:
         if hypotheses:
             data = next(subjects).dataset()
@@ -252,7 +252,12 @@ def on_surfaces(subjects: list[Subject], given: Given) -> tuple[list[Subject], d
     for subject, surface in zip(subjects, meshes, strict=True):
         if surface is not None:
             images = subject.files[:1] if subject.is_raw else subject.files
-            placed = CorticalMask.of(images, subject.mask, surface, given["resample"])
+            on_grid = not subject.model or subject.model.has_grid  # or the mask stands for them
+            placed = CorticalMask.of(
+                images if on_grid else None, subject.mask, surface, given["resample"]
+            )
+            if placed.cortex.offsets:
+                say(f"Subject {subject.name}: {placed.cortex._moved}")
             subject = subject._replace(mask=as_mask(placed.mask))
         found.append(subject)
     return found, {subject.name: each for subject, each in zip(subjects, meshes, strict=True)}

@@ -5,18 +5,32 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from bayespcm.brain.images import is_image_file, open_image, stem
 from bayespcm.data.checks import check_unique
-from bayespcm.io.bids import Finder, entities, expand, identity, label_of, selected, spelled
-from bayespcm.io.descriptions import SESSION
+from bayespcm.data.pairing import Identity, bare, identify, is_misordered, pair, runs_within
+from bayespcm.files import as_path, natural_order
+from bayespcm.io.bids import (
+    Finder,
+    entities,
+    expand,
+    identity,
+    label_of,
+    own_folders,
+    selected,
+    spelled,
+    subjects_of,
+)
 from bayespcm.io.events import refuse_design
+from bayespcm.io.first_level import Model, is_model, models_in, open_model
 from bayespcm.io.fmriprep import brain_mask, is_bids, runs_in
+from bayespcm.io.glmsingle import is_glmsingle
+from bayespcm.io.header import SESSION
 from bayespcm.io.header import key as heading
 from bayespcm.io.labels import labels_of, read_labels
 from bayespcm.io.run_files import Run, find_runs
-from bayespcm.io.spm import SpmModel, is_model, open_model
 from bayespcm.io.spm_files import is_beta, spm_labels
 from bayespcm.io.text import to_labels
 from bayespcm.messages import listed
@@ -31,15 +45,16 @@ _SPM_OPTIONS = ("normalise", "scans")
 
 
 class Subject(NamedTuple):
-    """One subject's images, with their `labels`, SPM `model`, or as raw `runs`."""
+    """One subject's images, with their `labels`, first-level `model`, or as raw `runs`."""
 
     name: Hashable
     files: list[Path]
     labels: pd.DataFrame | None = None
-    model: SpmModel | None = None
+    model: Model | None = None
     runs: Sequence[Run] = ()
     mask: Any = None
     atlas: Path | None = None
+    tables: Sequence[Path] = ()  # the files that the labels of its images came from
 
     @property
     def is_raw(self) -> bool:
@@ -53,6 +68,24 @@ class Sources(NamedTuple):
     subjects: list[Subject]
     description: str
     left_out: Sequence[str] = ()
+
+    @property
+    def pairs(self) -> list[tuple]:
+        """Each file that was given, with the files that went with it where there was a choice."""
+        masks, atlases = (
+            [own if isinstance(own := getattr(s, key), Path) else None for s in self.subjects]
+            for key in ("mask", "atlas")
+        )
+        found: list[tuple] = []
+        for subject, *regions in zip(self.subjects, masks, atlases, strict=True):
+            varied = [
+                x for x, each in zip(regions, (masks, atlases), strict=True) if len(set(each)) > 1
+            ]
+            found += [(subject.name, *varied)] if any(varied) and not subject.model else []
+            found += zip(subject.files, subject.tables, strict=False)
+            own = (run.files for run in subject.runs)
+            found += [(x["bold"], x.get("events"), x.get("confounds")) for x in own]
+        return [tuple(filter(None, each)) for each in found]
 
 
 def paths(items: Sequence[Path] | None) -> list[Path]:
@@ -73,7 +106,7 @@ def are_images(given: Given) -> bool:
         refuse_design(file)
     if given["mask"] or given.get("atlas") or any(f.is_dir() or is_image_file(f) for f in files):
         return True
-    return all(file.name == "SPM.mat" for file in files)
+    return all(file.name == "SPM.mat" or is_glmsingle(file) for file in files)
 
 
 def sources_of(given: Given) -> Sources:
@@ -82,7 +115,9 @@ def sources_of(given: Given) -> Sources:
     check_unique([str(path.resolve()) for path in data], "data files")
     description = described(data)
     left_out: list[str] = []
-    if any(map(is_bids, data)):
+    in_bids = any(map(is_bids, data))
+    models, data = ({}, data) if in_bids else models_in(data, labelled=bool(labels))
+    if in_bids:
         refuse_unused(given, ("labels",), "images of estimates")
         data, raw, folder, left_out = runs_in(
             data, _choice(given), has_events=_are_files(given["events"])
@@ -90,15 +125,16 @@ def sources_of(given: Given) -> Sources:
         shared = {key: label_of(data[0], key) for key in ("task", "space", "res", "desc")}
         shared = {key: label for key, label in shared.items() if label != "none"}
         description = f"{spelled(shared)} in {folder.resolve().name}"
-    elif not labels and all(is_image_file(path) and not is_beta(path) for path in data):
+    elif data and not labels and all(is_image_file(path) and not is_beta(path) for path in data):
         data = selected(data, _choice(given))
     by_session = any(heading(name) in SESSION for name in given.get("predictor") or ())
     encoding = given["encoding"]
     found = (
         _labelled(data, labels, encoding)
-        if labels
+        if labels and data
         else list(_unlabelled(data, by_session, encoding))
     )
+    found += _modelled(models, labels, encoding)
     check_unique((subject.name for subject in found), "subject names")
     _refuse_others(found, given)
     _give_one_type(found)
@@ -130,7 +166,7 @@ def _refuse_others(subjects: list[Subject], given: Given) -> None:
     if not any(subject.model for subject in subjects):
         refuse_unused(given, _SPM_OPTIONS, "SPM models")
     if all(subject.labels is not None for subject in subjects):
-        refuse_unused(given, ("ignore",), "raw runs and SPM models")
+        refuse_unused(given, ("ignore",), "raw runs and first-level models")
     if not given.get("prewhiten"):
         refuse_unused(given, ("scans",), "--prewhiten")
     if not given.get("atlas"):
@@ -141,14 +177,14 @@ def _choice(given: Given) -> dict[str, list[str]]:
     """Return the labels to keep, by entity."""
     found = defaultdict(list)
     pairs = [f"{key}={label}" for key in ("subject", "task") for label in given[key] or ()]
-    for pair in [
+    for choice in [
         *pairs,
         *[f"space={given['space']}"] * bool(given["space"]),
         *(given["select"] or ()),
     ]:
-        key, _, label = pair.partition("=" if "=" in pair else "-")
+        key, _, label = choice.partition("=" if "=" in choice else "-")
         if not key or not label:
-            raise ValueError(f"--select {pair} is not ENTITY=LABEL. Write it as desc=preproc.")
+            raise ValueError(f"--select {choice} is not ENTITY=LABEL. Write it as desc=preproc.")
         # fMRIPrep's --output-spaces spells a resolution as MNI152NLin2009cAsym:res-2.
         label, *more = label.split(":")
         found[key].append(label)
@@ -176,13 +212,13 @@ def _runs_of(subjects: list[Subject], given: Given, raw: Path | None) -> list[li
 def _events(items: Sequence[Path] | None) -> Any:
     """Return the paths, or the timing files of each condition if they come as ``NAME=FILE``."""
     pairs = [str(item).partition("=") for item in items or () if not item.exists()]
-    if not (pairs := [pair for pair in pairs if pair[1] and pair[0]]):
+    if not (pairs := [own for own in pairs if own[1] and own[0]]):
         return items
     if len(pairs) < len(items or ()):
         raise ValueError("--events takes tables, or NAME=FILE for each condition, but not both.")
     found = defaultdict(list)
-    for label, (_, _, file) in zip(to_labels([pair[0] for pair in pairs]), pairs, strict=True):
-        found[label].append(Path(file))
+    for label, (_, _, file) in zip(to_labels([own[0] for own in pairs]), pairs, strict=True):
+        found[label].append(as_path(file))
     return dict(found)
 
 
@@ -229,8 +265,11 @@ def _give_one_type(subjects: list[Subject]) -> None:
 def names_of(files: Sequence[Path]) -> list[str]:
     """Name each path by its sub- and if need be ses-, or by the last part that sets it apart."""
     parts = [file.absolute().parts for file in files]
-    owners = [{k: v for part in own for k, v in entities(part).items()} for own in parts]
+    inside = ([*own_folders(file.absolute().parent), file.name] for file in files)
+    owners = [{k: v for part in own for k, v in entities(part).items()} for own in inside]
     subjects = Counter(own.get("sub") for own in owners)
+    if len(subjects) == 1 < len({identify(file).person for file in files}):
+        owners = [{} for _ in files]  # a folder above them all cannot be whose they are
     places = Counter(place for own in parts for place in enumerate(reversed(own)))
 
     def name(file: Path, steps: tuple[str, ...], own: dict[str, str]) -> str:
@@ -246,12 +285,12 @@ def names_of(files: Sequence[Path]) -> list[str]:
 
 def _unlabelled(data: list[Path], by_session: bool, encoding: str | None) -> Iterator[Subject]:
     betas, runs = defaultdict(list), defaultdict(list)
-    for path, name in zip(data, names_of(data), strict=True):
+    for path, name, person in zip(data, names_of(data), subjects_of(data), strict=True):
         refuse_design(path)
         if is_beta(path):
             betas[path.parent].append(path)
         elif is_image_file(path):
-            own = identity(path)
+            own = identity(path) | ({"sub": person} if person else {})
             keys = [key for key in ("sub", "ses")[: 1 + by_session] if key in own]
             runs[spelled({key: own[key] for key in keys}) or "subject_1"].append(path)
         elif is_model(path):
@@ -264,6 +303,17 @@ def _unlabelled(data: list[Path], by_session: bool, encoding: str | None) -> Ite
         yield from _listed(spm_labels(files, folder), name, folder)
     for label, files in runs.items():
         yield Subject(label, files)
+
+
+def _modelled(models: dict, labels: list[Path], encoding: str | None) -> Iterator[Subject]:
+    """Name the models of FSL, AFNI and GLMsingle, and give each any table of labels."""
+    places = list(models)
+    order = pair(places, labels, "--labels") if labels[1:] and places else [0] * len(places)
+    for model, name, k in zip(models.values(), names_of(places), order, strict=True):
+        if labels:
+            table = labels_of(read_labels(labels[k], encoding=encoding), name, labels[k])
+            model = model.labelled(table["condition"], table["run"])
+        yield Subject(name, model.files, model=model, tables=[labels[k]] if labels[1:] else ())
 
 
 def _listed(table: pd.DataFrame, name: str, source: Path) -> Iterator[Subject]:
@@ -286,34 +336,84 @@ def _labelled(data: list[Path], labels: list[Path], encoding: str | None) -> lis
         names_of(data),
         tables[labels[0]],
     )
+    identities = [identify("/".join(path.parts[-3:])) for path in data]
     if len(labels) == 1 and sum(counts) == len(first) and len(set(first.get("subject", ()))) < 2:
-        return [Subject(names[0] if len(data) == 1 else "subject_1", data, first)]
-    found = [Subject(name, [path]) for name, path in zip(names, data, strict=True)]
-    for s, source in enumerate(per_subject(found, labels, "labels")):
-        assert source is not None
-        table = labels_of(tables[source], names[s], source)
-        if len(table) != counts[s]:
+        name = names[0] if len(data) == 1 else "subject_1"
+        return [Subject(name, _in_order_of(first, data, counts, labels[0]), first)]
+    found = []
+    sources = (
+        [labels[k] for k in pair(data, labels, "--labels")] if labels[1:] else labels * len(data)
+    )
+    for path, name, count, source in zip(data, names, counts, sources, strict=True):
+        table = labels_of(tables[source], name, source)
+        if len(table) != count:
             raise ValueError(
-                f"{source} has {len(table)} labels, but {data[s]} has {counts[s]} volumes and all "
+                f"{source} has {len(table)} labels, but {path} has {count} volumes and all "
                 f"the images together {sum(counts)}. Give a row per volume."
             )
-        found[s] = found[s]._replace(labels=table.copy())
-    return found
+        found.append(Subject(name, [path], table.copy(), tables=[source] * bool(labels[1:])))
+    return _with_runs_joined(found, identities)
+
+
+def _in_order_of(
+    table: pd.DataFrame, data: list[Path], counts: list[int], source: Path
+) -> list[Path]:
+    """Put one subject's images in the order of the table that labels all their volumes."""
+    if "file" in table and len(table) == len(data):
+        return [data[k] for k in pair(list(table["file"]), data, "images")]
+    runs = table["run"].drop_duplicates().tolist()
+    named = len({identify(path.name).run for path in data} - {None}) == len(data)
+    if 1 < len(data) == len(runs) and (named or is_misordered(data)):
+        order = pair([f"run-{bare(run)}" for run in runs], data, "images")
+        if np.array_equal(np.repeat(runs, [counts[k] for k in order]), table["run"]):
+            return [data[k] for k in order]
+    if is_misordered(data):
+        raise ValueError(
+            f"The images come sorted as text, with 10 before 2: {listed(f.name for f in data)}. "
+            f"The rows of {source} may well follow their numbers. Name each row's image in a "
+            "column 'file', or give a pattern in quotes, which takes them by their numbers."
+        )
+    return data
+
+
+def _with_runs_joined(found: list[Subject], identities: list[Identity]) -> list[Subject]:
+    """Join the images whose names say that they are runs of one person's session."""
+    if not all(own.run for own in identities) or len(set(identities)) < len(identities):
+        return found
+    groups = defaultdict(list)
+    for subject, own in zip(found, identities, strict=True):
+        groups[own.person, own.session].append((own.run, subject))
+    sessions, joined = Counter(person for person, _ in groups), []
+    for (person, session), members in groups.items():
+        runs, own = zip(*sorted(members, key=lambda each: natural_order(each[0])), strict=True)
+        if len(own) == 1:
+            joined.append(own[0])
+            continue
+        table = pd.concat([each.labels for each in own], ignore_index=True)
+        table["run"] = runs_within(
+            np.repeat(runs, [len(each.labels) for each in own]), table["run"]
+        )
+        known = identity(own[0].files[0])
+        name = f"sub-{known.get('sub', person)}" if person else "subject_1"
+        name += f"_ses-{known.get('ses', session)}" * (sessions[person] > 1)
+        files, tables = ([x for each in own for x in getattr(each, k)] for k in ("files", "tables"))
+        joined.append(Subject(name, files, table, tables=tables))
+    return joined
 
 
 def per_subject(subjects: list[Subject], files: list[Path], option: str) -> Sequence[Path | None]:
-    """Match an option's files to the subjects: one for all, by name, or by order."""
+    """Match an option's files to the subjects: one for all, or each to its own."""
     if len(files) <= 1:
         return [next(iter(files), None)] * len(subjects)
-    by_name = dict(zip(names_of(files), files, strict=True))
-    names = [str(subject.name) for subject in subjects]
-    # A person's file serves all of that person's sessions.
-    own = [name if name in by_name else name.partition("_ses-")[0] for name in names]
-    if len(by_name) == len(files) and all(name in by_name for name in own):
-        return [by_name[name] for name in own]
-    if len(files) != len(subjects) or all(name.startswith("sub-") for name in [*names, *by_name]):
+    # A subject that is named after its one file has the folders of that file too.
+    names = [
+        s.files[0] if len(s.files) == 1 and stem(s.files[0].name) == s.name else s.name
+        for s in subjects
+    ]
+    try:
+        return [files[k] for k in pair(names, files, f"files of --{option}")]
+    except ValueError as error:
         raise ValueError(
-            f"--{option} has {len(files)} files, which do not match the subjects {listed(names)}. "
-            "Give one for all, or one for each."
-        )
-    return files
+            f"--{option} has {len(files)} files, which do not match the subjects "
+            f"{listed(s.name for s in subjects)}. Give one for all, or one for each. {error}"
+        ) from None

@@ -163,7 +163,8 @@ def population(
           hand:finger  0.00        -0.02         0.02   -0.90
     """
     chosen = as_models(models)
-    asked = Questions(picked_for(data, chosen), chosen, predictors, person, prob, run_effect, seed)
+    (study := picked_for(data, chosen)).check_distinct()
+    asked = Questions(study, chosen, predictors, person, prob, run_effect, seed)
     found, warnings = infer(asked, asked.measured())
     for warning in warnings:
         warn(warning)

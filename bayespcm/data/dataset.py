@@ -12,8 +12,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayespcm.data.checks import as_floats, as_matrix, as_symmetric, check_unique
+from bayespcm.data.copies import copies_among, refuse_copies, sketch
 from bayespcm.data.labels import Labels, encode, is_reordered, plain, positions
-from bayespcm.data.projection import diagonal_blocks
+from bayespcm.data.projection import column_space, diagonal_blocks, residual
 from bayespcm.limits import MOST_CONDITIONS, MOST_ROWS, check_limit, check_values
 from bayespcm.messages import listed, warn, warn_once
 
@@ -280,6 +281,25 @@ def has_given_channels(dataset: Dataset) -> bool:
 def run_indicator(dataset: Dataset) -> np.ndarray:
     """Return the (n_rows, n_runs) boolean matrix that assigns rows to runs."""
     return dataset._run_codes[:, None] == np.arange(len(dataset.runs))
+
+
+def run_sketches(dataset: Dataset) -> list[np.ndarray | None]:
+    """Return the `sketch` of each run, after refusing a run that is a copy of another.
+
+    In data that were made without noise, three or more runs may all be the same.
+    """
+    found = [sketch(dataset.Y[rows]) for rows in run_indicator(dataset).T]
+    named = list(zip(map(repr, dataset.runs), found, strict=True))
+    if any(copies_among(named)) and (len(found) == 2 or not _is_noise_free(dataset)):
+        owner = "" if dataset.name is None else f" of subject {dataset.name!r}:"
+        refuse_copies(named, f"runs{owner}")
+    return found
+
+
+def _is_noise_free(dataset: Dataset) -> bool:
+    X = np.hstack([dataset.design, fixed_effects(dataset, "fixed")])
+    left = residual(dataset.Y, column_space(X))
+    return bool(np.abs(left).max() <= 1e-6 * np.abs(dataset.Y).max())
 
 
 def run_lags(dataset: Dataset) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.labels import plain
+from bayespcm.data.pairing import runs_within
 from bayespcm.messages import listed
 
 # In order of preference; the names in one group are equally likely.
@@ -48,6 +49,9 @@ def _dataset(item: Any, name: Hashable, number: int) -> Dataset:
     descriptors = item.obs_descriptors or {}
     condition = _descriptor(descriptors, _CONDITION, "condition", name)
     run = _descriptor(descriptors, _RUN, "run", name)
+    sessions = (x for key, x in descriptors.items() if str(key).lower() in ("session", "sessions"))
+    if np.ndim(run) == 1 and (session := next(sessions, run)) is not run:
+        run = runs_within(session, run)
     if np.ndim(condition) == 2 and np.shape(condition)[1] > 1:
         return Dataset(item.measurements, design=condition, run=run, name=name)
     return Dataset(item.measurements, condition=condition, run=run, name=name)

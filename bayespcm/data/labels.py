@@ -123,6 +123,23 @@ def positions(wanted: Sequence[Hashable], available: Sequence[Hashable]) -> list
     return [exact.get(label, as_read.get(number_or_text(label))) for label in wanted]
 
 
+def is_numbered(index: pd.Index) -> bool:
+    """Say whether an index holds only the row numbers that pandas gives by default."""
+    return isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+
+
+def check_not_shifted(conditions: Sequence[Hashable], n_rows: int, what: str) -> None:
+    """Refuse to take default row numbers for conditions that may well be counted from 1."""
+    places = positions(conditions, range(n_rows))
+    if None not in places and 0 not in places:
+        raise ValueError(
+            f"{what} has {n_rows} rows with only the default numbers 0 to {n_rows - 1}, and the "
+            f"data have the conditions {listed(conditions)}. Row numbers are no labels, so each "
+            "condition might get its neighbour's row. Label the rows by condition; for "
+            "`factorial`, in a column 'condition'."
+        )
+
+
 def align_square(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     """Put the columns of a labelled square matrix in the order of its rows."""
     rows, columns = ([plain(label) for label in axis] for axis in frame.axes)

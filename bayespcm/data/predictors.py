@@ -8,10 +8,14 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from bayespcm.data.checks import as_matrix, check_unique
-from bayespcm.data.labels import plain, positions, warn_alike
+from bayespcm.data.labels import as_index, is_numbered, plain, positions, warn_alike
+from bayespcm.data.pairing import identify, match, people_of
 from bayespcm.data.prewhitening import in_given_units
 from bayespcm.data.study import Study
 from bayespcm.messages import listed, warn
+
+# Predictors whose numbers are nearly always codes.
+_KINDS = ("group", "cohort", "site", "diagnosis", "arm", "scanner", "sex", "gender", "genotype")
 
 
 def predictor_table(predictors: Any, study: Study) -> pd.DataFrame:
@@ -30,6 +34,12 @@ def predictor_table(predictors: Any, study: Study) -> pd.DataFrame:
                 f"The predictor {label!r} has missing values or never varies. {remedy}"
             )
         warn_alike(column, f"The predictor {label!r}: the")
+        if str(label).lower() in _KINDS and is_numeric_dtype(column) and column.nunique() > 2:
+            warn(
+                f"The predictor {label!r} holds numbers, so its effect is a slope along them. If "
+                "they stand for groups, give them as text, or list their Levels in "
+                "participants.json."
+            )
     numeric = pd.get_dummies(table.infer_objects(), prefix_sep=": ", dtype=float, drop_first=True)
     values = as_matrix(numeric, "The table of predictors")
     standard = (values - values.mean(axis=0)) / values.std(axis=0)
@@ -65,9 +75,9 @@ def groups_of(predictors: Any, study: Study) -> dict[tuple, np.ndarray]:
 
 
 def person_codes(person: Any, study: Study) -> np.ndarray:
-    """Number the people from 0. Without labels, each dataset is a person of its own."""
+    """Number the people from 0. Without labels, the datasets' names say whose they are."""
     if person is None:
-        return np.arange(len(study.names))
+        return pd.factorize(as_index(people_of(study.names), "person"))[0]
     given = pd.Series(person) if isinstance(person, Mapping) else person
     labels = _by_subject({"person": given}, study, "labels in `person`")["person"]
     if labels.isna().any():
@@ -75,10 +85,6 @@ def person_codes(person: Any, study: Study) -> np.ndarray:
             f"`person` is missing for subject {listed(labels.index[labels.isna()])}. Fill it in."
         )
     return pd.factorize(labels.map(plain))[0]
-
-
-def _bare(name: object) -> str:
-    return str(name).removeprefix("sub-")
 
 
 def _by_subject(given: Any, study: Study, what: str) -> pd.DataFrame:
@@ -90,22 +96,34 @@ def _by_subject(given: Any, study: Study, what: str) -> pd.DataFrame:
         raise ValueError(f"The {what} do not form a table ({error}). {remedy}") from None
     if named := [column for column in ("subject", "participant_id") if column in table]:
         table = table.set_index(named[0]).drop(columns=named[1:])
-    order = positions(study.names, [plain(label) for label in table.index])
-    if None in order and not isinstance(table.index, pd.RangeIndex):
-        order = positions(*([_bare(x) for x in own] for own in (study.names, table.index)))
     if table.columns.empty:
         return table
-    if isinstance(table.index, pd.RangeIndex) and (None in order or isinstance(given, Mapping)):
-        if len(table) == len(order):
-            order = list(range(len(table)))
-        elif None in order:
+    labels, count = [plain(label) for label in table.index], len(study.names)
+    # Datasets without a name can be found only under the one that they got by default.
+    unnamed = any(dataset.name is None for dataset in study.datasets)
+    order = (positions if unnamed else match)(study.names, labels)
+    # The numbers that pandas gives rows are no names, also after the rows were sorted.
+    numbered = table.index.name is None and set(labels) == set(range(len(labels)))
+    if numbered and len(table) != count:
+        raise ValueError(
+            f"The {what} have {len(table)} rows, but there are {count} datasets. {remedy}"
+        )
+    if is_numbered(table.index) and not named:
+        if set(study.names) == set(labels) and order != labels and not isinstance(given, Mapping):
             raise ValueError(
-                f"The {what} have {len(table)} rows, but there are {len(order)} datasets. {remedy}"
+                f"The {what} have only row numbers, and the datasets are named "
+                f"{listed(study.names)}, so order and number disagree. Add a column 'subject', or "
+                "pass a dict of lists."
             )
+        order = list(range(count))
+    elif None in order:  # a row per person serves all of that person's sessions
+        people = [identify(name).person or name for name in study.names]
+        by_person = match(people, labels) if len(set(people_of(study.names))) < count else order
+        order = order if None in by_person else by_person
     if None in order:
         missing = (name for name, i in zip(study.names, order, strict=True) if i is None)
-        unnamed = " Name the datasets with `name=`." * (study.datasets[0].name is None)
-        raise ValueError(f"The {what} lack subject {listed(missing)}. {remedy}{unnamed}")
+        remedy += " Name the datasets with `name=`." * unnamed
+        raise ValueError(f"The {what} lack subject {listed(missing)}. {remedy}")
     check_unique(table.index, f"subjects in the {what}")
     table = table.iloc[order].set_axis(study.index)
     for label in table.select_dtypes("category"):

@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from bayespcm.data.checks import check_unique, one_or_many
-from bayespcm.data.dataset import Dataset, derived, was_reordered, with_design
+from bayespcm.data.copies import copies_among, refuse_copies
+from bayespcm.data.dataset import Dataset, derived, run_sketches, was_reordered, with_design
 from bayespcm.data.foreign import convert, is_foreign
 from bayespcm.data.labels import Labels, as_index, in_order
 
@@ -44,11 +45,24 @@ class Study:
             for i, dataset in enumerate(datasets, start=1)
         )
         check_unique(names, "subject names")
+        for dataset in datasets:
+            derived(dataset, run_sketches)
         seen = dict.fromkeys(label for dataset in datasets for label in dataset.conditions)
         by_label = all(dataset._from_labels for dataset in datasets)
         conditions = in_order(seen) if by_label else tuple(seen)
         reordered = by_label and any(derived(dataset, was_reordered) for dataset in datasets)
         return cls(datasets, names, conditions, tuple(range(len(names))), len(names), reordered)
+
+    def check_distinct(self) -> None:
+        """Refuse subjects that share a run, where an analysis takes them as independent."""
+        sketches = [
+            ((s, f"{name!r} (run {run!r})"), own)
+            for s, (name, dataset) in enumerate(zip(self.names, self.datasets, strict=True))
+            for run, own in zip(dataset.runs, derived(dataset, run_sketches), strict=True)
+        ]
+        # Runs of one subject that are all the same have no noise to share.
+        free = {s for (s, _), (other, _) in copies_among(sketches) if s == other}
+        refuse_copies(((name, own) for (s, name), own in sketches if s not in free), "subjects")
 
     def parts_of(self, s: int, parts: Sequence[Dataset]) -> "Study":
         """Return a study of datasets that were cut from subject `s`."""

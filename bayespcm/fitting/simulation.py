@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from bayespcm.data.checks import as_symmetric
 from bayespcm.data.dataset import Dataset, run_indicator
+from bayespcm.limits import check_draws, check_values
 from bayespcm.messages import check_count, one_call
 from bayespcm.models.base import Model, one_model, study_for
 
@@ -83,6 +84,9 @@ def simulate(
     if condition is None and design is None:
         raise ValueError("Give `condition` (a label per row) or `design` (a matrix).")
     n_rows = len(design if condition is None else condition)  # type: ignore[arg-type]
+    check_draws("n_subjects", n_subjects)
+    remedy = "Simulate fewer subjects or channels."
+    check_values((n_subjects, n_rows, n_channels), "The simulation", remedy)
     layout = Dataset(np.arange(1.0, n_rows + 1)[:, None], **given)
     study = study_for([layout] * n_subjects, [model := one_model(model)])
     G = model._second_moment(params, study)

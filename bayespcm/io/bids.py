@@ -10,8 +10,11 @@ from functools import lru_cache
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
-from bayespcm.files import natural_order, unreadable_as
+from bayespcm.data.pairing import identify
+from bayespcm.files import as_path, natural_order, unreadable_as
 from bayespcm.messages import listed
 
 # The entities that tell one acquisition from another, and those that tell its versions apart.
@@ -52,10 +55,38 @@ def _normal(key: str, label: str) -> str:
 
 def identity(path: Any) -> dict[str, str]:
     """Return which acquisition a file belongs to. Its folders may give the subject and session."""
-    folders = Path(os.path.abspath(path)).parts[:-1] if is_path(path) else ()
+    folders = own_folders(Path(os.path.abspath(path)).parent) if is_path(path) else ()
     found = {k: v for part in folders for k, v in _parsed(part) if k in ("sub", "ses")}
     found |= entities(path)
     return {key: found[key] for key in IDENTITY if key in found}
+
+
+def own_folders(folder: Path) -> list[str]:
+    """Return the names of a folder and those above it, from the first that lies inside its study.
+
+    The study is the nearest folder that has a description or holds other subjects, whatever it is
+    called itself.
+    """
+    chain = [folder, *folder.parents]
+    named = [k for k, each in enumerate(chain) if {"sub", "ses"} & entities(each.name).keys()]
+    for k, each in enumerate(chain[: named[-1] + 1] if named else ()):
+        own = entities(each.name).get("sub")
+        inner = [entities(chain[j].name).get("sub") for j in named if j < k]
+        inner += [entities(x.name).get("sub") for x in each.glob("sub-*/")] if own else []
+        if (each / DESCRIPTION).is_file() or (own and set(inner) - {own, None}):
+            return [above.name for above in chain[:k]][::-1]
+    return [each.name for each in chain[::-1]]
+
+
+def subjects_of(runs: Sequence) -> list[str | None]:
+    """Return whose each run is: by its ``sub-``, or by names like ``s01_run2`` if those differ."""
+    found = [identity(run).get("sub") for run in runs]
+    # Only with a run beside it is s1 a subject, and not SPM's first session or smoothed image.
+    loose = [identify("/".join(Path(run).parts[-3:])) for run in runs if is_path(run)]
+    named = len(loose) == len(runs) and all(own.person and own.run for own in loose)
+    if named and len(set(found)) == 1 < len({own.person for own in loose}):
+        return [own.person for own in loose]
+    return found
 
 
 def suffix(path: Path) -> str:
@@ -70,7 +101,7 @@ def spelled(found: Mapping[str, str]) -> str:
 
 def expand(source: Any) -> list[Path]:
     """Return the files that a pattern with ``*`` matches, in natural order, or the path itself."""
-    path = Path(source).expanduser()
+    path = as_path(source)
     if path.is_symlink() and not path.exists():
         raise FileNotFoundError(
             f"{path} is a link to a file that is not there. In a DataLad dataset, fetch it with "
@@ -227,7 +258,10 @@ def raw_dataset(top: Path) -> Path | None:
     top = Path(os.path.abspath(top))
     above = next((f.parent for f in (top, *top.parents[:3]) if f.name == "derivatives"), None)
     links = read_json(top / DESCRIPTION).get("DatasetLinks")
-    linked = [top / str(links["raw"])] if isinstance(links, dict) and "raw" in links else []
+    link = str(links["raw"]) if isinstance(links, dict) and "raw" in links else None
+    if link and link.startswith("file:"):
+        link = url2pathname(urlsplit(link).path)
+    linked = [top / link] if link else []
     near = [above, above / "rawdata", above / "sourcedata/raw"] if above else []
     folders = [*near, *linked, top / "sourcedata/raw"]
     return next((f for f in folders if any(f.glob("sub-*")) and f != top), above)

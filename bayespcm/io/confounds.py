@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespcm.files import FileName
+from bayespcm.files import FileName, as_path
 from bayespcm.io.bids import is_path
 from bayespcm.io.events import refuse_design
 from bayespcm.io.frames import Cells, is_measurement
@@ -58,7 +58,7 @@ def read_confounds(
     >>> bp.io.read_confounds("rp_run1.txt").shape
     (120, 6)
     """
-    file = Path(path)
+    file = as_path(path)
     refuse_design(file)
     table = _cells(read_rows(file, encoding=encoding), file)
     header, chosen = table.header, table.named()

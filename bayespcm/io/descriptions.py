@@ -1,24 +1,44 @@
 """Tables that describe conditions, by factors or features, and people, as BIDS participants do."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
-from bayespcm.data.labels import as_index, positions, warn_alike
-from bayespcm.io.bids import entities
+from bayespcm.data.labels import as_index, plain, positions, warn_alike
+from bayespcm.data.pairing import bare, identify, match, people_of, sessions_of
+from bayespcm.files import as_path
+from bayespcm.io.bids import read_json
 from bayespcm.io.frames import INDEX_HEADINGS, read_frame
-from bayespcm.io.header import header_and_rows, key
+from bayespcm.io.header import SESSION, header_and_rows, key
 from bayespcm.io.text import Row, is_number, read_rows, to_labels, to_numbers
 from bayespcm.messages import listed, warn
 
-SESSION = ("session", "session_id")
 _ID, _DATASET = "participant_id", "subject"
-_LABEL_HEADINGS = ("condition", *INDEX_HEADINGS)
+# The headings of a column that names the rows, if it has another value in each.
+_NAMES = (
+    "cond",
+    "stimulus",
+    "stim",
+    "image",
+    "item",
+    "object",
+    "trial_type",
+    "label",
+    "name",
+    "id",
+)
+_NAMING = {
+    f"{name}{end}"
+    for name in ("condition", *_NAMES)
+    for end in ("", "s", "_id", "id", "_number", "_name")
+}
+_LABEL_HEADINGS = ("stimuli", *_NAMING, *INDEX_HEADINGS)
 _MOST_CROSSED = 6
 
 
@@ -104,11 +124,27 @@ def _layout(header: list[str], rows: list[Row], first: bool) -> tuple[pd.Index |
     """Return the conditions' labels, if the table has any, and its other columns."""
     keys = list(map(key, header))
     indexed = keys[0] in INDEX_HEADINGS
-    place = keys.index("condition") if "condition" in keys else 0 if indexed or first else None
-    columns = [j for j, name in enumerate(header) if name and j != place and (j or not indexed)]
+    naming = [
+        j
+        for j, name in enumerate(keys)
+        if name in (*_NAMING, "stimuli") and len({row.cells[j] for row in rows}) == len(rows)
+    ] * (len(keys) > 1)
+    place = (
+        keys.index("condition")
+        if "condition" in keys
+        else next(iter(naming), 0 if indexed or first else None)
+    )
+    columns = [
+        j
+        for j, name in enumerate(header)
+        if name and j not in (place, *naming) and (j or not indexed)
+    ]
     if place is None:
         return None, columns
-    return as_index(to_labels([row.cells[place] for row in rows]), "condition"), columns
+    labels = to_labels([row.cells[place] for row in rows])
+    if keys[place] in INDEX_HEADINGS and labels == list(range(len(rows))):
+        return pd.RangeIndex(len(rows), name="condition"), columns  # as pandas numbers its rows
+    return as_index(labels, "condition"), columns
 
 
 def read_participants(
@@ -123,11 +159,11 @@ def read_participants(
     Datasets named as ``sub-01_ses-pre`` say themselves whose they are, and which session.
     """
     index = as_index(names, "subject")
-    person = pd.Series([_entity(name, "sub") or name for name in names], index)
-    sessions = [_entity(name, "ses") for name in names]
+    person, sessions = pd.Series(people_of(names), index), sessions_of(names)
     known = pd.DataFrame({"session": sessions} if all(sessions) else {}, index)
     if path is not None:
-        table = read_frame(path, (_ID,), (_ID, _DATASET, *SESSION), encoding=encoding)
+        path = as_path(path)
+        table = read_frame(path, (_ID,), (_ID, _DATASET, *SESSION[:2]), encoding=encoding)
         rows = table.iloc[_rows_of(table, names, sessions, path)].set_axis(index)
         person, known = rows[_ID], rows.join(known.drop(columns=rows.columns, errors="ignore"))
     headings = {key(column): column for column in known}
@@ -138,7 +174,21 @@ def read_participants(
             else f"--predictor {unknown[0]} needs --participants, a table with that column."
         )
     chosen = known[list(dict.fromkeys(headings[key(name)] for name in predictors))]
-    return chosen.apply(_typed, path=path), person
+    chosen = chosen.apply(_typed, path=path)
+    described = {} if path is None else read_json(path.with_suffix(".json"))
+    for name, entry in described.items():
+        levels = entry.get("Levels") if isinstance(entry, dict) else None
+        if isinstance(levels, dict) and (column := headings.get(key(name))) in chosen:
+            chosen[column] = _as_groups(chosen[column], list(levels))
+    return chosen, person
+
+
+def _as_groups(column: pd.Series, levels: list[str]) -> pd.Series:
+    """Take numbers for the names of groups, if the table's description lists each as a level."""
+    places = positions([plain(value) for value in column.dropna()], levels)
+    if None in places or not is_numeric_dtype(column):
+        return column
+    return column.map(dict(zip(column.dropna(), (levels[k or 0] for k in places), strict=True)))
 
 
 def _typed(column: pd.Series, path: Path | None) -> pd.Series:
@@ -155,36 +205,36 @@ def _typed(column: pd.Series, path: Path | None) -> pd.Series:
     return column
 
 
-def _entity(name: Hashable, entity: str) -> str | None:
-    """A dataset's name may hold folders and a file, as in ``sub-01/study:ses-pre``."""
-    label = entities(re.sub(r"[^\w+-]", "_", str(name))).get(entity)
-    return label and f"{entity}-{label}"
-
-
-def _bare(label: Hashable) -> str:
-    return re.sub(r"^(sub-|ses-|subject_)", "", str(label))
-
-
 def _rows_of(table: pd.DataFrame, names: Sequence, sessions: list, path: Path) -> list[int]:
     """Find each dataset's row: by the column `subject`, or by its person and session."""
 
-    def matches(wanted: Hashable, column: str) -> np.ndarray:
-        labels = list(map(_bare, table[column]))
-        place = positions([_bare(wanted)], labels)[0]
-        return np.array(labels) == (None if place is None else labels[place])
+    def rows_with(wanted: Sequence, column: str) -> list[list[int]]:
+        groups: dict[Hashable, list[int]] = defaultdict(list)
+        for row, label in enumerate(table.get(column, ())):
+            groups[plain(label)].append(row)
+        distinct, members = list(dict.fromkeys(wanted)), list(groups.values())
+        places = dict(zip(distinct, match(distinct, list(groups)), strict=True))
+        return [[] if (k := places[each]) is None else members[k] for each in wanted]
 
-    found, by_session = [], next((column for column in SESSION if column in table), None)
-    for name, session in zip(names, sessions, strict=True):
-        rows = matches(name, _DATASET) if _DATASET in table else np.zeros(len(table), bool)
-        if not rows.any():
-            rows = matches(_entity(name, "sub") or name, _ID)
+    # A name may hold more than its person: a file, a session, or a word such as betas.
+    default = all(re.fullmatch(r"(.*:)?subject_\d+", str(name)) for name in names)
+    shorter = [str(name).rpartition(":")[2] for name in names], [identify(n).person for n in names]
+    people = [names, *(() if default else shorter)]
+    by_session = next(
+        (table[column].map(bare).tolist() for column in SESSION if column in table), None
+    )
+    found, by_name = [], rows_with(names, _DATASET)
+    by_person = zip(*(rows_with(each, _ID) for each in people), strict=True)
+    for name, session, rows, others in zip(names, sessions, by_name, by_person, strict=True):
+        if not rows:
+            rows = next(filter(None, others), [])
             if by_session and session:
-                rows &= matches(session, by_session)
-        if rows.sum() != 1:
+                rows = [row for row in rows if by_session[row].lower() == bare(session).lower()]
+        if len(rows) != 1:
             raise ValueError(
-                f"{path} has {rows.sum() or 'no'} rows for the dataset {name!r}; its participants "
+                f"{path} has {len(rows) or 'no'} rows for the dataset {name!r}; its participants "
                 f"are {listed(table[_ID].unique())}. Give each dataset one row. If the names "
                 f"differ, add a column {_DATASET!r} with those of the datasets: {listed(names)}."
             )
-        found.append(int(rows.argmax()))
+        found.append(rows[0])
     return found

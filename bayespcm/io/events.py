@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayespcm.files import as_path
 from bayespcm.io.bids import all_of
 from bayespcm.io.frames import cells_of, is_measurement, typed
 from bayespcm.io.header import key
@@ -90,7 +91,7 @@ def read_events(
         runs = read_timing({label: all_of(files) for label, files in path.items()}, tr, encoding)
         table = joined(runs)
     else:
-        (table,) = read_tables([Path(path)], CONDITION, encoding, tr)
+        (table,) = read_tables([as_path(path)], CONDITION, encoding, tr)
     return with_durations([table], duration)[0]
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pooch
 
-from bayespcm.files import FileName
+from bayespcm.files import FileName, as_path
 from bayespcm.messages import check_choice
 
 _GITHUB = "https://raw.githubusercontent.com"
@@ -109,7 +109,7 @@ def fetch_example(name: str, *, folder: FileName | None = None, mirror: str | No
 
 def _fetch(example: Example, folder: FileName, mirror: str | None) -> Path:
     source, path, sha256, name = example
-    target = Path(folder, path)
+    target = as_path(folder) / path
     url = f"{source}/{name or target.name}" if mirror is None else f"{mirror.rstrip('/')}/{path}"
     if target.exists() and pooch.file_hash(str(target)) != sha256:
         raise ValueError(f"{target} is not the published file. Move it away to download that.")

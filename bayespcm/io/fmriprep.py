@@ -146,7 +146,7 @@ def _datasets(folders: Sequence[Path]) -> tuple[list[Path], Path | None]:
 def _top(folder: Path) -> Path:
     """Return the dataset that a subject's or session's folder is part of, or the folder itself."""
     top = Path(os.path.abspath(folder))
-    while bids.LEVEL.fullmatch(top.name):
+    while bids.LEVEL.fullmatch(top.name) and bids.own_folders(top):
         top = top.parent
     return top
 
@@ -179,8 +179,9 @@ def _pipelines(top: Path) -> list[Path]:
     """Return the derived datasets with runs. Older fMRIPrep writes one folder further down."""
     inner = [top / "derivatives", *top.glob("derivatives/*"), *top.glob("derivatives/*/fmriprep")]
     # A study may keep its raw data in rawdata/ or sourcedata/, next to derivatives/.
-    if top.name == "rawdata":
-        inner += top.parent.glob("derivatives/*")
+    if top.name in ("rawdata", "sourcedata") or top.parent.name == "sourcedata":
+        study = top.parents[top.parent.name == "sourcedata"]
+        inner += [*study.glob("derivatives/*"), *study.glob("derivatives/*/fmriprep")]
     named = (f for f in [*inner, top / "fmriprep"] if not re.match(r"\.|sub-", f.name))
     return sorted(folder for folder in named if folder.is_dir() and _has_runs(folder))
 

@@ -7,6 +7,8 @@ from pathlib import Path
 from bayespcm.io.text import Row
 from bayespcm.messages import listed
 
+SESSION = ("session", "session_id", "ses", "sess", "session_number", "day", "visit")
+
 
 def key(name: str) -> str:
     """Return a heading without its letter case, and with one spelling of its separators."""

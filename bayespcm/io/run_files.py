@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.brain.images import Volume, open_image
+from bayespcm.data.checks import check_unique
+from bayespcm.data.pairing import identify, is_misordered, pair
 from bayespcm.io import bids
 from bayespcm.io.bids import Finder, all_of, identity, is_path
 from bayespcm.io.confounds import FMRIPREP_CONFOUNDS, read_confounds, side_by_side
@@ -57,6 +59,7 @@ def find_runs(
     finder, found = Finder(raw or given_events.folder), []
     with one_call():
         for runs in subjects:
+            check_unique([str(run.resolve()) for run in runs if is_path(run)], "files of runs")
             bids.refuse_versions(runs)
             tables = [] if timed else _events_of(runs, given_events, finder, raw is not None)
             sizes, times = zip(*(_timing(r, finder, tr, slice_time_ref) for r in runs), strict=True)
@@ -146,14 +149,34 @@ def _events_of(runs: Sequence, given: _Given, finder: Finder, raw_first: bool) -
         found = [bids.best_match(run, given.near(run), "events") for run in runs]
     else:
         found = [item for pattern in given.in_order(runs) for item in pattern]
-        if len(found) != len(runs):
-            raise ValueError(
-                f"There are {len(runs)} runs but {len(found)} tables of events. Give one per run, "
-                "in the same order, or name them as BIDS does. Timing files of FSL or AFNI go with "
-                "their conditions: events={'face': FILE, ...}, or --events face=FILE."
-            )
+        remedy = (
+            "Give one per run, named after it. Timing files of FSL or AFNI go with their "
+            "conditions: events={'face': FILE, ...}, or --events face=FILE."
+        )
+        found = [found[k] for k in _paired(runs, found, "tables of events", remedy)]
     _refuse_unmatched(runs, found, "events")
     return found
+
+
+def _paired(runs: Sequence, given: Sequence, what: str, remedy: str) -> list[int]:
+    """Return the place of each run's own among some files or tables."""
+    if len(given) < len(runs) or (len(given) > len(runs) and not all(map(is_path, given))):
+        raise ValueError(f"There are {len(runs)} runs but {len(given)} {what}. {remedy}")
+    try:
+        return pair(runs, given, what)
+    except ValueError as error:
+        count = f"There are {len(runs)} runs but {len(given)} {what}. {remedy} "
+        raise ValueError(count * (len(given) > len(runs)) + str(error)) from None
+
+
+def _check_order(runs: Sequence, what: str) -> None:
+    """Refuse to deal out the parts of one file to runs that a shell has put in another order."""
+    if is_misordered(runs):
+        raise ValueError(
+            f"{what} holds all runs one after the other, but the runs come sorted as text, with 10 "
+            f"before 2: {listed(run.name for run in runs)}. Give them in the order of that file. "
+            "A pattern in quotes, such as 'run*.nii', takes them by their numbers."
+        )
 
 
 def _inherited_events(run: Any, finder: Finder, raw_first: bool) -> Path | None:
@@ -203,6 +226,10 @@ def _from_timing_files(
         if given.matches_names_of(runs) and all("run" in identity(file) for file in own):
             own = [bids.best_match(run, given.near(run), f"timing of {label!r}") for run in runs]
             _refuse_unmatched(runs, own, f"the timing of {label!r}")
+        elif len(own) >= len(runs):
+            own = [own[k] for k in _paired(runs, own, f"timing files of {label!r}", "")]
+        else:
+            _check_order(runs, f"The timing file of {label!r}")
         files[label] = own
     sources = [[own[i % len(own)] for own in files.values()] for i in range(len(runs))]
     return read_timing(files, tr, encoding, len(runs)), sources
@@ -241,8 +268,8 @@ def _confounds_of(
         # One file that fits several runs holds them one after the other.
         if len(runs) == 1 or len({tuple(own) for own in named}) > 1:
             return [list(map(read, own)) for own in named]
-        return _dealt([list(map(read, named[0]))], sizes)
-    return _dealt([list(map(read, pattern)) for pattern in given.in_order(runs)], sizes)
+        return _dealt([list(map(read, named[0]))], runs, sizes)
+    return _dealt([list(map(read, pattern)) for pattern in given.in_order(runs)], runs, sizes)
 
 
 def _confounds_beside(run: Any, finder: Finder) -> Path | None:
@@ -258,39 +285,38 @@ def _of_each_kind(run: Any, files: list[Path]) -> list[Path]:
     return [best for own in kinds.values() if (best := bids.best_match(run, own, "confounds"))]
 
 
-def _dealt(patterns: list[list[tuple]], sizes: Sequence[int]) -> list[list[tuple]]:
-    """Deal tables out to the runs in order. One with the scans of all runs, as AFNI's, is cut."""
+def _dealt(patterns: list[list[tuple]], runs: Sequence, sizes: Sequence[int]) -> list[list[tuple]]:
+    """Deal tables out to the runs. One with the scans of all runs, as AFNI's, is cut."""
     count, starts, sets = len(sizes), np.cumsum([0, *sizes]), []
     rest: dict[bool, list] = defaultdict(list)
+    whole: list[list] = []
     for pattern in patterns:
         loose: dict[bool, list] = defaultdict(list)
         for source, table in pattern:
             if is_path(source) and len(table) == starts[-1]:
+                _check_order(runs, str(source))
                 sets.append([(source, table[starts[i] : starts[i + 1]]) for i in range(count)])
             else:
                 loose[is_path(source) and list(table) == [CENSOR]].append((source, table))
         for kind, own in loose.items():
-            if len(own) == count:
-                sets.append(own)
+            if len(own) >= count:
+                whole.append(own)
             else:
                 rest[kind] += own
-    for own in rest.values():
-        if len(own) != count:
-            raise ValueError(
-                f"There are {count} runs but {len(own)} tables of confounds. Give one per run, in "
-                f"the same order or named as BIDS does, or one with the {starts[-1]} scans of all "
-                "runs. Give several kinds as a pattern each."
-            )
-    return [
-        [each for each in own if each[1] is not None]
-        for own in zip(*sets, *rest.values(), strict=True)
-    ]
+    remedy = (
+        f"Give one per run, named after it, or one with the {starts[-1]} scans of all runs. Give "
+        "several kinds as a pattern each."
+    )
+    for own in (*whole, *rest.values()):
+        names = [source for source, _ in own]
+        sets.append([own[k] for k in _paired(runs, names, "tables of confounds", remedy)])
+    return [[each for each in own if each[1] is not None] for own in zip(*sets, strict=True)]
 
 
 def _names(runs: Sequence) -> list[Hashable]:
-    labels = [identity(run).get("run", "") for run in runs]
-    if len(set(labels)) == len(runs) and all(label.isdigit() for label in labels):
-        return [int(label) for label in labels]
+    labels = [identity(run).get("run") or (is_path(run) and identify(run.name).run) for run in runs]
+    if len(set(labels)) == len(runs) and all(str(label).isdigit() for label in labels):
+        return [int(str(label)) for label in labels]
     return list(range(1, len(runs) + 1))
 
 

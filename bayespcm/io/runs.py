@@ -10,7 +10,8 @@ import numpy as np
 
 from bayespcm.brain.images import as_sources, stem
 from bayespcm.brain.regions import Regions
-from bayespcm.io.bids import all_of, identity, is_path, selected, spelled
+from bayespcm.data.copies import refuse_copies, sketch
+from bayespcm.io.bids import all_of, identity, is_path, selected, spelled, subjects_of
 from bayespcm.io.fmriprep import runs_in
 from bayespcm.io.run_files import Run, find_runs
 from bayespcm.item.design import Schedule
@@ -118,7 +119,7 @@ def read_runs(
         sources, raw, *_ = runs_in(sources, select, has_events=events is not None)
     else:
         sources = selected(sources, select)
-    if len(subjects := sorted({identity(run).get("sub", "none") for run in sources})) > 1:
+    if len(subjects := sorted({subject or "none" for subject in subjects_of(sources)})) > 1:
         raise ValueError(
             f"The runs are of the subjects {listed(subjects)}. Read each in turn, as with "
             f"select={{'sub': {subjects[0]!r}}}."
@@ -148,7 +149,7 @@ def estimate_runs(
     **options: Any,
 ) -> list[Trials]:
     """Read the voxels of each run in turn, and estimate its trials."""
-    found, samples, fitted = [], [], {}
+    found, samples, fitted, sketches = [], [], {}, []
     earlier: dict[tuple, list] = defaultdict(list)
     if isinstance(hrf, str) and hrf == "fit":
         with collected_warnings():  # the second reading gives the same ones
@@ -156,6 +157,7 @@ def estimate_runs(
         hrf = fitted["response"] = _naming(runs, response_of, *zip(*each, strict=True))
     for run in with_progress(runs, "Runs"):
         Y = regions.values(run.bold)
+        sketches.append((run.bold if is_path(run.bold) else run.name, sketch(Y)))
         if is_path(run.bold):
             _check_separate(run.bold, Y, earlier[spelled(identity(run.bold)), len(Y)])
         trials = estimate_trials(
@@ -166,6 +168,9 @@ def estimate_runs(
         found.append(trials)
         if check_timing and not isinstance(hrf, Response) and len(Y) <= _MOST_CHECKED_SCANS:
             samples.append(_sample(run, Y, options))
+    # Estimates that are all the same can still be looked at. Every analysis refuses them.
+    if len(runs) < 3 or any(not np.array_equal(x.patterns, found[0].patterns) for x in found):
+        refuse_copies(sketches, "runs")
     if samples:
         _naming(runs, check_responses, *zip(*samples, strict=True), hrf)
     return found

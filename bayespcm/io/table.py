@@ -7,7 +7,8 @@ import numpy as np
 
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.labels import warn_alike
-from bayespcm.io.header import header_and_rows, key
+from bayespcm.data.pairing import runs_within
+from bayespcm.io.header import SESSION, header_and_rows, key
 from bayespcm.io.text import Row, is_missing, is_number, read_rows, to_labels, to_numbers
 from bayespcm.messages import listed, warn
 
@@ -16,11 +17,13 @@ _LABELS = ("subject", "run", "condition")
 _DESCRIPTIONS = {
     *("trial", "trial_number", "trial_id", "trial_index", "trial_type", "onset", "duration"),
     *("time", "response_time", "rt", "block", "repetition", "index", "level_0", "row", "id"),
+    *("stimulus", "stimulus_id", "stim", "image", "image_id", "item", "position", "accuracy"),
+    *SESSION,
 }
 # These would split the rows in a way that the reader cannot guess.
 _GROUPINGS = {
     *("participant", "participantid", "subjectid", "subj", "subjid", "sub", "sn", "pid"),
-    *("patient", "animal", "session", "roi", "region"),
+    *("patient", "animal", "roi", "region"),
 }
 # These mark a table with a row per channel.
 _LONG_FORMAT = {"voxel", "voxelid", "vertex", "channel", "sensor", "electrode", "neuron", "unit"}
@@ -33,6 +36,8 @@ def read_table(path: Path, encoding: str | None) -> list[Dataset]:
     header, rows = header_and_rows(read_rows(path, encoding=encoding), ("run", "condition"), path)
     keys = [key(name) for name in header]
     labels = {name: _labels(rows, keys, name, path) for name in _LABELS if name in keys}
+    sessions = next((_labels(rows, keys, name, path) for name in SESSION if name in keys), None)
+    labels["run"] = runs_within(sessions, labels["run"], labels.get("subject"))
     channels = _channel_columns(header, rows, labels, path)
     names = [repr(header[j]) for j in channels]
     values = to_numbers([Row(r.line, [r.cells[j] for j in channels]) for r in rows], names, path)

@@ -10,10 +10,12 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from bayespcm.data.checks import as_matrix, as_symmetric, check_unique, one_or_many
+from bayespcm.data.copies import refuse_copies, sketch
 from bayespcm.data.labels import as_index, plain
 from bayespcm.display import Headlined, Summary, Table
 from bayespcm.item.design import run_name
 from bayespcm.item.events import CONDITION, as_table, transformation
+from bayespcm.limits import check_values
 from bayespcm.messages import check_choice, listed
 
 METHODS = ("lsa", "lss", "condition")
@@ -148,8 +150,8 @@ class Runs:
                 raise ValueError(
                     f"The runs have different {what}: {listed(values)}. Estimate them alike."
                 )
-        if len({run.patterns.tobytes() for run in self.each}) < len(self.each):
-            raise ValueError("Two runs hold the same patterns. Give each run once.")
+        sketches = (sketch(run.patterns) for run in self.each)
+        refuse_copies(zip(map(repr, self.names), sketches, strict=True), "runs")
         if unbiased_for and self.each[0].method == "lss":
             raise ValueError(
                 f"LS-S estimates mix neighbouring trials, which would bias {unbiased_for}. "
@@ -164,6 +166,8 @@ class Runs:
     @cached_property
     def U(self) -> np.ndarray:
         """Their block-diagonal covariance."""
+        remedy = "Estimate each condition once per run, with method='condition'."
+        check_values((len(self.codes),) * 2, "The covariance of all trials", remedy)
         return block_diag(*[run.U for run in self.each])
 
     def by_own_U(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.data.checks import check_unique
-from bayespcm.data.labels import as_index, encode, plain
+from bayespcm.data.labels import as_index, encode, is_numbered, plain
 from bayespcm.messages import listed
 
 _EXAMPLE = "pd.DataFrame({'hand': ['L', 'L', 'R', 'R'], 'finger': [1, 2, 1, 2]}, index=conditions)"
+_MOST_TERMS = 5000
 
 
 def factorial(levels: pd.DataFrame | Mapping[Hashable, Any]) -> dict[str, pd.DataFrame]:
@@ -43,6 +44,8 @@ def factorial(levels: pd.DataFrame | Mapping[Hashable, Any]) -> dict[str, pd.Dat
     """
     table = _checked(levels)
     conditions = as_index(list(map(plain, table.index)), "condition")
+    if is_numbered(table.index):
+        conditions = table.index.rename("condition")
     check_unique(conditions, "conditions in the table of factors")
     check_unique(map(str, table.columns), "factors")
     effects = {}
@@ -55,10 +58,18 @@ def factorial(levels: pd.DataFrame | Mapping[Hashable, Any]) -> dict[str, pd.Dat
         effects[str(factor)] = (codes[:, None] == codes) - 1 / len(found)
     terms: dict[str, pd.DataFrame] = {}
     spanned, rank = np.full((len(table),) * 2, 1 / len(table)), 1
+    # No term can tell apart conditions that have the same levels.
+    most, tried = len(table.drop_duplicates()), 0
     for order in range(1, len(effects) + 1):
         for factors in combinations(effects, order):
-            if order > 1 and rank == len(table):
+            if order > 1 and rank == most:
                 return terms
+            if (tried := tried + 1) > _MOST_TERMS:
+                raise ValueError(
+                    f"The {len(effects)} factors have more than {_MOST_TERMS} interactions to try. "
+                    "If the columns describe the conditions, and are no crossed design, give them "
+                    "as features."
+                )
             G = reduce(np.multiply, (effects[factor] for factor in factors))
             G = G / np.linalg.eigvalsh(G)[-1]
             before, rank = rank, np.linalg.matrix_rank(spanned + G, 1e-9, hermitian=True)
@@ -79,7 +90,9 @@ def _checked(levels: Any) -> pd.DataFrame:
     except ValueError:
         raise ValueError(f"Give each factor one level per condition, as {_EXAMPLE}.") from None
     if "condition" in table:
-        table = table.set_index("condition")
+        table = table.drop(columns="condition").set_axis(
+            as_index(table["condition"].tolist(), "condition")
+        )
     if table.empty:
         raise ValueError(f"The table has no factors, or no conditions. Write it as {_EXAMPLE}.")
     return table

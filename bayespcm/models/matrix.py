@@ -12,7 +12,16 @@ from scipy.linalg.lapack import dpstrf
 
 from bayespcm.data.checks import as_matrix, as_symmetric, check_unique
 from bayespcm.data.geometry import nearest_psd
-from bayespcm.data.labels import Labels, align_square, plain, positions, warn_of_order
+from bayespcm.data.labels import (
+    Labels,
+    align_square,
+    check_not_shifted,
+    is_numbered,
+    plain,
+    positions,
+    warn_of_order,
+)
+from bayespcm.data.pairing import match
 from bayespcm.data.study import Study
 from bayespcm.messages import listed
 
@@ -39,6 +48,7 @@ class Matrix:
     labels: Labels | None
     square: bool  # whether the columns are conditions too
     owner: str
+    numbered: bool = False  # whether the labels are only the default numbers of the rows
 
     def over(self, conditions: Labels) -> np.ndarray:
         """Return the matrix in the order of `conditions`."""
@@ -51,6 +61,8 @@ class Matrix:
                     "condition in that order, or a DataFrame labelled by condition."
                 )
             return self.values
+        if self.numbered:
+            check_not_shifted(conditions, len(self.labels), f"{self.owner}: {what}")
         found = positions(conditions, self.labels)
         missing = [label for label, i in zip(conditions, found, strict=True) if i is None]
         if missing:
@@ -134,15 +146,14 @@ def second_moment(G: Any, owner: str) -> Matrix:
     """Check a positive semidefinite matrix. `owner` opens every message."""
     if isinstance(G, pd.DataFrame):
         G = align_square(G, f"{owner}: G")
-    return Matrix(
-        _semidefinite(as_symmetric(G, f"{owner}: G"), owner), _labels(G, owner), True, owner
-    )
+    values = _semidefinite(as_symmetric(G, f"{owner}: G"), owner)
+    return Matrix(values, _labels(G, owner), True, owner, _is_numbered(G))
 
 
 def features(M: Any, owner: str) -> Matrix:
     """Check a matrix of conditions by features."""
     values = as_matrix(M, f"{owner}: the feature matrix", allow_vector=True)
-    return Matrix(values, _labels(M, owner), False, owner)
+    return Matrix(values, _labels(M, owner), False, owner, _is_numbered(M))
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +202,7 @@ class Part:
                     "subjects. Give one for each along the first axis, or a dict by subject name."
                 )
             return list(study.sources)
-        found = positions(study.names, self.subjects)
+        found = match(study.names, self.subjects)
         missing: list[Hashable] = [n for n, i in zip(study.names, found, strict=True) if i is None]
         if missing:
             raise ValueError(
@@ -209,6 +220,10 @@ def aligned(parts: Mapping[Hashable, Part], study: Study) -> np.ndarray:
 def _as_pandas(matrix: Any) -> Any:
     labelled = isinstance(matrix, xr.DataArray) and matrix.ndim == len(matrix.indexes) == 2
     return matrix.to_pandas() if labelled else matrix
+
+
+def _is_numbered(matrix: Any) -> bool:
+    return isinstance(matrix, pd.DataFrame | pd.Series) and is_numbered(matrix.index)
 
 
 def _labels(matrix: Any, owner: str) -> Labels | None:

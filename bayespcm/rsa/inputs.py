@@ -11,7 +11,7 @@ from scipy.spatial.distance import squareform
 
 from bayespcm.data.checks import as_matrix, as_symmetric, check_unique
 from bayespcm.data.geometry import pairs
-from bayespcm.data.labels import Labels, align_square, in_order, is_reordered, plain
+from bayespcm.data.labels import Labels, align_square, in_order, is_numbered, is_reordered, plain
 from bayespcm.data.prewhitening import is_single
 from bayespcm.data.study import Study
 from bayespcm.models.matrix import Matrix, check_order
@@ -79,7 +79,7 @@ def read_rdm(rdm: Any, owner: str) -> Matrix:
             f"{what} needs two or more conditions and a diagonal of 0. Pass dissimilarities; "
             "bayespcm.G_to_distances converts a second moment G."
         )
-    return Matrix(D, _labels(rdm, owner), True, owner)
+    return Matrix(D, _labels(rdm, owner), True, owner, _is_numbered(rdm))
 
 
 def vector_over(rdm: Matrix, conditions: Labels) -> np.ndarray:
@@ -91,7 +91,8 @@ def covariance_over(given: Any, conditions: Labels, study: Study | None = None) 
     """Check one Σ_K, and return it in the order of `conditions`, which are among the study's."""
     owner = "condition_cov"
     given = _as_frame(given, owner)
-    matrix = Matrix(as_symmetric(given, owner), _labels(given, owner), True, owner)
+    values = as_symmetric(given, owner)
+    matrix = Matrix(values, _labels(given, owner), True, owner, _is_numbered(given))
     values = _over(matrix, conditions, "the matrix")
     if study is not None:
         check_order(owner, [matrix], study)
@@ -126,7 +127,7 @@ def _named(data: Any) -> tuple[bool, list[tuple[Hashable, Any]]]:
     single = _is_one(data)
     items = [data] if single else list(data)
     if all(map(is_single, items)) and items:
-        study = Study.of(items)
+        (study := Study.of(items)).check_distinct()
         return single, list(zip(study.names, study.datasets, strict=True))
     names = [item.name if isinstance(item, Distances) else None for item in items]
     return single, [
@@ -162,6 +163,10 @@ def _conditions(matrices: list[Matrix], results: bool, fallback: Labels | None) 
         return orders[0] if results and len(orders[0]) == len(union) else union
     size = len(matrices[0].values)
     return in_order(fallback) if fallback and len(fallback) == size else tuple(range(size))
+
+
+def _is_numbered(matrix: Any) -> bool:
+    return isinstance(matrix, pd.DataFrame) and is_numbered(matrix.index)
 
 
 def _as_frame(matrix: Any, what: str) -> Any:

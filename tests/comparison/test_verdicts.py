@@ -133,7 +133,8 @@ def test_an_effect_is_absent_only_if_a_fifth_is_ruled_out():
     group, model = {"g": [0] * 30 + [1] * 30}, bp.Fixed("true", TRUE)
     for channels, word in [(150, "absent"), (2, "undecided")]:
         same = people(TRUE, 30, channels=channels)
-        row = bp.population(same * 2, model, predictors=group).verdicts.iloc[3]
+        same += [bp.Dataset(each.Y[:, ::-1], **DESIGN) for each in same]
+        row = bp.population(same, model, predictors=group).verdicts.iloc[3]
         assert (row.name[0], row["log_bf"] < -1.1, row["verdict"]) == ("effect", True, word)
 
 
