@@ -380,24 +380,23 @@ def _with_runs_joined(found: list[Subject], identities: list[Identity]) -> list[
     """Join the images whose names say that they are runs of one person's session."""
     if not all(own.run for own in identities) or len(set(identities)) < len(identities):
         return found
-    groups = defaultdict(list)
-    for subject, own in zip(found, identities, strict=True):
-        groups[own.person, own.session].append((own.run, subject))
+    groups: dict[tuple, dict[Path, Subject]] = defaultdict(dict)
+    for subject, (person, session, run) in zip(found, identities, strict=True):
+        groups[person, session][Path(str(run))] = subject
     sessions, joined = Counter(person for person, _ in groups), []
     for (person, session), members in groups.items():
-        runs, own = zip(*sorted(members, key=lambda each: natural_order(each[0])), strict=True)
+        own = [members[run] for run in sorted(members, key=natural_order)]
         if len(own) == 1:
-            joined.append(own[0])
+            joined += own
             continue
-        table = pd.concat([each.labels for each in own], ignore_index=True)
-        table["run"] = runs_within(
-            np.repeat(runs, [len(each.labels) for each in own]), table["run"]
-        )
+        runs = [str(run) for run in sorted(members, key=natural_order)]
+        table = pd.concat([each.labels for each in own], keys=runs)
+        table["run"] = runs_within(list(table.index.get_level_values(0)), table["run"])
         known = identity(own[0].files[0])
         name = f"sub-{known.get('sub', person)}" if person else "subject_1"
         name += f"_ses-{known.get('ses', session)}" * (sessions[person] > 1)
         files, tables = ([x for each in own for x in getattr(each, k)] for k in ("files", "tables"))
-        joined.append(Subject(name, files, table, tables=tables))
+        joined.append(Subject(name, files, table.reset_index(drop=True), tables=tables))
     return joined
 
 

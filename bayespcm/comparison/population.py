@@ -132,6 +132,7 @@ def population(
         indexed by subject name. Text is compared with its first level in sorted order.
     person : sequence, Series or dict, optional
         The person that each dataset belongs to. Datasets of one person are repeated measures.
+        Default: what the names say, as "sub-01_ses-1" and "sub-01_ses-2" do.
     prob : float
         The probability inside each equal-tailed interval.
     run_effect : {"fixed", "random", "none"}

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from bayespcm.data.checks import finite_scores
+from bayespcm.data.pairing import warn_of_sessions
 from bayespcm.display import Summarised, Summary, Table
 from bayespcm.fitting.results import Scored
 from bayespcm.messages import ConvergenceWarning, warn
@@ -83,6 +84,7 @@ def random_effects(result: Scored | pd.DataFrame, *, prior: ArrayLike = 1.0) -> 
     usage        0.8                  0.81
     """
     scores = finite_scores(result)
+    warn_of_sessions(list(scores.index), "This selection")
     if min(scores.shape) < 2:
         raise ValueError("Random effects need two or more subjects and models. Fit individually.")
     found = select(scores.to_numpy()[None], prior)

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import permutations
 from math import factorial
+from typing import Any
 
 import numpy as np
 
@@ -79,7 +80,7 @@ class Shuffles:
         # shuffles, what the others leave of it may have more.
         self._shuffled = whole
         if size < FEWEST and not self.is_variance:
-            marks = sum(
+            marks: Any = sum(
                 x.take(next(_entries(size, self._count))) @ _triangle(size)[2] for x in whole
             )
             self._shuffled = whole if len(distinct(marks)) >= FEWEST else rest

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from bayespcm.data.checks import as_floats, as_matrix, as_symmetric, check_unique
 from bayespcm.data.copies import copies_among, refuse_copies, sketch
 from bayespcm.data.labels import Labels, encode, is_reordered, plain, positions
+from bayespcm.data.pairing import check_same_rows
 from bayespcm.data.projection import column_space, diagonal_blocks, residual
 from bayespcm.limits import MOST_CONDITIONS, MOST_ROWS, check_limit, check_values
 from bayespcm.messages import listed, warn, warn_once
@@ -113,6 +114,8 @@ class Dataset:
     ) -> None:
         name = plain(name)
         owner = "Dataset" if name is None else f"Subject {name!r}"
+        rows = {"Y": Y, "condition": condition, "design": design, "run": run, "nuisance": nuisance}
+        check_same_rows(rows | {"onset": onset}, owner)
         Y = as_matrix(Y, f"{owner}: Y")
         n_rows = len(Y)
         check_limit(

@@ -8,12 +8,15 @@ no names at all, or names that say nothing about each other.
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import reduce
+from itertools import pairwise
 from operator import and_
 from typing import Any, NamedTuple
 
-from bayespcm.data.labels import plain, positions
+import pandas as pd
+
+from bayespcm.data.labels import is_numbered, plain, positions
 from bayespcm.messages import listed, warn
 
 # The words by which names say whose they are, if a number follows.
@@ -113,12 +116,29 @@ def sessions_of(names: Sequence[Hashable]) -> list[str | None]:
 
 def warn_of_sessions(names: Sequence[Hashable], what: str) -> None:
     """Warn if an analysis takes datasets for different people, whose names say otherwise."""
-    if (count := len(set(people_of(names)))) < len(names):
+    # The sessions of a single person can only be meant as a statement about that person.
+    if 1 < (count := len(set(people_of(names)))) < len(names):
         warn(
             f"{what} takes the {len(names)} datasets for as many people, but their names "
             f"({listed(names)}) say that they come from {count}. That overstates the evidence. "
             "Give one dataset or one mean per person, or use `population`, which allows for it."
         )
+
+
+def check_same_rows(parts: Mapping[str, Any], owner: str) -> None:
+    """Refuse tables that are paired by position, if they name the same rows in other orders."""
+    named = [
+        (what, part.index)
+        for what, part in parts.items()
+        if isinstance(part, pd.Series | pd.DataFrame) and not is_numbered(part.index)
+    ]
+    for (first, a), (second, b) in pairwise(named):
+        if len(a) == len(b) and not a.equals(b) and set(a) == set(b):
+            raise ValueError(
+                f"{owner}: {first} and {second} have the same row labels in different orders. Put "
+                f"them in one order, as with {second}.loc[{first}.index], or pass bare arrays to "
+                "pair them by position."
+            )
 
 
 def match(wanted: Sequence[Hashable], labels: Sequence[Hashable]) -> list[int | None]:

@@ -100,7 +100,7 @@ def _read(path: Path, labels: FileName | None, encoding: str | None) -> list[Dat
     return [Dataset(read_npy(path), condition=table["condition"], run=table["run"], name=path.stem)]
 
 
-def _labels(path: Path, subject: str, encoding: str | None) -> pd.DataFrame:
+def _labels(path: FileName, subject: str, encoding: str | None) -> pd.DataFrame:
     from bayespcm.io.labels import labels_of, read_labels  # brings nibabel with it
 
     return labels_of(read_labels(path, encoding=encoding), subject, path)

@@ -197,7 +197,8 @@ def _typed(column: pd.Series, path: Path | None) -> pd.Series:
         return column
     if not (odd := sorted(word for word in words if not is_number(word))):
         return column.map(lambda cell: float(str(cell).replace(",", ".")))
-    if len(words) > 2 * len(odd) + 2:
+    fractions = any(float(word.replace(",", ".")) % 1 for word in words - set(odd))
+    if fractions or len(words) > 2 * len(odd) + 2:
         raise ValueError(
             f"{path}: the column {column.name!r} holds numbers, but also {listed(odd)}. Write "
             "numbers throughout, or names for groups."

@@ -62,8 +62,8 @@ def read_runs(
         become the channels, in C order.
     events : optional
         A table or its file per run; a pattern; or a folder to search, such as the raw BIDS dataset.
-        Files with BIDS names are matched to runs by name, and others by order. Or a dict of FSL or
-        AFNI timing files by condition. Default: the ``*events.tsv`` that BIDS gives each run,
+        Files go to the runs whose names they share, and tables in memory by order. Or a dict of FSL
+        or AFNI timing files by condition. Default: the ``*events.tsv`` that BIDS gives each run,
         beside or above it or in its raw dataset.
     confounds : optional
         The confounds, given in the same ways as `events`. There may be several kinds, such as
