@@ -350,12 +350,12 @@ def _kept_open(data: Any) -> Iterator[Any]:
         layout = (data.shape, data.dtype, data.offset, data.slope, data.inter)
         proxy = ArrayProxy(file, layout, mmap=False, order=data.order)
         scales = getattr(data, "scaling", None)  # AFNI has one for each map
-        yield proxy if scales is None else _Scaled(proxy, np.broadcast_to(scales, data.shape))
+        yield proxy if scales is None else _ScaledMaps(proxy, np.broadcast_to(scales, data.shape))
         while is_packed and file.read(2**20):
             pass
 
 
-class _Scaled:
+class _ScaledMaps:
     def __init__(self, values: ArrayProxy, scales: np.ndarray) -> None:
         self.shape, self._values, self._scales = values.shape, values, scales
 

@@ -12,7 +12,7 @@ from bayespcm.data.pairing import runs_within
 from bayespcm.messages import listed
 
 
-class Recording(NamedTuple):
+class MneTrials(NamedTuple):
     """The good data channels of MNE's epochs, with a label of each kind for every trial."""
 
     Y: np.ndarray  # (n_trials, n_channels, n_times)
@@ -29,7 +29,7 @@ def is_mne(item: object) -> bool:
     return all(hasattr(item, name) for name in ("event_id", "events", "info", "get_data"))
 
 
-def from_mne(epochs: Any, condition: Any, run: Any, onset: Any, owner: str) -> Recording:
+def from_mne(epochs: Any, condition: Any, run: Any, onset: Any, owner: str) -> MneTrials:
     """Take what the labels leave open from the events and the metadata."""
     given = len(epochs.events)
     # Loading applies the rules for rejection, which must not change the caller's object.
@@ -56,7 +56,7 @@ def from_mne(epochs: Any, condition: Any, run: Any, onset: Any, owner: str) -> R
     if isinstance(run, str) and session is not None and runs.notna().all():
         runs = runs_within(metadata[session].tolist(), runs.tolist())
     onset = loaded.events[:, 0] / loaded.info["sfreq"] if onset is None else labels(onset, "onset")
-    return Recording(values, loaded.times, condition, runs, onset, types, channels)
+    return MneTrials(values, loaded.times, condition, runs, onset, types, channels)
 
 
 def event_names(epochs: Any, owner: str) -> list[Hashable]:

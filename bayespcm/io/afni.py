@@ -15,7 +15,7 @@ import pandas as pd
 
 from bayespcm.brain.images import afni_header, is_image_file, load_image
 from bayespcm.data.pairing import identify
-from bayespcm.io.parts import Part, fitting, without_run
+from bayespcm.io.parts import Estimated, fitting, without_run
 from bayespcm.io.text import numbers_in, read_text, to_labels
 from bayespcm.messages import listed
 
@@ -36,7 +36,7 @@ def is_bucket(path: Path) -> bool:
     return False
 
 
-def open_bucket(path: Path) -> Part:
+def open_bucket(path: Path) -> Estimated:
     """Label the coefficients of the stimuli, and find their runs."""
     path = afni_header(path)
     labels, history = _attributes(path)
@@ -54,6 +54,8 @@ def open_bucket(path: Path) -> Part:
     columns = rows["name"] + "#" + rows["k"].astype(str)
     kept = ~rows["name"].isin(others) & ~(derived & ~single)
     kept &= columns.isin(list(design[0])) if design else True
+    by_trial = design is not None and bool(single.any())
+    kept &= single | (not by_trial)  # A regressor for all trials of a kind belongs to no one run.
     left_out, rows = list(dict.fromkeys(columns[~kept])), rows[kept]
     if rows.empty:
         raise ValueError(f"{path} holds no coefficient of a stimulus. Give 3dDeconvolve's -bucket.")
@@ -61,7 +63,7 @@ def open_bucket(path: Path) -> Part:
     runs: list = [identify(name).run for name in names]
     if None not in runs and len(set(runs)) > 1 and all(map(without_run, names)):
         names, rows = list(map(without_run, names)), rows.assign(run=to_labels(runs))
-    elif design and len(set(design[0].values())) > 1:
+    elif design and by_trial and len(set(design[0].values())) > 1:
         rows = rows.assign(run=columns[kept].map(design[0]))
     several = rows["name"][(rows["k"] > 0) & (~single | derived)[kept]].unique()
     if len(several):
@@ -71,7 +73,7 @@ def open_bucket(path: Path) -> Part:
             f"repeats. Keep the model's X.xmat.1D beside it. {_BY_HAND}"
         )
     rows = rows.assign(condition=to_labels(names), file=str(path)).drop(columns=["name", "k"])
-    return Part(path, "AFNI", rows.reset_index(drop=True), left_out, problem=problem)
+    return Estimated(path, "AFNI", rows.reset_index(drop=True), left_out, problem=problem)
 
 
 def _attributes(path: Path) -> tuple[list[str], str]:
@@ -106,6 +108,7 @@ def _design_of(bucket: Path, rows: pd.DataFrame) -> tuple[dict[str, int], str] |
         stated = {k.lower(): unescape(x) for k, x in re.findall(r'(\w+)\s*=\s*"([^"]*)"', text)}
         names = [name.strip() for name in stated.get("columnlabels", "").split(";")]
         groups = _expanded(stated.get("columngroups", ""), file)
+        groups = groups or [int(name in columns) for name in names]
         own = [j for j, group in enumerate(groups[: len(names)]) if group > 0]
         if not own or not {names[j] for j in own} <= columns:
             continue

@@ -13,10 +13,11 @@ from scipy.linalg import block_diag
 from bayespcm.brain.images import open_image
 from bayespcm.brain.regions import REPEATS, Regions, check_maps
 from bayespcm.data.labels import encode
+from bayespcm.data.pairing import identify
 from bayespcm.files import FileName
 from bayespcm.io import feat, glmsingle
 from bayespcm.io.fmriprep import as_mask
-from bayespcm.io.parts import Part, run_labels
+from bayespcm.io.parts import Estimated, run_labels
 from bayespcm.item.events import CONDITION
 from bayespcm.item.trials import Trials
 from bayespcm.messages import listed
@@ -41,15 +42,21 @@ class Betas:
     """
 
     path: Path
-    parts: Sequence[Part]
+    parts: Sequence[Estimated]
     labels: pd.DataFrame
     problem: str | None
 
     @classmethod
-    def of(cls, path: Path, parts: Sequence[Part]) -> "Betas":
+    def of(cls, path: Path, parts: Sequence[Estimated]) -> "Betas":
         """Join the models of one subject. The runs of different models are different runs."""
         if len(kinds := {part.software for part in parts}) > 1:
             raise ValueError(f"{path} mixes estimates of {listed(sorted(kinds))}. Give one kind.")
+        named = {identify(part.path.absolute()) for part in parts}
+        if len(named) < len(parts) and any("run" in part.rows for part in parts):
+            raise ValueError(
+                f"{listed(str(part.path) for part in parts)} each hold several runs. Read each "
+                "subject in a call of its own. To join sessions, name them as ses-1 and ses-2."
+            )
         tables = []
         for part, name in zip(parts, run_labels([part.path for part in parts]), strict=True):
             runs = part.rows.get("run", name if len(parts) > 1 else 1)
@@ -174,7 +181,7 @@ class Betas:
             for run, own in self.labels.groupby("run").indices.items()
         ]
 
-    def _read(self, part: Part, regions: Regions) -> tuple[np.ndarray, list[str]]:
+    def _read(self, part: Estimated, regions: Regions) -> tuple[np.ndarray, list[str]]:
         """Return the (n_estimates, n_places) values of one model, and what to call each."""
         files, volumes = part.rows["file"].unique().tolist(), part.rows["volume"].to_numpy()
         if self.has_grid:
@@ -193,7 +200,7 @@ class Betas:
         return values, [f"trial {k + 1} of {files[0]}" for k in volumes]
 
 
-def _described(part: Part) -> str:
+def _described(part: Estimated) -> str:
     return part.path.name if part.software == "FSL" else Path(part.rows["file"].iloc[0]).name
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayespcm.data.epochs import Epochs
 from bayespcm.data.labels import plain
-from bayespcm.data.mne_epochs import Recording
+from bayespcm.data.mne_epochs import MneTrials
 from bayespcm.data.pairing import runs_within
 from bayespcm.files import existing_file, unreadable_as
 from bayespcm.io import matlab
@@ -57,7 +57,7 @@ def read_epochs_file(file: Path) -> Any:
     return found
 
 
-def joined(recordings: Sequence[Recording], files: Sequence[Path], name: Hashable) -> Epochs:
+def joined(recordings: Sequence[MneTrials], files: Sequence[Path], name: Hashable) -> Epochs:
     """Join one subject's runs, by the channels that are good in all of them."""
     first = recordings[0]
     Y, _, condition, run, onset, types, channels = first

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.brain.images import open_image
-from bayespcm.io.parts import Part
+from bayespcm.io.parts import Estimated
 from bayespcm.io.spm_files import LIST_THEM, beside
 from bayespcm.io.text import numbers_in, read_text, to_labels
 from bayespcm.messages import listed, warn
@@ -36,7 +36,7 @@ def feats_in(folder: Path) -> list[Path]:
     return [each for each in next(filter(None, found), []) if each.is_dir()]
 
 
-def open_feat(folder: Path) -> Part:
+def open_feat(folder: Path) -> Estimated:
     """Label the estimates of the EVs that are conditions."""
     if not (file := folder / "design.fsf").is_file():
         raise FileNotFoundError(f"{folder} lacks design.fsf, which names its EVs. Copy it there.")
@@ -56,6 +56,8 @@ def open_feat(folder: Path) -> Part:
             "the first-level folder of each run."
         )
     evs = range(1, int(number("evs_orig")) + 1)
+    if any(f"evtitle{k}" not in stated and f"shape{k}" not in stated for k in evs):
+        raise ValueError(f"{file} describes fewer than its {len(evs)} EVs. It may be cut short.")
     titles = {k: stated.get(f"evtitle{k}") or str(k) for k in evs}
     kinds = {k: (number(f"shape{k}", 3), number(f"convolve{k}", 3)) for k in evs}
     if sets := [k for k in evs if kinds[k][1] in _BASIS_SETS and number(f"basisfnum{k}", 3) > 1]:
@@ -82,10 +84,12 @@ def open_feat(folder: Path) -> Part:
     rows = pd.DataFrame({"condition": to_labels([titles[k] for k in kept]), "file": files})
     others = [titles[k] for k in evs if k not in kept]
     covariance = None if X is None else _covariance(X, columns, folder)
-    return Part(folder, "FSL", rows.assign(volume=0), others, number("tr", 0) or None, covariance)
+    return Estimated(
+        folder, "FSL", rows.assign(volume=0), others, number("tr", 0) or None, covariance
+    )
 
 
-def warn_of_spaces(parts: Sequence[Part]) -> None:
+def warn_of_spaces(parts: Sequence[Estimated]) -> None:
     """FEAT leaves the estimates in each run's own space. Its registrations show if those differ."""
     files = [part.path / "reg" / "example_func2highres.mat" for part in parts]
     if not all(file.is_file() for file in files):

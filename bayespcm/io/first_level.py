@@ -15,10 +15,11 @@ from bayespcm.io.afni import is_bucket, open_bucket
 from bayespcm.io.betas import Betas
 from bayespcm.io.feat import feats_in, is_feat, open_feat
 from bayespcm.io.glmsingle import is_glmsingle, open_glmsingle
-from bayespcm.io.parts import Part, by_subject
+from bayespcm.io.parts import Estimated, by_subject
 from bayespcm.io.spm import SpmModel, is_spm, open_spm
 from bayespcm.io.spm_files import is_beta
 from bayespcm.item.trials import Trials
+from bayespcm.messages import listed
 
 Model = SpmModel | Betas
 
@@ -101,6 +102,11 @@ def open_model(source: Any) -> Model:
         )
     if not (paths := sorted(_each(sources), key=natural_order)):
         return open_spm(as_path(source))
+    if len(sources) == 1 < len(paths) and not _is_one_folder(as_path(sources[0]), paths):
+        raise ValueError(
+            f"{sources[0]} holds {listed(map(str, paths))}, whose names differ in more than their "
+            "run. List the folders of one subject's runs, each run once."
+        )
     return Betas.of(as_path(sources[0]), list(map(_open, paths)))
 
 
@@ -155,7 +161,7 @@ def _is_one_folder(folder: Path, inner: list[Path]) -> bool:
     return unnamed or len(by_subject(inner)) == 1
 
 
-def _open(path: Path) -> Part:
+def _open(path: Path) -> Estimated:
     if is_feat(path):
         return open_feat(path)
     return open_glmsingle(path) if is_glmsingle(path) else open_bucket(path)

@@ -18,7 +18,7 @@ from bayespcm.data.pairing import pair
 from bayespcm.files import existing_file
 from bayespcm.io import matlab
 from bayespcm.io.arrays import HDF5, read_hdf5
-from bayespcm.io.parts import Part, fitting
+from bayespcm.io.parts import Estimated, fitting
 from bayespcm.io.pickled import read_dict
 from bayespcm.messages import listed
 
@@ -45,7 +45,7 @@ def is_glmsingle(path: Path) -> bool:
     return bool(_TYPE.search(path.name)) and path.is_file()
 
 
-def open_glmsingle(path: Path) -> Part:
+def open_glmsingle(path: Path) -> Estimated:
     """Find the betas, and label their trials."""
     file = _fullest(path) if path.is_dir() else path
     place = file.absolute().parent if _TYPE.match(file.name) else file
@@ -57,10 +57,10 @@ def open_glmsingle(path: Path) -> Part:
             f"{file} has no DESIGNINFO file beside it, which says what its trials are. Copy that "
             "there, or give the condition and the run of each trial (--labels on the command line)."
         )
-        return Part(place, SOFTWARE, rows.assign(file=str(file)), problem=problem)
+        return Estimated(place, SOFTWARE, rows.assign(file=str(file)), problem=problem)
     design = designs[pair([file], designs, "DESIGNINFO files")[0] if len(designs) > 1 else 0]
     rows, tr = _trials(design)
-    return Part(place, SOFTWARE, rows.assign(file=str(file), volume=rows.index), tr=tr)
+    return Estimated(place, SOFTWARE, rows.assign(file=str(file), volume=rows.index), tr=tr)
 
 
 def read_betas(file: Path, n_trials: int | None = None) -> np.ndarray:

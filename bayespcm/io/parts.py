@@ -13,10 +13,11 @@ from bayespcm.data.pairing import identify, runs_within
 from bayespcm.files import natural_order
 from bayespcm.messages import listed
 
-_NUMBERED = re.compile(r"[-_. ]?([a-z]+)[-_ ]?\d+", re.IGNORECASE)
+# The label of a subject or session is taken whole, since that of sub-R1001 is no run.
+_NUMBERED = re.compile(r"(sub|ses)-[a-z0-9+]+|[-_. ]?[a-z]+[-_ ]?\d+", re.IGNORECASE)
 
 
-class Part(NamedTuple):
+class Estimated(NamedTuple):
     """What one first-level model of FSL, AFNI or GLMsingle says of its estimates.
 
     `rows` has the ``condition``, ``file`` and ``volume`` of each estimate. It may have the ``run``

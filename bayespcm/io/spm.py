@@ -336,11 +336,3 @@ def _get(spm: dict[str, Any] | None, expression: str) -> Any:
 
 def _indices(values: np.ndarray) -> np.ndarray:
     return values.ravel().astype(int) - 1
-
-
-def __getattr__(name: str) -> Any:  # TEMPORARY
-    if name not in ("is_model", "open_model"):
-        raise AttributeError(name)
-    from importlib import import_module
-
-    return getattr(import_module("bayespcm.io.first_level"), name)

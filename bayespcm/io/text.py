@@ -93,7 +93,7 @@ def read_text(path: Path, *, encoding: str | None = None) -> str:
         text = _decode_as(content, encoding, path)
     if "\0" in text:
         raise ValueError(f"{path} is not a text table, or is cut short. Save it again as CSV.")
-    return _normal(text).rstrip("\x1a")
+    return _normal(text).rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def use_of(path: Path, kinds: dict[str, str] = _NO_TEXT | _OTHER_TEXT) -> str | None:

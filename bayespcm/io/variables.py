@@ -55,6 +55,8 @@ def read_variables_as_datasets(path: Path) -> list[Dataset]:
             if "SPM" in variables
             else "Save the data as Y or Data, with condVec and partVec, or with condition and run."
         )
+        if "stimorder" in variables:
+            remedy = "It is GLMsingle's design: give the betas beside it, or their folder."
         raise ValueError(
             f"{path} lacks the variable {listed(missing)}; it holds {listed(variables)}. {remedy}"
         )

@@ -17,7 +17,7 @@ import bayespcm as bp
 from bayespcm.brain.regions import Regions
 from bayespcm.data.prewhitening import in_given_units
 from bayespcm.io import read_spm
-from bayespcm.io.spm import open_model
+from bayespcm.io.first_level import open_model
 from tests.brain.volumes import AFFINE, SHAPE, image
 from tests.io.matfiles import cell, save, structs
 
