@@ -290,5 +290,5 @@ def test_a_family_warns_of_twins_but_not_of_a_factorial_design_beside_the_identi
     effects = bp.factorial({"a": [0, 0, 1, 1], "b": [0, 1, 0, 1]})
     bp.fit(data, bp.Family(effects, base={"each": np.eye(4)}))
     with pytest.warns(UserWarning, match="'a', 'c' cannot be told apart") as raised:
-        bp.fit(data, bp.Family({"a": PAIRS, "b": ALTERNATE, "c": PAIRS}))
+        bp.fit(data, bp.Family({"a": PAIRS, "b": ALTERNATE, "c": PAIRS}, base={"each": np.eye(4)}))
     assert len(raised) == 1
