@@ -46,7 +46,8 @@ def false_findings(data, noise_model, method):
     models = [bp.Fixed(*each) for each in [("none", 0 * np.eye(K)), ("identity", np.eye(K))]]
     models.append(bp.Fixed("contrast", halves(K)))
     scores = bp.evidence(data, models, method=method, noise_model=noise_model)
-    return (bp.compare(scores, null="none").log_bf.drop(columns="none") > 3).mean()
+    # The bare scores bring no warning of white noise, whose harm is what is measured here.
+    return (bp.compare(scores.scores, null="none").log_bf.drop(columns="none") > 3).mean()
 
 
 if __name__ == "__main__":

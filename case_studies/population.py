@@ -207,7 +207,7 @@ if __name__ == "__main__":
     }
     tables = {}
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(withheld|too few|too collinear)")
+        warnings.filterwarnings("ignore", ".*(withheld|too few|too collinear|noise depends)")
         for title, part in parts.items():
             tables[part] = table = part(np.random.default_rng(0)).astype(float)
             print(f"\n{title}\n{table.round(3).to_string()}", flush=True)

@@ -87,7 +87,7 @@ def onsets(rng):
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", ".*withheld")
+    warnings.filterwarnings("ignore", ".*(withheld|noise depends)")
     rng = np.random.default_rng(0)
     for part in (nothing_to_find, drift):
         rates = pd.DataFrame([part(rng) for _ in range(STUDIES)]).mean()

@@ -1,6 +1,6 @@
 """Maps over subjects: the population's components, tests of the mean score, and model selection."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -22,11 +22,12 @@ from bayespcm.comparison.group import (
     t_of_unit_sums,
     unit_columns,
 )
-from bayespcm.comparison.people import plain_means
+from bayespcm.comparison.people import person_means, person_weights, plain_means
 from bayespcm.comparison.random_effects import select
 from bayespcm.comparison.shuffles import FEWEST, LEVEL, distinct, shuffled_p, with_shuffles
 from bayespcm.comparison.weights import tested_scale
 from bayespcm.data.checks import one_or_many
+from bayespcm.data.labels import encode
 from bayespcm.display import Summarised, Summary, Table
 from bayespcm.messages import listed, recorded_seed, warn
 from bayespcm.progress import with_progress
@@ -66,7 +67,7 @@ class GroupMaps(OnGrid, Summarised):
     notes : tuple of str
         What the maps do not show, in sentences.
     n_subjects : int
-        The number of searchlights that were combined.
+        The number of people.
     criterion : str
         What the scores are, in words.
     """
@@ -106,6 +107,7 @@ def group_maps(
     results: Iterable[Searchlight],
     *,
     null: str | None = None,
+    person: Sequence | None = None,
     prior: Any = 1.0,
     permutations: int = 2000,
     tfce: bool = True,
@@ -125,6 +127,9 @@ def group_maps(
     null : str, optional
         The model to measure from. Several PCM models need it, and a single one has only maps of its
         components. RSA and decoding default to chance.
+    person : sequence, optional
+        Whose each searchlight is, if some are sessions of one person. Tests then take each
+        person's mean, and model selection the sum of a person's scores.
     prior : float, or one per model
         The Dirichlet prior on how frequent each model is, the null model included; 1 is uniform.
     permutations : int
@@ -160,7 +165,9 @@ def group_maps(
     >>> bp.group_maps(maps).maps["p_tfce"]["pair"].to_filename("pair_p.nii.gz")
     """
     subjects = one_or_many(results, Searchlight, "results")
-    check_permutations(permutations, len(subjects))
+    people = np.arange(len(subjects)) if person is None else _people(person, len(subjects))
+    means, count = person_means(people), int(people.max()) + 1
+    check_permutations(permutations, count)
     first, (places, rows) = subjects[0], _common_centres(subjects)
     check_alike(subjects, rows)
     alone = first.baseline is None and first.scores.shape[1] == 1
@@ -169,14 +176,14 @@ def group_maps(
         if alone and null is None
         else [s._against(null).iloc[r] for s, r in zip(subjects, rows, strict=True)]
     )
-    signs = sign_patterns(len(subjects), permutations, np.random.default_rng(seed))
+    signs = sign_patterns(count, permutations, np.random.default_rng(seed))
     test = partial(_test, signs, _neighbours(subjects, places) if tfce else None, n_jobs)
     tables = {}
     if not alone:
-        effects = (np.array([table[model] for table in own]) for model in own[0])
+        effects = (means @ np.array([table[model] for table in own]) for model in own[0])
         tables = _tables([_of_scores(each, test) for each in effects], own[0].columns)
-        tables |= _selection(subjects, rows, prior) if first.baseline is None else {}
-    components, notes = _components(subjects, rows, test)
+        tables |= _selection(subjects, rows, people, prior) if first.baseline is None else {}
+    components, notes = _components(subjects, rows, people, test)
     if not components and alone:
         raise ValueError(
             "A single model has no other to be compared with, and these searchlights hold no "
@@ -199,16 +206,27 @@ def group_maps(
         tables=tables,
         components=components,
         notes=(*[_OF_SCORES] * bool(tables and "target" not in first.settings), *notes),
-        n_subjects=len(subjects),
+        n_subjects=count,
         criterion=first.criterion,
     )
 
 
+def _people(person: Sequence, count: int) -> np.ndarray:
+    if len(labels := list(person)) != count or len(set(labels)) < 2:
+        raise ValueError(
+            f"`person` has {len(labels)} labels of {len(set(labels))} people, for {count} "
+            "searchlights. Give a label for each, of two or more people."
+        )
+    return encode(labels, count, "`person`")[1]
+
+
 def _selection(
-    subjects: tuple[Searchlight, ...], rows: list, prior: Any
+    subjects: tuple[Searchlight, ...], rows: list, people: np.ndarray, prior: Any
 ) -> dict[str, pd.DataFrame]:
     columns = subjects[0].scores.columns
     scores = np.stack([s.scores[columns].iloc[r] for s, r in zip(subjects, rows, strict=True)], 1)
+    if people.max() + 1 < len(people):
+        scores = np.eye(people.max() + 1)[people].T @ scores
     starts = with_progress(range(0, len(scores), _CENTRES_AT_ONCE), "Random effects")
     parts = [select(scores[i : i + _CENTRES_AT_ONCE], prior, _NODES) for i in starts]
     return {
@@ -290,7 +308,9 @@ def _of_scores(effects: np.ndarray, test: Callable) -> dict[str, np.ndarray]:
     return {"mean": effects.mean(axis=0), "t": t, "p": p} | test(effects)
 
 
-def _components(subjects: tuple[Searchlight, ...], rows: list, test: Callable) -> tuple[dict, list]:
+def _components(
+    subjects: tuple[Searchlight, ...], rows: list, people: np.ndarray, test: Callable
+) -> tuple[dict, list]:
     """Infer each component that all subjects have, as `population` does. Also return notes."""
     own = [(s.components, s.total, r) for s, r in zip(subjects, rows, strict=True)]
     known = [
@@ -298,22 +318,27 @@ def _components(subjects: tuple[Searchlight, ...], rows: list, test: Callable) -
     ]
     if len(known) < len(subjects):
         return {}, []
-    first, count = known[0][0].columns, len(subjects)
+    first, means, share = known[0][0].columns, person_means(people), person_weights(people)[:, None]
     keys = first[[all(key in table for table, *_ in known) for key in first]]
     totals = np.array([total for _, total, _ in known])
-    scale, shuffled = tested_scale(totals, count), _Shuffled(subjects, rows, totals)
+    scale, shuffled = (
+        tested_scale(totals, people.max() + 1),
+        _Shuffled(subjects, rows, totals / share),
+    )
     tested: list[dict] = []
     found: list[dict] = []
     for key in keys:
         weights = np.array([table[key].to_numpy()[r] for table, _, r in known])
         log_bf, measured = (
-            plain_means(weights / scale, np.arange(count)).log_bf_of(0),
+            plain_means(weights / scale, people).log_bf_of(0),
             np.isfinite(weights),
         )
-        mean = np.where(measured, weights, 0).sum(axis=0) / np.maximum(measured.sum(axis=0), 1)
+        mean = np.nansum(share * weights, axis=0) / np.maximum(
+            (share * measured).sum(axis=0), 1e-300
+        )
         # A null model of equal distances repeats the signal, and its test need not be repeated.
         same = (f for f in tested if np.allclose(f["log_bf"], log_bf, 0, 1e-7, equal_nan=True))
-        maps = next(same, None) or test(np.nan_to_num(weights / scale))
+        maps = next(same, None) or test(means @ np.nan_to_num(weights / scale))
         tested.append(maps := maps | {"mean": mean, "log_bf": log_bf})
         corrected = [name for name in ("p_fwe", "p_tfce") if name in maps]
         has_signal = np.min([tested[0][name] for name in corrected], axis=0) < LEVEL

@@ -19,6 +19,7 @@ from bayespcm.brain.images import (
     stem,
 )
 from bayespcm.data.dataset import Dataset
+from bayespcm.data.pairing import is_misordered
 from bayespcm.item.dataset import to_dataset
 from bayespcm.item.trials import Trials
 from bayespcm.limits import check_values
@@ -172,6 +173,11 @@ class Regions(NamedTuple):
         present = np.ones(len(self.places), dtype=bool)
         if self.image.kind == "CIFTI":
             present = self._locate(open_image(images[0], "image 1"), None) >= 0
+        if is_misordered(images):
+            warn(
+                "The images come sorted as text, with 10 before 2, and get their labels in that "
+                "order. If the labels follow the images' numbers, sort the images by those."
+            )
         values = self.within(present).values(images)
         if len(values) == 1:
             raise ValueError(

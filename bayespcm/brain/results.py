@@ -171,6 +171,8 @@ class Searchlight(OnGrid, Summarised):
             f"{len(self.centres)} centres, radius {self.settings['radius']:g} mm, "
             f"{self.sizes.min()} to {self.sizes.max()} {unit}",
         ]
+        if self.cortex is not None and self.cortex.offsets:
+            lines.append(self.cortex._moved)
         scores = self.scores
         if self.baseline is None and scores.shape[1] > 1:
             lines.append(f"Scores relative to {scores.columns[0]!r}:")

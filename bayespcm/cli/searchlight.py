@@ -22,6 +22,7 @@ from bayespcm.cli.output import SCORES, Outcome, checkpoint_in, say
 from bayespcm.cli.overview import announce
 from bayespcm.cli.report import cells, drawn
 from bayespcm.cli.sources import Given, Subject, paths, per_subject, refuse_unused, sources_of
+from bayespcm.data.pairing import people_of
 from bayespcm.io.fmriprep import as_mask
 from bayespcm.messages import collected_warnings, warn
 
@@ -89,7 +90,13 @@ def from_files(given: Given) -> Outcome | None:
 def _group_maps(found: dict, null: str | None, given: Given) -> GroupMaps:
     """People's own brain masks always differ at the edges, which deserves no warning."""
     with collected_warnings() as raised:
-        group = bp.group_maps(found.values(), null=null, seed=given["seed"], n_jobs=given["jobs"])
+        group = bp.group_maps(
+            found.values(),
+            null=null,
+            person=people_of(list(found)),
+            seed=given["seed"],
+            n_jobs=given["jobs"],
+        )
     for message, _ in raised:
         (say if "lack some subject" in message and not given["mask"] else warn)(message)
     return group

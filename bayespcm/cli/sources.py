@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayespcm.brain.images import is_image_file, open_image, stem
 from bayespcm.data.checks import check_unique
-from bayespcm.data.pairing import Identity, bare, identify, is_misordered, pair, runs_within
+from bayespcm.data.pairing import Whose, bare, identify, is_misordered, pair, runs_within
 from bayespcm.files import as_path, natural_order
 from bayespcm.io.bids import (
     Finder,
@@ -376,7 +376,7 @@ def _in_order_of(
     return data
 
 
-def _with_runs_joined(found: list[Subject], identities: list[Identity]) -> list[Subject]:
+def _with_runs_joined(found: list[Subject], identities: list[Whose]) -> list[Subject]:
     """Join the images whose names say that they are runs of one person's session."""
     if not all(own.run for own in identities) or len(set(identities)) < len(identities):
         return found

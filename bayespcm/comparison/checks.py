@@ -118,6 +118,19 @@ def on_neighbours(gap: int, remains: bool) -> Iterator[Note]:
         )
 
 
+def on_single_runs(moments: SubjectMoments) -> Iterator[Note]:
+    """Name the subjects who have a condition that could not be crossvalidated."""
+    study, projector = moments.study, moments.projector
+    counts = (np.einsum("dii->di", projector.matrices) > 1e-9).sum(axis=1)[projector.of]
+    pairs = zip(study.names, study.datasets, counts, strict=True)
+    if names := [name for name, d, n in pairs if d._from_labels and n < len(d.conditions)]:
+        yield Note(
+            f"Subject {listed(names)} has conditions that no two runs can compare with the others. "
+            "They are left out for that subject.",
+            grave=False,
+        )
+
+
 def on_wild_rows(study: Study, left_out: list[np.ndarray]) -> Iterator[Note]:
     """Name the rows that were left out."""
     said = []

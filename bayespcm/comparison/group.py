@@ -5,6 +5,7 @@ import pandas as pd
 
 from bayespcm.comparison.bayes_factors import NOT_SHOWN, compare
 from bayespcm.comparison.people import Coefficients, over_people, person_means
+from bayespcm.data.pairing import warn_of_sessions
 from bayespcm.display import NotedFrame
 from bayespcm.fitting.results import Scored
 from bayespcm.limits import MOST_DRAWS, check_draws, check_limit
@@ -67,6 +68,7 @@ def group_test(
             "A group test needs scores of two or more subjects. Fit them individually."
         )
     check_probability("prob", prob)
+    warn_of_sessions(list(log_bf.index), "This test")
     n, mean, error = len(values), values.mean(axis=0), log_bf.sem().to_numpy()
     t = t_ratio(mean, error)
     resampled = rng.multinomial(n, np.full(n, 1 / n), _RESAMPLES) @ values / n

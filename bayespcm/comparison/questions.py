@@ -93,6 +93,7 @@ class Questions:
         notes = [
             *checks.on_order(moments.study),
             *checks.on_neighbours(reduction.gap, shared),
+            *checks.on_single_runs(moments),
             *checks.on_wild_rows(moments.study, moments.left_out),
             *outliers.notes(moments.study.index),
             *checks.on_noise(noise, self.design, self.people),

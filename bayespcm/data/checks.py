@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from bayespcm.data.copies import SAME
 from bayespcm.messages import ConvergenceWarning, listed, warn
 
 # Relative to the largest entry. It admits matrices stored in single precision.
@@ -122,6 +123,8 @@ def finite_scores(result: Any) -> pd.DataFrame:
             "bayespcm.evidence, bayespcm.crossvalidate or bayespcm.fit, or a DataFrame with a row "
             "per subject and a column per model."
         )
+    if copies := [note for note in getattr(result, "notes", ()) if SAME in str(note)]:
+        raise ValueError(copies[0])
     check_unique(scores.columns, "model names")
     values = pd.to_numeric(scores.to_numpy().ravel(), errors="coerce").astype(float)
     missing = ~np.isfinite(values.reshape(scores.shape))

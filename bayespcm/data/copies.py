@@ -9,6 +9,16 @@ import numpy as np
 _ROUNDING = 1e-6
 # Fewer values than this, which are not 0, may agree by chance. Counts do so more easily.
 _LEAST, _LEAST_COUNTS = 6, 40
+SAME = "hold the same patterns"
+
+
+def sketches(values: np.ndarray, codes: np.ndarray) -> list[np.ndarray | None]:
+    """Return the `sketch` of each group of rows, which `codes` numbers from 0."""
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    if np.count_nonzero(values[:, :_LEAST] % 1) < len(values) * _LEAST:
+        return [sketch(values[rows]) for rows in groups]
+    numbers = values @ _direction(values.shape[1])  # every row has values enough
+    return [np.sort(numbers[rows]) for rows in groups]
 
 
 def sketch(values: np.ndarray) -> np.ndarray | None:
@@ -26,10 +36,10 @@ def _direction(width: int) -> np.ndarray:
     return np.random.default_rng(0).normal(size=width)
 
 
-def copies_among(sketches: Iterable[tuple[Hashable, np.ndarray | None]]) -> Iterator[tuple]:
+def copies_among(named: Iterable[tuple[Hashable, np.ndarray | None]]) -> Iterator[tuple]:
     """Yield pairs of names whose `sketch` is the same."""
-    known = [(name, own) for name, own in sketches if own is not None]
-    sizes = np.array([np.linalg.norm(own) for _, own in known])
+    known = [(name, own) for name, own in named if own is not None]
+    sizes = np.sqrt([own @ own for _, own in known])
     order = np.argsort(sizes, kind="stable")
     reach = np.searchsorted(sizes[order], sizes[order] * (1 + _ROUNDING), side="right")
     for k in np.flatnonzero(reach > np.arange(len(order)) + 1):
@@ -42,10 +52,10 @@ def copies_among(sketches: Iterable[tuple[Hashable, np.ndarray | None]]) -> Iter
                 break
 
 
-def refuse_copies(sketches: Iterable[tuple[Hashable, np.ndarray | None]], what: str) -> None:
+def refuse_copies(named: Iterable[tuple[Hashable, np.ndarray | None]], what: str) -> None:
     """Refuse runs or subjects, as `what` calls them, of which two hold the same values."""
-    for first, second in copies_among(sketches):
+    for first, second in copies_among(named):
         raise ValueError(
-            f"The {what} {first} and {second} hold the same patterns, so their noise would pass "
+            f"The {what} {first} and {second} {SAME}, so their noise would pass "
             "for signal. Give each once, and check how the files were made."
         )

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayespcm.data.checks import as_floats, as_matrix, as_symmetric, check_unique
-from bayespcm.data.copies import copies_among, refuse_copies, sketch
+from bayespcm.data.copies import copies_among, refuse_copies, sketches
 from bayespcm.data.labels import Labels, encode, is_reordered, plain, positions
 from bayespcm.data.pairing import check_same_rows
 from bayespcm.data.projection import column_space, diagonal_blocks, residual
@@ -291,7 +291,7 @@ def run_sketches(dataset: Dataset) -> list[np.ndarray | None]:
 
     In data that were made without noise, three or more runs may all be the same.
     """
-    found = [sketch(dataset.Y[rows]) for rows in run_indicator(dataset).T]
+    found = sketches(dataset.Y, dataset._run_codes)
     named = list(zip(map(repr, dataset.runs), found, strict=True))
     if any(copies_among(named)) and (len(found) == 2 or not _is_noise_free(dataset)):
         owner = "" if dataset.name is None else f" of subject {dataset.name!r}:"

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.data.checks import as_floats, as_matrix, one_or_many
+from bayespcm.data.copies import refuse_copies, sketches
 from bayespcm.data.dataset import Dataset, run_indicator, usable_channels, with_channels
 from bayespcm.data.labels import Labels, encode, plain
 from bayespcm.data.mne_epochs import from_mne, is_mne
@@ -217,6 +218,12 @@ def study_of(epochs: Any) -> tuple[list[Epochs], Study]:
                 f"Subject {name!r} has channels of the types {listed(each.scales)}, but subject "
                 f"{study.names[0]!r} has {listed(first.scales)}. Pick the same types for all."
             )
+    by_run = [
+        sketches(each._by_time[len(each.times) // 2], each._design._run_codes) for each in found
+    ]
+    for name, runs, own in zip(study.names, by_run, study.datasets, strict=True):
+        refuse_copies(zip(map(repr, own.runs), runs, strict=True), f"runs of subject {name!r}:")
+    study.check_distinct(by_run)
     return found, study
 
 

@@ -37,7 +37,7 @@ _REMEDY = (
 )
 
 
-class Identity(NamedTuple):
+class Whose(NamedTuple):
     """What a name says of its person, session and run. Numbers have lost their leading zeros."""
 
     person: str | None = None
@@ -45,7 +45,7 @@ class Identity(NamedTuple):
     run: str | None = None
 
 
-def identify(name: object) -> Identity:
+def identify(name: object) -> Whose:
     """Read ``sub-01_ses-pre_run-2``, ``s01_run2`` and the like. A file overrides its folders."""
     found = {}
     for part in re.split(r"[/\\:]", str(name)):
@@ -56,7 +56,7 @@ def identify(name: object) -> Identity:
             _ROLES[k.lower()]: bare(x) for k, x in _NUMBERED.findall(rest) if k.lower() in _ROLES
         }
         found |= {_BIDS[k.lower()]: bare(x) for k, x in _ENTITY.findall(part)}
-    return Identity(**found)
+    return Whose(**found)
 
 
 def bare(label: object) -> str:

@@ -53,16 +53,23 @@ class Study:
         reordered = by_label and any(derived(dataset, was_reordered) for dataset in datasets)
         return cls(datasets, names, conditions, tuple(range(len(names))), len(names), reordered)
 
-    def check_distinct(self) -> None:
-        """Refuse subjects that share a run, where an analysis takes them as independent."""
-        sketches = [
-            ((s, f"{name!r} (run {run!r})"), own)
-            for s, (name, dataset) in enumerate(zip(self.names, self.datasets, strict=True))
-            for run, own in zip(dataset.runs, derived(dataset, run_sketches), strict=True)
-        ]
-        # Runs of one subject that are all the same have no noise to share.
-        free = {s for (s, _), (other, _) in copies_among(sketches) if s == other}
-        refuse_copies(((name, own) for (s, name), own in sketches if s not in free), "subjects")
+    def check_distinct(self, by_run: Sequence[Sequence] | None = None) -> None:
+        """Refuse subjects that share a run, where an analysis takes them as independent.
+
+        `by_run` holds the `sketch` of each one's runs, if the datasets only stand in for the data.
+        """
+        if len(set(self.names)) < len(self.names):  # parts of one subject may well overlap
+            return
+        own = by_run or [derived(dataset, run_sketches) for dataset in self.datasets]
+        named = (((s, k), each) for s, runs in enumerate(own) for k, each in enumerate(runs))
+        for pair in copies_among(named):
+            # Runs of one subject that are all the same have no noise to share.
+            if not any(any(copies_among(enumerate(own[s]))) for s, _ in pair):
+                runs = [
+                    (f"{self.names[s]!r} (run {self.datasets[s].runs[k]!r})", own[s][k])
+                    for s, k in pair
+                ]
+                refuse_copies(runs, "subjects")
 
     def parts_of(self, s: int, parts: Sequence[Dataset]) -> "Study":
         """Return a study of datasets that were cut from subject `s`."""

@@ -24,6 +24,10 @@ def scored_fields(given: Study, subjects: Subjects, models: Sequence[Model]) -> 
     notes = [_NO_OWN_PATTERNS] * _misses_own_patterns(given, subjects.run_effect, models)
     for note in notes:
         warn_once(note)
+    try:
+        given.check_distinct()
+    except ValueError as error:  # each one's own fit is sound, and `compare` refuses their sum
+        notes.append(str(error))
     study, gains = subjects.study, None
     modelled = any(dataset.noise_components for dataset in study.datasets)
     if subjects.noise_model in ("constant", "per_run") and not modelled:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayespcm.data.pairing import warn_of_sessions
 from bayespcm.data.study import Data
 from bayespcm.fitting.batches import layout_of, per_model
 from bayespcm.fitting.checks import scored_fields
@@ -146,6 +147,7 @@ def score_over_subjects(subjects: Subjects, models: Sequence[Model], method: str
             "Cross-validation over subjects needs at least two. For a single subject, "
             "choose over='runs', or compare models by their evidence."
         )
+    warn_of_sessions(subjects.study.names, "Cross-validation over subjects")
     setting = Setting(subjects, pooled=True, priors=None)
     found = per_model(models, True, lambda together: _leave_one_out(together, setting, method))
     return dict(zip(("loglik", "max_loglik", "converged"), zip(*found, strict=True), strict=True))

@@ -17,7 +17,7 @@ _LABELS = ("subject", "run", "condition")
 _DESCRIPTIONS = {
     *("trial", "trial_number", "trial_id", "trial_index", "trial_type", "onset", "duration"),
     *("time", "response_time", "rt", "block", "repetition", "index", "level_0", "row", "id"),
-    *("stimulus", "stimulus_id", "stim", "image", "image_id", "item", "position", "accuracy"),
+    *("stimulus", "stimulus_id", "stim", "image", "image_id", "item", "position"),
     *SESSION,
 }
 # These would split the rows in a way that the reader cannot guess.

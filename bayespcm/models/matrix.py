@@ -170,6 +170,8 @@ class Part:
         cls, given: Any, owner: str, check: Callable[[Any, str], Matrix] = second_moment
     ) -> "Part":
         """Take a matrix, a dict of them by subject name, or a stack in the order of the data."""
+        if check is features and isinstance(given, np.ndarray) and given.ndim > 3:
+            given = given.reshape(len(given), -1)  # a layer of a network, with a map per channel
         if isinstance(given, xr.DataArray) and given.ndim == 3 and "subject" in given.indexes:
             given = dict(
                 zip(given.indexes["subject"], given.transpose("subject", ...), strict=True)

@@ -135,6 +135,7 @@ def crossvalidate(
         for model in with_progress(list(candidates.values()), "Crossvalidating")
     ]
     scores, converged, resampled = (np.column_stack(part) for part in zip(*found, strict=True))
+    rdms.check_people("Cross-validation over subjects")
     subjects, names = rdms.study.index, as_index(list(candidates), "model")
     warn_unconverged(pd.DataFrame(converged, subjects, names))
     ceiling = judges.ceilings()

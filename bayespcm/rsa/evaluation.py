@@ -149,6 +149,7 @@ def evaluate(
     check_probability("prob", prob)
     check_count("bootstraps", bootstraps, 20)
     data, predicted, names = read_fixed(rdms, models)
+    data.check_people("This evaluation")
     n_conditions, dof = len(data.study.conditions), _degrees_of_freedom(data, over)
     bootstraps = 0 if over == "subjects" else int(bootstraps)
     check_draws("bootstraps", bootstraps)

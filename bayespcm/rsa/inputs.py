@@ -10,8 +10,10 @@ import xarray as xr
 from scipy.spatial.distance import squareform
 
 from bayespcm.data.checks import as_matrix, as_symmetric, check_unique
+from bayespcm.data.copies import refuse_copies, sketch
 from bayespcm.data.geometry import pairs
 from bayespcm.data.labels import Labels, align_square, in_order, is_numbered, is_reordered, plain
+from bayespcm.data.pairing import warn_of_sessions
 from bayespcm.data.prewhitening import is_single
 from bayespcm.data.study import Study
 from bayespcm.models.matrix import Matrix, check_order
@@ -26,6 +28,14 @@ class RDMs(NamedTuple):
     present: np.ndarray  # (n_subjects, n_conditions)
     study: Study  # names and conditions, without datasets
     single: bool
+
+    def check_people(self, what: str) -> None:
+        """Check that the subjects are different people, where `what` takes them for that."""
+        sketches = (sketch(np.nan_to_num(vector)[None]) for vector in self.vectors)
+        # RDMs that are all the same are a model's own, and have no noise to share.
+        if np.ptp(np.nan_to_num(self.vectors), axis=0).any():
+            refuse_copies(zip(map(repr, self.study.names), sketches, strict=True), "subjects")
+        warn_of_sessions(self.study.names, what)
 
 
 def read_data(data: Any, fallback: Labels | None = None) -> RDMs:

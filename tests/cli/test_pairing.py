@@ -272,3 +272,22 @@ def test_a_study_with_its_raw_data_under_sourcedata(source):
     files = bp.io.read_runs(source, mask=MASK)[0].settings["files"]
     assert "desc-preproc" in files["bold"]
     assert files["events"] == "sub-01_task-a_run-1_events.tsv"
+
+
+def test_sessions_are_not_people_in_group_maps():
+    write("labels.tsv", LABELS)
+    for person, session in np.ndindex(2, 4):
+        write(f"sub-0{person}_ses-{session}_betas.nii", image(patterns(4 * person + session)))
+    options = "--labels=labels.tsv", "--mask=mask.nii", "--factors=factors.csv", "--score=ml"
+    said(invoke("searchlight", "sub-*.nii", *options, "--radius=9", "--out=out"))
+    found = bp.io.load("out/results.nc")
+    assert found["group"].n_subjects == 2
+    assert "repeated measures of 2 people" in Path("out/report.html").read_text("utf-8")
+    data = [bp.Dataset(patterns(k), **LABELS) for k in range(8)]
+    with pytest.warns(UserWarning, match="too few|withheld"):
+        expected = bp.population(
+            data, bp.Component("m", bp.factorial(LEVELS)), person=np.arange(8) // 4
+        )
+    for column in ("mean", "log_bf"):
+        own = found["group"].components[column]["full factorial"].iloc[0]
+        assert_allclose(own, expected.components[column], atol=1e-7)

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 from bayespcm.bayes.graphs.signal import SignalGraph, Tensor, dim
 from bayespcm.bayes.posterior import PcmPosterior
+from bayespcm.data.pairing import warn_of_sessions
 from bayespcm.data.predictors import predictor_table, warn_of_scaling
 from bayespcm.fitting.layout import Layout
 from bayespcm.fitting.solve import maximise, solve
@@ -107,7 +108,9 @@ class Hierarchical(Individual):
             raise ValueError("A population needs at least two subjects. Use pooling='individual'.")
         self.priors = priors
         self.predictors = predictor_table(predictors, layout.setting.subjects.study)
-        warn_of_scaling(self.predictors, layout.setting.subjects.study)
+        (study := layout.setting.subjects.study).check_distinct()
+        warn_of_scaling(self.predictors, study)
+        warn_of_sessions(study.names, "A hierarchical model")
 
     def build(self, signal: SignalGraph) -> Tensor:
         layout, (local, alone) = self.layout, self._alone

@@ -26,6 +26,10 @@ class Setting:
     # Chains cross the low ridges between modes that only a prior makes, so need just one of them.
     for_sampling: bool = False
 
+    def __post_init__(self) -> None:
+        if self.pooled:
+            self.subjects.study.check_distinct()
+
     @cached_property
     def without_priors(self) -> "Setting":
         """This setting for a fit by maximum likelihood."""
