@@ -10,8 +10,8 @@ from bayespcm.brain.regions import trials_in
 from bayespcm.brain.results import Searchlight
 from bayespcm.brain.spheres import Chunk
 from bayespcm.brain.sweep import Analysis, Sweep
-from bayespcm.data.dataset import usable_channels
 from bayespcm.data.labels import as_index
+from bayespcm.data.selection import usable_channels
 from bayespcm.files import FileName
 from bayespcm.item.dataset import from_dataset
 from bayespcm.item.decoder import DecoderOptions

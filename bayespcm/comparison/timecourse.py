@@ -28,9 +28,9 @@ from bayespcm.comparison.shares import Shares, share_summary
 from bayespcm.comparison.shuffles import LEVEL, with_shuffles
 from bayespcm.comparison.verdicts import remarks
 from bayespcm.data.checks import as_floats
-from bayespcm.data.dataset import unusable_channels
 from bayespcm.data.epochs import Epochs, prewhitened, study_of, within
 from bayespcm.data.prewhitening import check_shrinkage, common_scales
+from bayespcm.data.selection import unusable_channels
 from bayespcm.display import Summarised, Summary, Table
 from bayespcm.files import FileName
 from bayespcm.limits import check_values

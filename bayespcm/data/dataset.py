@@ -1,6 +1,6 @@
 """One subject's activity estimates, with their design."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence, Set
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from itertools import compress
@@ -13,16 +13,14 @@ from numpy.typing import ArrayLike
 
 from bayespcm.data.checks import as_floats, as_matrix, as_symmetric, check_unique
 from bayespcm.data.copies import copies_among, refuse_copies, sketches
-from bayespcm.data.labels import Labels, encode, is_reordered, plain, positions
+from bayespcm.data.labels import Labels, encode, is_reordered, plain
 from bayespcm.data.pairing import check_same_rows
 from bayespcm.data.projection import column_space, diagonal_blocks, residual
+from bayespcm.data.selection import columns_among, labels_among, usable_channels
 from bayespcm.limits import MOST_CONDITIONS, MOST_ROWS, check_limit, check_values
-from bayespcm.messages import listed, warn, warn_once
+from bayespcm.messages import listed, warn_once
 
 Derived = TypeVar("Derived")
-
-# A run of zeros counts as lost signal if the channel's other zeros make it less likely than this.
-_CHANCE = 1e-3
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -174,8 +172,8 @@ class Dataset:
         <Dataset: 6 rows, 20 channels, 2 conditions, 3 runs>
         """
         owner = "Dataset" if self.name is None else f"Subject {self.name!r}"
-        wanted = _among(conditions, self.conditions, "condition", owner)
-        rows = _among(runs, self.runs, "run", owner)[self._run_codes]
+        wanted = labels_among(conditions, self.conditions, "condition", owner)
+        rows = labels_among(runs, self.runs, "run", owner)[self._run_codes]
         if self._from_labels and not (rows := rows & self.design[:, wanted].any(axis=1)).any():
             raise ValueError(f"{owner}: those runs have none of those conditions. Choose others.")
         part = with_rows(self, rows)
@@ -186,7 +184,7 @@ class Dataset:
             vars(part)["nuisance"] = np.hstack(others)
         kept = tuple(compress(self.conditions, wanted))
         vars(part).update(design=np.ascontiguousarray(part.design[:, wanted]), conditions=kept)
-        columns = _columns(channels, self, owner)
+        columns = columns_among(channels, self.channels, self._n_given, owner)
         part = with_columns(
             part, columns[usable_channels(part.Y[:, columns], part._run_codes, owner)]
         )
@@ -389,38 +387,6 @@ def _onsets(values: ArrayLike, n_rows: int, what: str) -> np.ndarray:
     return onsets
 
 
-def _among(wanted: Any, labels: Labels, kind: str, owner: str) -> np.ndarray:
-    """Flag the labels that are wanted, which are all of them for None."""
-    if wanted is None:
-        return np.ones(len(labels), dtype=bool)
-    alone = isinstance(wanted, str) or not np.iterable(wanted)
-    alone = alone or (isinstance(wanted, tuple) and wanted in labels)
-    given = [plain(label) for label in ([wanted] if alone else wanted)]
-    places = positions(given, labels)
-    if None in places or not given:
-        missing = (label for label, place in zip(given, places, strict=True) if place is None)
-        cause = f"there is no {kind} {listed(missing)}" if given else f"no {kind} is selected"
-        raise ValueError(f"{owner}: {cause}. Choose from {listed(labels)}.")
-    return np.isin(np.arange(len(labels)), np.array(places))
-
-
-def _columns(wanted: Any, dataset: Dataset, owner: str) -> np.ndarray:
-    """Return the columns of Y that hold some of the channels that were given."""
-    count = dataset._n_given
-    if wanted is None or isinstance(wanted, slice):
-        wanted = range(count)[wanted or slice(None)]
-    given = np.ravel(list(wanted) if isinstance(wanted, Set | Iterator) else wanted)
-    if given.dtype == bool and len(given) in (count, len(dataset.channels)):
-        given = np.flatnonzero(given) if len(given) == count else dataset.channels[given]
-    valid = given.dtype.kind in "iu" and ((given >= 0) & (given < count)).all()
-    if not valid or not len(columns := np.flatnonzero(np.isin(dataset.channels, given))):
-        raise ValueError(
-            f"{owner}: `channels` must select some of the usable channels. Give whole numbers from "
-            f"0 to {count - 1}, or a boolean mask of {count} values."
-        )
-    return columns
-
-
 def _noise_cov(values: ArrayLike, n_rows: int, what: str, least: float = 1e-13) -> np.ndarray:
     """Check a covariance whose eigenvalues must exceed `least`, relative to the largest."""
     S = as_symmetric(values, what)
@@ -457,48 +423,3 @@ def _effective_channels(value: Any, n_channels: int, owner: str) -> float | None
             f"{n_channels} usable channels, or leave it out to have it estimated."
         )
     return float(value)
-
-
-def usable_channels(Y: np.ndarray, run_codes: np.ndarray, owner: str) -> np.ndarray:
-    """Return the columns of Y to keep, with a warning that counts the others.
-
-    Constant channels and those that are zero throughout a run lie outside the brain or the field
-    of view. Left in, they would count as evidence that signal and noise are small.
-    """
-    constant, lost = unusable_channels(Y, run_codes)
-    kept = np.flatnonzero(~(constant | lost))
-    if len(kept) == 0:
-        raise ValueError(
-            f"{owner}: every channel is constant or is zero throughout a run. "
-            "Check the mask that selected the channels, and remove runs without data."
-        )
-    causes = [
-        f"{bad.sum()} {cause} (column {listed(np.flatnonzero(bad))})"
-        for bad, cause in [(constant, "constant"), (lost, "zero throughout a run")]
-        if bad.any()
-    ]
-    if causes:
-        warn(
-            f"{owner}: dropped {Y.shape[1] - len(kept)} of {Y.shape[1]} channels: "
-            f"{'; '.join(causes)}. Columns are counted from 0."
-        )
-    return kept
-
-
-def unusable_channels(Y: np.ndarray, run_codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Flag the columns that are constant, and the others that are zero throughout a run."""
-    constant = ~(Y[0] != Y).any(axis=0)
-    return constant, _zero_in_a_run(Y, run_codes) & ~constant
-
-
-def _zero_in_a_run(Y: np.ndarray, run_codes: np.ndarray) -> np.ndarray:
-    """Flag runs of zeros, except in data such as spike counts where they arise by chance."""
-    zero = Y == 0
-    if not zero.any():
-        return np.zeros(Y.shape[1], dtype=bool)
-    lengths = np.bincount(run_codes)
-    blank = np.array([zero[run_codes == run].all(axis=0) for run in range(len(lengths))])
-    blank_rows = lengths @ blank
-    zero_rate = (zero.sum(axis=0) - blank_rows) / np.maximum(len(Y) - blank_rows, 1)
-    zero_rate = np.maximum(zero_rate, np.median(zero_rate))
-    return (blank_rows > 1) & (zero_rate**blank_rows < _CHANCE)

@@ -12,11 +12,12 @@ import pandas as pd
 
 from bayespcm.data.checks import as_floats, as_matrix, one_or_many
 from bayespcm.data.copies import refuse_copies, sketches
-from bayespcm.data.dataset import Dataset, run_indicator, usable_channels, with_channels
+from bayespcm.data.dataset import Dataset, run_indicator, with_channels
 from bayespcm.data.labels import Labels, encode, plain
 from bayespcm.data.mne_epochs import from_mne, is_mne
 from bayespcm.data.prewhitening import Whitener
 from bayespcm.data.second_moment import Estimator, UnreplicatedError
+from bayespcm.data.selection import usable_channels
 from bayespcm.data.study import Study
 from bayespcm.messages import listed, warn
 

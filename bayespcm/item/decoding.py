@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespcm.data.dataset import usable_channels
 from bayespcm.data.labels import as_index
+from bayespcm.data.selection import usable_channels
 from bayespcm.display import Headlined, Summary, Table
 from bayespcm.item.decoder import DecoderOptions
 from bayespcm.item.events import CONDITION
