@@ -40,6 +40,16 @@ def caveats(notes: list[Note], row: tuple) -> str:
     return " ".join(note.caveat for note in notes if note.caveat and any(map(matches, note.rows)))
 
 
+def on_names(n_datasets: int, n_people: int | None) -> Iterator[Note]:
+    """Say so if names alone made some datasets one person's. `n_people` is None if it was given."""
+    if n_people is not None and n_people < n_datasets:
+        yield Note(
+            f"By their names, the {n_datasets} datasets come from {n_people} people, and count as "
+            "repeated measures. If they are different people's, say so with `person`.",
+            grave=False,
+        )
+
+
 def on_order(study: Study) -> Iterator[Note]:
     """Speak if the conditions take the same places in different runs."""
     found = [_order_share(d) for d in study.datasets if d.onset is not None and d._from_labels]
@@ -87,8 +97,14 @@ def _order_share(dataset: Dataset) -> np.ndarray | None:
     return np.array(found).T
 
 
-def neighbours_share_noise(moments: SubjectMoments, person: np.ndarray) -> bool:
-    """Say whether the nearest runs agree more than others, by a tenth of the signal or more."""
+def neighbours_share_noise(
+    moments: SubjectMoments, person: np.ndarray, known_to: bool = False
+) -> bool:
+    """Say whether the nearest runs agree more than others, by a tenth of the signal or more.
+
+    If nearer runs than these are `known_to`, weaker evidence is enough, since such noise fades
+    slowly.
+    """
     levels, scale = moments.levels, moments.total.mean(axis=1)
     if not (known := np.isfinite(levels.excess)).any():
         return False
@@ -97,8 +113,10 @@ def neighbours_share_noise(moments: SubjectMoments, person: np.ndarray) -> bool:
         return False
     if len(set(person[known])) < 4:
         error = np.linalg.norm(levels.excess_error[known] / scale[known])
-        return bool(excess.sum() > 2.5 * error)
-    return bool(plain_means(excess[:, None], person[known]).log_bf_of(0)[0] > 2)
+        return bool(excess.sum() > (1.5 if known_to else 2.5) * error)
+    return bool(
+        plain_means(excess[:, None], person[known]).log_bf_of(0)[0] > (0 if known_to else 2)
+    )
 
 
 def on_neighbours(gap: int, remains: bool) -> Iterator[Note]:
@@ -114,7 +132,9 @@ def on_neighbours(gap: int, remains: bool) -> Iterator[Note]:
     elif gap:
         yield Note(
             f"{fault} {cause} So only runs that are more than {gap} apart were compared with each "
-            "other, wherever a subject has such runs."
+            "other, wherever a subject has such runs.",
+            # Noise that reaches past the next run may well reach further than the data can show.
+            caveat="Distant runs may share some noise too." * (gap > 1),
         )
 
 

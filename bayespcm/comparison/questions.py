@@ -63,6 +63,7 @@ class Questions:
         self.regressors = Regressors.by_name({m.name: m for m in self.models}, moments)
         self.shares = Shares(self.models, moments, self.people, CHAINS * DRAWS, self.rng)
         self.options = {"prob": prob, "run_effect": run_effect, "seed": recorded_seed(seed)}
+        self._by_name = person is None
         self._plain = Reduction(study, run_effect)
 
     def measured(self, read: Reader | None = None) -> "Measured":
@@ -81,16 +82,17 @@ class Questions:
             return None if found is None else self.moments.with_reduced(found)
 
         moments = (moments_of(reduction, False) if read or triples else None) or self.moments
-        widest = max(len(dataset.runs) for dataset in moments.study.datasets) // 2
-        while (shared := checks.neighbours_share_noise(moments, self.people)) and (
-            reduction.gap < widest
-        ):
+        widest = max(len(dataset.runs) for dataset in moments.study.datasets) - 2
+        while (
+            shared := checks.neighbours_share_noise(moments, self.people, reduction.gap > 0)
+        ) and (reduction.gap < widest):
             reduction = reduction._replace(gap=reduction.gap + 1)
             moments = moments_of(reduction, False) or moments
         given = moments_of(reduction._replace(readouts=None), True) or moments
         outliers = checks.Outliers.of(moments, moments if self.design.empty else given, self.groups)
         noise = np.where(outliers.flagged, np.nan, given.levels.noise)
         notes = [
+            *checks.on_names(len(self.people), self.count if self._by_name else None),
             *checks.on_order(moments.study),
             *checks.on_neighbours(reduction.gap, shared),
             *checks.on_single_runs(moments),

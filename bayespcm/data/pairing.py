@@ -31,7 +31,9 @@ _ENTITY = re.compile(r"(?:(?<![a-z0-9])|(?=sub-))(sub|ses|run)-([a-z0-9+]+)", re
 _NUMBERED = re.compile(r"([a-z]+)[-_ ]?(\d+)", re.IGNORECASE)
 _PHASE = re.compile(r"(?<![a-z])(pre|post|baseline|followup)(?![a-z])", re.IGNORECASE)
 _TOKEN = re.compile(r"[^\W\d_]+|\d+")
-_SUFFIX = re.compile(r"(\.[a-z][a-z0-9]{0,7}|\.1d)+$", re.IGNORECASE)
+_SUFFIX = re.compile(
+    r"(\.(nii|gz|gii|img|hdr|mg[hz]|[ct]sv|txt|xlsx|mat|np[yz]|1d|fif))+$", re.IGNORECASE
+)
 _REMEDY = (
     "Name each after its partner, as run2.nii and run2.tsv, or sub-01_betas and sub-01_labels."
 )
@@ -166,7 +168,11 @@ def pair(wanted: Sequence, given: Sequence, what: str) -> list[int]:
     """
     ours, theirs = _names(wanted), _names(given)
     if ours and theirs:
-        places = _by_identity(ours, theirs) or _by_tokens(ours, theirs)
+        places = _by_identity(ours, theirs) or _by_tokens(ours, theirs) or _by_middle(ours, theirs)
+        if places and len(theirs) > len(set(places)) < len(ours) <= len(theirs):
+            # Some would share a partner while others go unused, so the names count differently.
+            counts = Counter(places)
+            places = [place if counts[place] == 1 else None for place in places]
         if places and None not in places:
             return [place for place in places if place is not None]
         if places:
@@ -244,6 +250,22 @@ def _by_tokens(ours: list[str], theirs: list[str]) -> list[int | None] | None:
     found = list(map(partner, wanted))
     counts = Counter(found)
     return [i if counts[i] == 1 or len(given) < len(wanted) else None for i in found]
+
+
+def _by_middle(ours: list[str], theirs: list[str]) -> list[int | None] | None:
+    """Pair by what is left without each list's common start and end: betasAnn with labelsAnn."""
+
+    def middles(names: list[str]) -> list[str]:
+        for _ in range(2):  # the start, and once reversed the end
+            shared = len(os.path.commonprefix(names))  # noqa: RUF071 (by letters, not by folders)
+            names = [name[shared:][::-1] for name in names]
+        return [name.casefold() for name in names]
+
+    given = {
+        middle: i for i, middle in enumerate(middles(theirs)) if middle and not middle.isdigit()
+    }
+    found = [given.get(middle) for middle in middles(ours)]
+    return found if any(place is not None for place in found) else None
 
 
 def _is_in(part: tuple, whole: tuple) -> bool:

@@ -195,7 +195,9 @@ def test_the_same_subjects_in_two_files_are_repeated_measures():
     assert "Subjects: 12, which are repeated measures of 6 people" in text
     assert "From post to pre" in text
     data = bp.io.read_datasets(["pre.csv", "post.csv"])
-    assert bp.population(data, bp.Component("m", bp.factorial(LEVELS))).n_people == 6
+    found = bp.population(data, bp.Component("m", bp.factorial(LEVELS)))
+    assert found.n_people == 6
+    assert "By their names, the 12 datasets" in found.notes[0]
 
 
 def test_runs_of_different_sessions_are_different_runs():
