@@ -103,6 +103,6 @@ def safe_name(label: object, taken: set[str], longest: int = 50) -> str:
     return name
 
 
-def natural_order(path: Path) -> list:
+def natural_order(path: Path | str) -> list:
     """Return a key that sorts run-2 before run-10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path)))]

@@ -78,6 +78,7 @@ def announce(
     Each of the `pairs` is a file or subject, and then the files that went with it.
     """
     people = len(set(people_of([entry.name for entry in entries])))
+    repeated = f", which are repeated measures of {people} {'person' if people == 1 else 'people'}"
     index = as_index([entry.name for entry in entries], "subject")
     conditions = in_order(label for entry in entries for label in entry.counts)
     counts = pd.DataFrame(
@@ -91,11 +92,7 @@ def announce(
     regions = dict.fromkeys(label for entry in entries for label in entry.regions)
     lines = {
         "Data": source,
-        "Subjects": str(len(entries))
-        + f", which are repeated measures of {_counted(people, 'person')}".replace(
-            "persons", "people"
-        )
-        * (people < len(entries)),
+        "Subjects": f"{len(entries)}{repeated if people < len(entries) else ''}",
         f"Conditions, with their {unit} per subject": _named(
             f"{label} ({_span(own)})" for label, own in counts.items()
         ),

@@ -380,16 +380,16 @@ def _with_runs_joined(found: list[Subject], identities: list[Whose]) -> list[Sub
     """Join the images whose names say that they are runs of one person's session."""
     if not all(own.run for own in identities) or len(set(identities)) < len(identities):
         return found
-    groups: dict[tuple, dict[Path, Subject]] = defaultdict(dict)
+    groups: dict[tuple, dict[str, Subject]] = defaultdict(dict)
     for subject, (person, session, run) in zip(found, identities, strict=True):
-        groups[person, session][Path(str(run))] = subject
+        groups[person, session][str(run)] = subject
     sessions, joined = Counter(person for person, _ in groups), []
     for (person, session), members in groups.items():
-        own = [members[run] for run in sorted(members, key=natural_order)]
+        runs = sorted(members, key=natural_order)
+        own = [members[run] for run in runs]
         if len(own) == 1:
             joined += own
             continue
-        runs = [str(run) for run in sorted(members, key=natural_order)]
         table = pd.concat([each.labels for each in own], keys=runs)
         table["run"] = runs_within(list(table.index.get_level_values(0)), table["run"])
         known = identity(own[0].files[0])

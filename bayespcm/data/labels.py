@@ -123,8 +123,9 @@ def positions(wanted: Sequence[Hashable], available: Sequence[Hashable]) -> list
     return [exact.get(label, as_read.get(number_or_text(label))) for label in wanted]
 
 
-def is_numbered(index: pd.Index) -> bool:
-    """Say whether an index holds only the row numbers that pandas gives by default."""
+def is_numbered(table: object) -> bool:
+    """Say whether this is a table whose rows have only the numbers that pandas gives by default."""
+    index = table.index if isinstance(table, pd.DataFrame | pd.Series) else None
     return isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
 
 

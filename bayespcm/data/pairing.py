@@ -132,7 +132,7 @@ def check_same_rows(parts: Mapping[str, Any], owner: str) -> None:
     named = [
         (what, part.index)
         for what, part in parts.items()
-        if isinstance(part, pd.Series | pd.DataFrame) and not is_numbered(part.index)
+        if isinstance(part, pd.Series | pd.DataFrame) and not is_numbered(part)
     ]
     for (first, a), (second, b) in pairwise(named):
         if len(a) == len(b) and not a.equals(b) and set(a) == set(b):

@@ -108,7 +108,7 @@ def _by_subject(given: Any, study: Study, what: str) -> pd.DataFrame:
         raise ValueError(
             f"The {what} have {len(table)} rows, but there are {count} datasets. {remedy}"
         )
-    if is_numbered(table.index) and not named:
+    if is_numbered(table) and not named:
         if set(study.names) == set(labels) and order != labels and not isinstance(given, Mapping):
             raise ValueError(
                 f"The {what} have only row numbers, and the datasets are named "

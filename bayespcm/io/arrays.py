@@ -63,10 +63,16 @@ def read_hdf5(path: Path, names: Collection[str] | None = None) -> dict[str, np.
             return {name: np.asarray(array[()]) for name, array in arrays.items()}
 
 
+def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    """Return the shape and type that an NPY file declares, and leave it at its first value."""
+    first = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    return shape, dtype
+
+
 def _read(file: IO[bytes], size: int, owner: str) -> np.ndarray | Opaque:
     with unreadable_as(owner, _KIND, _REMEDY):
-        first = npy.read_magic(file) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+        shape, dtype = npy_header(file)
     if dtype.hasobject:
         return PICKLED
     check_values(shape, owner)

@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.lib import format as npy
 
 from bayespcm.files import unreadable_as
+from bayespcm.io.arrays import npy_header
 
 _CONSTANTS = {"NONE": None, "NEWTRUE": True, "NEWFALSE": False}
 _TUPLES = {"EMPTY_TUPLE": 0, "TUPLE1": 1, "TUPLE2": 2, "TUPLE3": 3}
@@ -47,8 +47,7 @@ class _Mapped:
 def read_dict(path: Path, names: Collection[str]) -> dict[str, Any]:
     """Return those of the named entries that an NPY file has. Any but numbers are None."""
     with unreadable_as(path, "a dict of arrays"), path.open("rb") as file:
-        first = npy.read_magic(file) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+        shape, dtype = npy_header(file)
         if shape != () or not dtype.hasobject:
             return {}
         content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)

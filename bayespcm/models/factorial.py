@@ -44,7 +44,7 @@ def factorial(levels: pd.DataFrame | Mapping[Hashable, Any]) -> dict[str, pd.Dat
     """
     table = _checked(levels)
     conditions = as_index(list(map(plain, table.index)), "condition")
-    if is_numbered(table.index):
+    if is_numbered(table):
         conditions = table.index.rename("condition")
     check_unique(conditions, "conditions in the table of factors")
     check_unique(map(str, table.columns), "factors")

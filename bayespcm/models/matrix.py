@@ -147,13 +147,13 @@ def second_moment(G: Any, owner: str) -> Matrix:
     if isinstance(G, pd.DataFrame):
         G = align_square(G, f"{owner}: G")
     values = _semidefinite(as_symmetric(G, f"{owner}: G"), owner)
-    return Matrix(values, _labels(G, owner), True, owner, _is_numbered(G))
+    return Matrix(values, _labels(G, owner), True, owner, is_numbered(G))
 
 
 def features(M: Any, owner: str) -> Matrix:
     """Check a matrix of conditions by features."""
     values = as_matrix(M, f"{owner}: the feature matrix", allow_vector=True)
-    return Matrix(values, _labels(M, owner), False, owner, _is_numbered(M))
+    return Matrix(values, _labels(M, owner), False, owner, is_numbered(M))
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,10 +222,6 @@ def aligned(parts: Mapping[Hashable, Part], study: Study) -> np.ndarray:
 def _as_pandas(matrix: Any) -> Any:
     labelled = isinstance(matrix, xr.DataArray) and matrix.ndim == len(matrix.indexes) == 2
     return matrix.to_pandas() if labelled else matrix
-
-
-def _is_numbered(matrix: Any) -> bool:
-    return isinstance(matrix, pd.DataFrame | pd.Series) and is_numbered(matrix.index)
 
 
 def _labels(matrix: Any, owner: str) -> Labels | None:

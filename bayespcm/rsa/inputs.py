@@ -89,7 +89,7 @@ def read_rdm(rdm: Any, owner: str) -> Matrix:
             f"{what} needs two or more conditions and a diagonal of 0. Pass dissimilarities; "
             "bayespcm.G_to_distances converts a second moment G."
         )
-    return Matrix(D, _labels(rdm, owner), True, owner, _is_numbered(rdm))
+    return Matrix(D, _labels(rdm, owner), True, owner, is_numbered(rdm))
 
 
 def vector_over(rdm: Matrix, conditions: Labels) -> np.ndarray:
@@ -102,7 +102,7 @@ def covariance_over(given: Any, conditions: Labels, study: Study | None = None) 
     owner = "condition_cov"
     given = _as_frame(given, owner)
     values = as_symmetric(given, owner)
-    matrix = Matrix(values, _labels(given, owner), True, owner, _is_numbered(given))
+    matrix = Matrix(values, _labels(given, owner), True, owner, is_numbered(given))
     values = _over(matrix, conditions, "the matrix")
     if study is not None:
         check_order(owner, [matrix], study)
@@ -173,10 +173,6 @@ def _conditions(matrices: list[Matrix], results: bool, fallback: Labels | None) 
         return orders[0] if results and len(orders[0]) == len(union) else union
     size = len(matrices[0].values)
     return in_order(fallback) if fallback and len(fallback) == size else tuple(range(size))
-
-
-def _is_numbered(matrix: Any) -> bool:
-    return isinstance(matrix, pd.DataFrame) and is_numbered(matrix.index)
 
 
 def _as_frame(matrix: Any, what: str) -> Any:
