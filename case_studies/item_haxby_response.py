@@ -19,7 +19,7 @@ import bayespcm as bp
 from bayespcm import item
 from bayespcm.item.marginal import checked_runs
 from bayespcm.item.response_fit import check_timing
-from bayespcm.messages import collected_warnings
+from bayespcm.support.messages import collected_warnings
 
 FOLDER = Path(os.environ["BAYESPCM_DATA"], "haxby")
 QUICK = "--quick" in sys.argv

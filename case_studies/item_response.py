@@ -18,8 +18,8 @@ from nilearn.glm.first_level import make_first_level_design_matrix, run_glm
 from scipy import stats
 
 from bayespcm import item
+from bayespcm.item.design import Shape
 from bayespcm.item.marginal import checked_runs
-from bayespcm.item.response import Shape
 from bayespcm.item.response_fit import check_timing
 
 QUICK = "--quick" in sys.argv

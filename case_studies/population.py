@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import bayespcm as bp
-from bayespcm.comparison.people import false_discovery_rate, t_log_bf
+from bayespcm.populations.people import false_discovery_rate, t_log_bf
 from case_studies.noise_only import differences, studies
 
 REPEATS = 2 if "--quick" in sys.argv else 400

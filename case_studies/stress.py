@@ -13,12 +13,12 @@ from collections import Counter
 import numpy as np
 
 import bayespcm as bp
-from bayespcm.fitting.batches import layout_of
-from bayespcm.fitting.forms.base import Setting
-from bayespcm.fitting.solve import climb, objective_of, solve
-from bayespcm.fitting.solvers.problem import ERF, SINE
-from bayespcm.fitting.subjects import Subjects
-from bayespcm.threads import one_blas_thread
+from bayespcm.inference.parameterisation import layout_of
+from bayespcm.inference.solve import climb, objective_of, solve
+from bayespcm.kernels.problem import ERF, SINE
+from bayespcm.likelihood.subjects import Subjects
+from bayespcm.models.form import Setting
+from bayespcm.support.workers import one_blas_thread
 
 STARTS, GAP = 12, 0.05
 

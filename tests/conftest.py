@@ -77,7 +77,7 @@ def finger(finger_file):
 
 STACKS = ("pymc5", "pymc6", "floors")
 # These rest on what differs between PyMC 5 and 6, or between ArviZ 0 and 1.
-_ON_BOTH = re.compile(r"bayes/test_(graph|op|recording|sampling)\.py|test_saving|test_pymc_model")
+_ON_BOTH = re.compile(r"graph/test_(graph|op|recording|sampling)\.py|test_saving|test_pymc_model")
 
 
 def pytest_addoption(parser):

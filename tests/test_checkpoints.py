@@ -22,7 +22,7 @@ from sklearn.linear_model import Ridge
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayespcm as bp
-from bayespcm.fingerprint import Fingerprint
+from bayespcm.support.checkpoints import Fingerprint
 
 
 def one(_):

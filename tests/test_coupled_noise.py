@@ -11,10 +11,10 @@ from scipy import stats
 
 import bayespcm as bp
 from bayespcm import item, matnormal
-from bayespcm.bayes.compat import from_groups, group
-from bayespcm.bayes.graph import Plan
-from bayespcm.bayes.sampling import loglik_by_run
-from bayespcm.fitting.covariance import loglik_of_draws
+from bayespcm.graph.compat import from_groups, group
+from bayespcm.graph.model import Plan
+from bayespcm.graph.sampling import loglik_by_run
+from bayespcm.likelihood.covariance import loglik_of_draws
 from tests import oracle, samples
 from tests.matnormal import dense
 from tests.samples import DESIGNS, HALVES, LINE, TRUTH, coupled

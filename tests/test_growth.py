@@ -8,11 +8,11 @@ from scipy.linalg import block_diag, null_space
 from scipy.optimize import minimize_scalar, nnls
 
 import bayespcm as bp
-from bayespcm.comparison import shares
-from bayespcm.comparison.positive import many_sets
 from bayespcm.data.study import Study
-from bayespcm.item import posterior
+from bayespcm.item import decoder
 from bayespcm.item.spectrum import Spectrum, TrialShare
+from bayespcm.populations import shares
+from bayespcm.populations.shares import many_sets
 
 
 def correlated(rng, size):
@@ -56,7 +56,7 @@ def test_decoding_decomposes_no_matrix_that_spans_the_runs(monkeypatch):
 
 def test_long_runs_take_the_penalties_in_turn_with_the_same_result(monkeypatch):
     expected = bp.item.decode(trials(3)).outputs
-    monkeypatch.setattr(posterior, "_LONG_RUN", 10)
+    monkeypatch.setattr(decoder, "_LONG_RUN", 10)
     assert_allclose(bp.item.decode(trials(3)).outputs, expected, atol=1e-12)
 
 

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import bayespcm as bp
 from bayespcm import rsa
 from bayespcm.cli.app import app
-from bayespcm.fingerprint import Fingerprint
+from bayespcm.support.checkpoints import Fingerprint
 from tests import samples
 from tests.brain import volumes
 from tests.catalogue import SETS, tuning

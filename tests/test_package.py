@@ -39,7 +39,7 @@ def test_a_population_needs_no_sampler_and_no_compiler():
         "data = [bp.Dataset(y, condition=[0, 1, 2] * 4, run=np.arange(12) // 3) for y in Y]\n"
         "repr(bp.population(data, bp.Fixed('a', np.eye(3))))"
     )
-    assert "bayespcm.comparison.shares" in loaded
+    assert "bayespcm.populations.shares" in loaded
     assert not {"pymc", "pytensor", "arviz", "matplotlib", "numba"} & loaded
 
 

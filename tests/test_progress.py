@@ -1,4 +1,4 @@
-from bayespcm import progress
+from bayespcm.support import progress
 
 
 def test_bars_appear_only_for_long_watched_work_and_may_nest(monkeypatch, capsys):

@@ -8,13 +8,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayespcm as bp
-from bayespcm.bayes.graph import Plan
-from bayespcm.bayes.graph_sampling import recorded_density
-from bayespcm.fitting.batches import layout_of
-from bayespcm.fitting.forms.base import Setting
-from bayespcm.fitting.solve import objective_of, solve
-from bayespcm.fitting.solvers.objective import GRADIENT, OBSERVED
-from bayespcm.fitting.subjects import Subjects
+from bayespcm.graph.model import Plan
+from bayespcm.graph.nuts import recorded_density
+from bayespcm.inference.parameterisation import layout_of
+from bayespcm.inference.solve import objective_of, solve
+from bayespcm.kernels.objective import GRADIENT, OBSERVED
+from bayespcm.likelihood.subjects import Subjects
+from bayespcm.models.form import Setting
 from tests import oracle, samples
 from tests.catalogue import CASES
 

@@ -8,11 +8,10 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 
-from bayespcm.brain.annotations import BACKGROUND
-from bayespcm.brain.images import Grid, Volume, single_map
+from bayespcm.brain.images import BACKGROUND, Grid, Volume, single_map
 from bayespcm.data.checks import check_unique
 from bayespcm.data.labels import number_or_text, plain
-from bayespcm.messages import listed, warn
+from bayespcm.support.messages import listed, warn
 
 # Relative to a mask's largest value. Interpolation leaves such traces in the background.
 _TRACE = 1e-6

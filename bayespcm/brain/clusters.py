@@ -12,9 +12,9 @@ import numba
 import numpy as np
 from scipy import sparse
 
-from bayespcm.comparison.group import share_at_least, t_of_unit_sums, unit_columns
-from bayespcm.likelihood.compiling import cached
-from bayespcm.parallel import run_tasks
+from bayespcm.kernels.compiling import cached
+from bayespcm.populations.group import share_at_least, t_of_unit_sums, unit_columns
+from bayespcm.support.workers import run_tasks
 
 # A t is rounded down to a multiple of the step, and to at most the largest.
 STEP, _LARGEST = 0.02, 100.0

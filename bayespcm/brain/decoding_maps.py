@@ -12,14 +12,13 @@ from bayespcm.brain.spheres import Chunk
 from bayespcm.brain.sweep import Analysis, Sweep
 from bayespcm.data.labels import as_index
 from bayespcm.data.selection import usable_channels
-from bayespcm.files import FileName
-from bayespcm.item.dataset import from_dataset
 from bayespcm.item.decoder import DecoderOptions
+from bayespcm.item.decoding import Folds
+from bayespcm.item.encoding import targets_of
 from bayespcm.item.events import CONDITION
-from bayespcm.item.folds import Folds
-from bayespcm.item.targets import targets_of
-from bayespcm.item.trials import Runs
-from bayespcm.threads import one_blas_thread
+from bayespcm.item.trials import Runs, from_dataset
+from bayespcm.support.files import FileName
+from bayespcm.support.workers import one_blas_thread
 
 # Of the spheres that are decoded together: enough to repay NumPy's overhead.
 _VALUES_AT_ONCE = 2**18

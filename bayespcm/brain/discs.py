@@ -7,14 +7,23 @@ import nibabel as nib
 import numpy as np
 from scipy import sparse
 
-from bayespcm.brain.cortex import LEFT, RIGHT, Cortex
 from bayespcm.brain.images import Volume, as_sources, check_same_kind, open_image
-from bayespcm.brain.meshes import Mesh, is_mesh, open_mesh, ribbon, vertex_areas, within_distance
+from bayespcm.brain.meshes import (
+    LEFT,
+    RIGHT,
+    Cortex,
+    Mesh,
+    is_mesh,
+    open_mesh,
+    ribbon,
+    vertex_areas,
+    within_distance,
+)
 from bayespcm.brain.regions import Regions, trials_in
 from bayespcm.brain.spheres import MOST_IN_SPHERE, Chunk
 from bayespcm.data.dataset import Dataset
-from bayespcm.limits import check_limit, check_values
-from bayespcm.messages import check_positive, listed, warn
+from bayespcm.support.limits import check_limit, check_values
+from bayespcm.support.messages import check_positive, listed, warn
 
 _SIDES = {"left": LEFT, "right": RIGHT}
 # Where the white and the pial surface are closer than this share of the usual, there is no cortex.

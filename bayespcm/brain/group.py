@@ -9,29 +9,27 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayespcm.brain.alike import check_alike
 from bayespcm.brain.clusters import Neighbours, enhanced_test
-from bayespcm.brain.cortex import LEFT, RIGHT, Cortex
 from bayespcm.brain.images import Grid, check_same_grid
-from bayespcm.brain.meshes import edges_of, vertex_areas
-from bayespcm.brain.results import Image, OnGrid, Searchlight
-from bayespcm.comparison.group import (
+from bayespcm.brain.meshes import LEFT, RIGHT, Cortex, edges_of, vertex_areas
+from bayespcm.brain.results import Image, OnGrid, Searchlight, check_alike
+from bayespcm.data.checks import one_or_many
+from bayespcm.data.labels import encode
+from bayespcm.inference.comparison import select
+from bayespcm.populations.group import (
     check_permutations,
     corrected_p,
     sign_patterns,
     t_of_unit_sums,
     unit_columns,
 )
-from bayespcm.comparison.people import person_means, person_weights, plain_means
-from bayespcm.comparison.random_effects import select
-from bayespcm.comparison.shuffles import FEWEST, LEVEL, distinct, shuffled_p, with_shuffles
-from bayespcm.comparison.weights import tested_scale
-from bayespcm.data.checks import one_or_many
-from bayespcm.data.labels import encode
-from bayespcm.display import Summarised, Summary, Table
-from bayespcm.messages import listed, recorded_seed, warn
-from bayespcm.progress import with_progress
-from bayespcm.threads import one_blas_thread
+from bayespcm.populations.people import person_means, person_weights, plain_means
+from bayespcm.populations.shuffles import FEWEST, LEVEL, distinct, shuffled_p, with_shuffles
+from bayespcm.populations.weights import tested_scale
+from bayespcm.support.display import Summarised, Summary, Table
+from bayespcm.support.messages import listed, recorded_seed, warn
+from bayespcm.support.progress import with_progress
+from bayespcm.support.workers import one_blas_thread
 
 _CENTRES_AT_ONCE = 2000
 # Of the quadrature. They give exceedance probabilities to about 0.001.

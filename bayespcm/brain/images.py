@@ -1,4 +1,4 @@
-"""Volumes, CIFTI and surface files as maps over locations. The data are never resampled."""
+"""Volumes, CIFTI, surface files and annotations as maps over locations, never resampled."""
 
 import gzip
 import re
@@ -14,10 +14,9 @@ import numpy as np
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import FileBasedImage
 
-from bayespcm.brain.annotations import read_annotation
-from bayespcm.files import as_path, existing_file, unreadable_as
-from bayespcm.limits import MOST_VOXELS, check_limit
-from bayespcm.messages import ignoring, warn
+from bayespcm.support.files import as_path, existing_file, unreadable_as
+from bayespcm.support.limits import MOST_VOXELS, check_limit
+from bayespcm.support.messages import ignoring, warn
 
 SUFFIXES = (
     *(".nii", ".nii.gz", ".img", ".hdr", ".mgz", ".mgh", ".gii", ".gii.gz", ".annot"),
@@ -47,6 +46,13 @@ _ENDING = r"(?i)((\.\w+)?\.[ng]ii(\.gz)?|\+(orig|acpc|tlrc)(\.head|\.brik(\.gz)?
 _STRUCTURE = "AnatomicalStructurePrimary"
 # As BIDS, the HCP and FreeSurfer name hemispheres. A bare "left" may as well be a hand.
 _SIDE = re.compile(r"hemi-([LR])|(?:^|\.)([LR])\.|(?:^|\.)([lr])h\.")
+
+# What atlases call the places that belong to no region.
+BACKGROUND = re.compile(
+    r"[?*.0 ]*|un(known|assigned|labell?ed|classified|defined)|none|null|n/?a|bg|outside|empty"
+    r"|(clear|no).?label|label.?0+|.*(background|medial.?wall|unknown|\?\?\?).*",
+    re.IGNORECASE,
+)
 
 
 class Volume:
@@ -388,3 +394,26 @@ def _gap(first: Any, second: Any) -> float:
 
 def _keys(axis: Any) -> Iterable[tuple]:
     return zip(axis.name.tolist(), axis.vertex.tolist(), *axis.voxel.T.tolist(), strict=True)
+
+
+def read_annotation(path: Path) -> nib.GiftiImage:
+    """Return the regions as a label file, numbered as in the table of colours.
+
+    If the first entry of that table is a region, all count from 1, since 0 stands for none.
+    """
+    colours, table, names = nib.freesurfer.read_annot(path, orig_ids=True)
+    # The table may skip numbers, for which nibabel lists no name.
+    rows = np.flatnonzero(table[:, 4]) if len(table) > len(names) else np.arange(len(table))
+    rows = np.r_[[0] * (len(names) - len(rows)), rows].astype(int)
+    names = [bytes(name).decode(errors="replace") for name in names]
+    shift = int(rows[0] == 0 and not BACKGROUND.fullmatch(names[0]))
+    numbers: dict[int, int] = {}
+    labels = nib.gifti.GiftiLabelTable()
+    for row, name in zip(rows.tolist(), names, strict=True):
+        colour = int(table[row, 4])
+        if colour and numbers.setdefault(colour, row + shift) != row + shift and colour in colours:
+            raise ValueError(f"the region {name!r} has the colour of another, so they are merged")
+        labels.labels.append(nib.gifti.GiftiLabel(row + shift))
+        labels.labels[-1].label = name
+    values = np.array([numbers.get(colour, 0) for colour in colours.tolist()], np.int32)
+    return nib.GiftiImage(labeltable=labels, darrays=[nib.gifti.GiftiDataArray(values, "label")])

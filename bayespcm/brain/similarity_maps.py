@@ -5,21 +5,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespcm.brain.alike import hypotheses_of
 from bayespcm.brain.reduction import Separate
 from bayespcm.brain.regions import residuals_in
-from bayespcm.brain.results import Searchlight
+from bayespcm.brain.results import Searchlight, hypotheses_of
 from bayespcm.brain.spheres import Chunk
 from bayespcm.brain.sweep import Analysis, Sweep
 from bayespcm.data.labels import as_index
 from bayespcm.data.study import Study
-from bayespcm.files import FileName
-from bayespcm.messages import listed
 from bayespcm.rsa.estimates import DistanceEstimator
 from bayespcm.rsa.inputs import covariance_over
 from bayespcm.rsa.measures import Measure, Scorer
-from bayespcm.rsa.predictions import fixed_vectors, is_fixed, read_models
-from bayespcm.threads import one_blas_thread
+from bayespcm.rsa.scoring import fixed_vectors, is_fixed, read_models
+from bayespcm.support.files import FileName
+from bayespcm.support.messages import listed
+from bayespcm.support.workers import one_blas_thread
 
 
 @one_blas_thread()

@@ -10,11 +10,17 @@ import pandas as pd
 from bayespcm.brain.discs import CorticalMask, Discs
 from bayespcm.brain.regions import Regions
 from bayespcm.brain.spheres import Chunk, Chunks, Spheres, volume_mask
-from bayespcm.checkpoint import Checkpoint, resumed
-from bayespcm.files import FileName
-from bayespcm.limits import check_values
-from bayespcm.messages import ConvergenceWarning, check_positive, collected_warnings, listed, warn
-from bayespcm.parallel import run_tasks
+from bayespcm.support.checkpoints import Checkpoint, resumed
+from bayespcm.support.files import FileName
+from bayespcm.support.limits import check_values
+from bayespcm.support.messages import (
+    ConvergenceWarning,
+    check_positive,
+    collected_warnings,
+    listed,
+    warn,
+)
+from bayespcm.support.workers import run_tasks
 
 # The working memory of one chunk.
 _BYTES = 2**27

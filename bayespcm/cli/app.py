@@ -12,7 +12,7 @@ from typer.core import TyperGroup
 
 from bayespcm import __version__
 from bayespcm.cli import options as o
-from bayespcm.files import as_path
+from bayespcm.support.files import as_path
 
 
 class _Commands(TyperGroup):

@@ -38,14 +38,14 @@ from bayespcm.cli.sources import (
     sources_of,
 )
 from bayespcm.cli.timecourse import are_epochs, over_time, read_epochs
-from bayespcm.comparison.verdicts import MARKS
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.pairing import pair
 from bayespcm.data.predictors import predictor_table
 from bayespcm.data.study import Study
 from bayespcm.io.descriptions import read_participants
-from bayespcm.messages import collected_warnings, listed, warn
-from bayespcm.progress import with_progress
+from bayespcm.populations.verdicts import MARKS
+from bayespcm.support.messages import collected_warnings, listed, warn
+from bayespcm.support.progress import with_progress
 
 
 class Options(NamedTuple):

@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from bayespcm import plot
 from bayespcm.cli.conclusions import LABELS, NUMBERS, by_region, is_empty, rows_of
 from bayespcm.cli.models import Hypotheses
-from bayespcm.cli.report import cells, drawn, image
-from bayespcm.comparison.answers import FEW_PEOPLE
-from bayespcm.comparison.verdicts import MARKS
+from bayespcm.cli.output import cells, drawn, image
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.geometry import one_matrix
 from bayespcm.plot.population import evidence_by_region, forest
 from bayespcm.plot.style import literal, mark_truth
+from bayespcm.populations.answers import FEW_PEOPLE
+from bayespcm.populations.verdicts import MARKS
 
 _PANELS_PER_ROW, _MOST_MODELS = 3, 10
 _NOISE = "noise across conditions"

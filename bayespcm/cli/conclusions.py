@@ -7,20 +7,20 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.cli.models import Hypotheses
-from bayespcm.comparison.answers import PopulationTables
-from bayespcm.comparison.moments import SubjectMoments
-from bayespcm.comparison.one_person import of_one_person
-from bayespcm.comparison.people import false_discovery_rate
-from bayespcm.comparison.population import infer
-from bayespcm.comparison.questions import Questions
-from bayespcm.comparison.shuffles import LEVEL
-from bayespcm.comparison.verdicts import COLUMNS, PRESENT, remark
-from bayespcm.comparison.weights import EACH
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.second_moment import UnreplicatedError, left_open
 from bayespcm.data.study import Study
-from bayespcm.messages import listed, warn
-from bayespcm.threads import one_blas_thread
+from bayespcm.populations.answers import PopulationTables
+from bayespcm.populations.moments import SubjectMoments
+from bayespcm.populations.one_person import of_one_person
+from bayespcm.populations.people import false_discovery_rate
+from bayespcm.populations.population import infer
+from bayespcm.populations.questions import Questions
+from bayespcm.populations.shuffles import LEVEL
+from bayespcm.populations.verdicts import COLUMNS, PRESENT, remark
+from bayespcm.populations.weights import EACH
+from bayespcm.support.messages import listed, warn
+from bayespcm.support.workers import one_blas_thread
 
 LABELS = ["question", "region", "model", "component", "other", "predictor"]
 NUMBERS = ["mean", "eti95_lower", "eti95_upper", "log_bf"]

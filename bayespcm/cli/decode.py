@@ -8,14 +8,13 @@ import pandas as pd
 
 import bayespcm as bp
 from bayespcm.cli.estimates import VoxelEstimates, read_each
-from bayespcm.cli.output import PREDICTIONS, SCORES, Outcome, say
+from bayespcm.cli.output import PREDICTIONS, SCORES, Outcome, cells, drawn, say
 from bayespcm.cli.overview import announce
-from bayespcm.cli.report import cells, drawn
 from bayespcm.cli.sources import Given, refuse_unused, sources_of
 from bayespcm.io.regions import split
-from bayespcm.item.dataset import from_dataset
 from bayespcm.item.decoding import Decoding
-from bayespcm.messages import warn
+from bayespcm.item.trials import from_dataset
+from bayespcm.support.messages import warn
 
 _MOST_FIGURES = 6
 

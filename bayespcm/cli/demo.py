@@ -11,7 +11,7 @@ from bayespcm.cli.models import Hypotheses, Matrix
 from bayespcm.cli.output import Outcome
 from bayespcm.cli.overview import announce, entry_of_dataset
 from bayespcm.data.study import Study
-from bayespcm.fitting.simulation import simulate
+from bayespcm.inference.simulation import simulate
 from bayespcm.models.component import Component, Fixed, WeightedSum
 
 _WEIGHTS = {"shape": 0.2, "colour": 0.08, "size": 0.0, "identity": 0.03}

@@ -14,11 +14,10 @@ from bayespcm.data.dataset import Dataset
 from bayespcm.data.labels import positions
 from bayespcm.io.regions import analysed_by, open_regions, prewhitened, split
 from bayespcm.io.runs import estimate_runs
-from bayespcm.item.dataset import to_dataset
 from bayespcm.item.events import UNLABELLED, labels_of
-from bayespcm.item.trials import Trials
-from bayespcm.messages import listed
-from bayespcm.progress import with_progress
+from bayespcm.item.trials import Trials, to_dataset
+from bayespcm.support.messages import listed
+from bayespcm.support.progress import with_progress
 
 # All subjects are read before any is analysed. Beyond this many bytes they are read again later.
 _MOST_KEPT = 2**30

@@ -11,21 +11,21 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.cli.output import say
-from bayespcm.comparison.weights import EACH, components_of
 from bayespcm.data.checks import as_matrix, as_symmetric, check_unique
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.geometry import distances_to_G, nearest_psd
 from bayespcm.data.labels import align_square, is_text, loose
 from bayespcm.data.study import Study
-from bayespcm.files import as_path
 from bayespcm.io.descriptions import read_factors, rows_named
 from bayespcm.io.matrices import ArrayFile
 from bayespcm.io.text import SUFFIXES
-from bayespcm.messages import listed, warn
 from bayespcm.models.component import Component, Fixed, WeightedSum
 from bayespcm.models.factorial import factorial
 from bayespcm.models.family import Family
 from bayespcm.models.matrix import is_rdm
+from bayespcm.populations.weights import EACH, components_of
+from bayespcm.support.files import as_path
+from bayespcm.support.messages import listed, warn
 
 NULL, CEILING = "null", "ceiling"
 _TAKEN = (NULL, CEILING, "subject", "region")

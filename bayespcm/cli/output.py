@@ -1,27 +1,41 @@
-"""What a command prints and writes. Nothing reaches the output folder until all of it is ready."""
+"""What a command prints and writes, with its report. Nothing is written until all is ready."""
 
+import base64
+import io
 import os
 import shutil
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, NamedTuple
 from uuid import uuid4
 
 import pandas as pd
 import typer
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
 
-from bayespcm.cli.report import cells, render
-from bayespcm.files import as_path, move, safe_name
+from bayespcm import __version__
 from bayespcm.io.saving import save
-from bayespcm.messages import listed
+from bayespcm.support.files import as_path, move, safe_name
+from bayespcm.support.messages import listed
 
 FILES = REPORT, SCORES, RESULTS = "report.html", "scores.csv", "results.nc"
 CONCLUSIONS, ONSETS, PREDICTIONS = "conclusions.csv", "onsets.csv", "predictions.csv"
 MAPS, CHECKPOINT = "maps", "checkpoint"
 _INDEX = "index.csv"
 _SUFFIXES = {"Nifti1Image": ".nii.gz", "GiftiImage": ".func.gii", "Cifti2Image": ".dscalar.nii"}
+
+_FORMATS = {
+    "r_hat": ".3f",
+    "ess_bulk": ".0f",
+    "ess_tail": ".0f",
+    "pseudo-R²": ".3f",
+    "p": ".3g",
+    "log BF": ".1f",
+}
 
 
 class Outcome(NamedTuple):
@@ -194,4 +208,50 @@ def _inert(label: object) -> object:
         f"'{label}"
         if isinstance(label, str) and label.lstrip().startswith(tuple("=+-@"))
         else label
+    )
+
+
+def render(template: str, page: Mapping[str, Any], notes: Sequence[str]) -> str:
+    """Return the page. Every label is escaped."""
+    environment = Environment(
+        loader=PackageLoader("bayespcm.cli"), autoescape=True, undefined=StrictUndefined
+    )
+    return environment.get_template(template).render(version=__version__, notes=notes, **page)
+
+
+def cells(table: pd.DataFrame, form: str) -> dict:
+    """Format a table for the templates, without the columns that are empty."""
+    table = table.dropna(axis=1, how="all")
+    forms = [_FORMATS.get(column, form) for column in table.columns]
+    rows = [
+        (_joined(label), [_cell(v, f) for v, f in zip(values, forms, strict=True)])
+        for label, *values in table.itertuples(name=None)
+    ]
+    corner = _joined(tuple(name or "" for name in table.index.names))
+    return {"corner": corner, "columns": list(table.columns), "rows": rows}
+
+
+def drawn(draw: Callable, *arguments: Any, size: tuple[float, float], **options: Any) -> str:
+    """Return one plot as an image."""
+    figure = Figure(size, layout="constrained")
+    draw(*arguments, ax=figure.subplots(), **options)
+    return image(figure)
+
+
+def image(figure: Figure) -> str:
+    """Return a figure as a data URL."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _joined(label: Any) -> Any:
+    return ", ".join(filter(None, map(str, label))) if isinstance(label, tuple) else label
+
+
+def _cell(value: Any, form: str) -> str:
+    return (
+        format(value, form)
+        if isinstance(value, Real) and not isinstance(value, Integral)
+        else str(value)
     )

@@ -18,13 +18,12 @@ from bayespcm.brain.results import OnGrid, Searchlight
 from bayespcm.cli.decode import decoder_options
 from bayespcm.cli.estimates import VoxelEstimates, read_each
 from bayespcm.cli.models import NULL, Hypotheses, read_models
-from bayespcm.cli.output import SCORES, Outcome, checkpoint_in, say
+from bayespcm.cli.output import SCORES, Outcome, cells, checkpoint_in, drawn, say
 from bayespcm.cli.overview import announce
-from bayespcm.cli.report import cells, drawn
 from bayespcm.cli.sources import Given, Subject, paths, per_subject, refuse_unused, sources_of
 from bayespcm.data.pairing import people_of
 from bayespcm.io.fmriprep import as_mask
-from bayespcm.messages import collected_warnings, warn
+from bayespcm.support.messages import collected_warnings, warn
 
 _MOST_FIGURES = 8
 _PCM = ("evidence", "crossval", "ml")

@@ -11,7 +11,6 @@ import pandas as pd
 from bayespcm.brain.images import is_image_file, open_image, stem
 from bayespcm.data.checks import check_unique
 from bayespcm.data.pairing import Whose, bare, identify, is_misordered, pair, runs_within
-from bayespcm.files import as_path, natural_order
 from bayespcm.io.bids import (
     Finder,
     entities,
@@ -23,17 +22,17 @@ from bayespcm.io.bids import (
     spelled,
     subjects_of,
 )
+from bayespcm.io.datasets import labels_of, read_labels
 from bayespcm.io.events import refuse_design
 from bayespcm.io.first_level import Model, is_model, models_in, open_model
 from bayespcm.io.fmriprep import brain_mask, is_bids, runs_in
 from bayespcm.io.glmsingle import is_glmsingle
-from bayespcm.io.header import SESSION
-from bayespcm.io.header import key as heading
-from bayespcm.io.labels import labels_of, read_labels
 from bayespcm.io.run_files import Run, find_runs
 from bayespcm.io.spm_files import is_beta, spm_labels
-from bayespcm.io.text import to_labels
-from bayespcm.messages import listed
+from bayespcm.io.text import SESSION, to_labels
+from bayespcm.io.text import key as heading
+from bayespcm.support.files import as_path, natural_order
+from bayespcm.support.messages import listed
 
 Given = Mapping[str, Any]
 

@@ -15,23 +15,21 @@ import bayespcm as bp
 from bayespcm.cli.conclusions import JUDGED, LABELS, NUMBERS, Finding, People, conclusions_of
 from bayespcm.cli.estimates import check_ignored
 from bayespcm.cli.models import Hypotheses
-from bayespcm.cli.output import CONCLUSIONS, ONSETS, Outcome, checkpoint_in
+from bayespcm.cli.output import CONCLUSIONS, ONSETS, Outcome, cells, checkpoint_in, drawn
 from bayespcm.cli.overview import Entry, announce, entry_of_dataset
-from bayespcm.cli.report import cells, drawn
 from bayespcm.cli.sources import RAW_OPTIONS, Given, described, names_of, paths, refuse_unused
-from bayespcm.comparison.timecourse import Timecourse
-from bayespcm.comparison.verdicts import remark
 from bayespcm.data.checks import check_unique
-from bayespcm.data.epochs import Epochs, study_of
+from bayespcm.data.epochs import Epochs, from_mne, study_of
 from bayespcm.data.labels import positions
-from bayespcm.data.mne_epochs import from_mne
 from bayespcm.data.study import Study
 from bayespcm.io.bids import entities
 from bayespcm.io.epoch_files import ENDING, is_epochs_file, joined, read_epochs_file
 from bayespcm.io.parts import by_subject
 from bayespcm.item.events import CONDITION
-from bayespcm.messages import listed
-from bayespcm.progress import with_progress
+from bayespcm.populations.timecourse import Timecourse
+from bayespcm.populations.verdicts import remark
+from bayespcm.support.messages import listed
+from bayespcm.support.progress import with_progress
 
 _ONLY_REGIONS = ("family", "labels", "mask", "atlas", "region_names", "resample")
 

@@ -11,14 +11,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayespcm.data.checks import as_floats, as_matrix, as_symmetric, check_unique
-from bayespcm.data.copies import copies_among, refuse_copies, sketches
+from bayespcm.data.checks import (
+    as_floats,
+    as_matrix,
+    as_symmetric,
+    check_unique,
+    copies_among,
+    refuse_copies,
+    sketches,
+)
 from bayespcm.data.labels import Labels, encode, is_reordered, plain
 from bayespcm.data.pairing import check_same_rows
 from bayespcm.data.projection import column_space, diagonal_blocks, residual
 from bayespcm.data.selection import columns_among, labels_among, usable_channels
-from bayespcm.limits import MOST_CONDITIONS, MOST_ROWS, check_limit, check_values
-from bayespcm.messages import listed, warn_once
+from bayespcm.support.limits import MOST_CONDITIONS, MOST_ROWS, check_limit, check_values
+from bayespcm.support.messages import listed, warn_once
 
 Derived = TypeVar("Derived")
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from bayespcm.data.checks import as_matrix, as_symmetric
 from bayespcm.data.labels import align_square, plain, positions
-from bayespcm.messages import listed
+from bayespcm.support.messages import listed
 
 
 def G_to_distances(G: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespcm.messages import listed, warn, warn_once
+from bayespcm.support.messages import listed, warn, warn_once
 
 Labels = tuple[Hashable, ...]
 

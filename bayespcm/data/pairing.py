@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bayespcm.data.labels import is_numbered, plain, positions
-from bayespcm.messages import listed, warn
+from bayespcm.support.messages import listed, warn
 
 # The words by which names say whose they are, if a number follows.
 _WORDS = {

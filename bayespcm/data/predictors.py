@@ -12,7 +12,7 @@ from bayespcm.data.labels import as_index, is_numbered, plain, positions, warn_a
 from bayespcm.data.pairing import identify, match, people_of
 from bayespcm.data.prewhitening import in_given_units
 from bayespcm.data.study import Study
-from bayespcm.messages import listed, warn
+from bayespcm.support.messages import listed, warn
 
 # Predictors whose numbers are nearly always codes.
 _KINDS = ("group", "cohort", "site", "diagnosis", "arm", "scanner", "sex", "gender", "genotype")

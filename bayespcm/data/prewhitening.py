@@ -16,9 +16,8 @@ from bayespcm.data.effective_channels import (
     residuals_of,
     smaller_products,
 )
-from bayespcm.data.foreign import is_foreign
-from bayespcm.data.study import Data, Study
-from bayespcm.messages import listed, warn
+from bayespcm.data.study import Data, Study, is_foreign
+from bayespcm.support.messages import listed, warn
 
 # Below the first number of degrees of freedom an inverse variance has no mean. Below the second it
 # is so uncertain that dividing by it costs more than it usually gains.

@@ -18,7 +18,7 @@ from bayespcm.data.dataset import (
 from bayespcm.data.geometry import pair_distances
 from bayespcm.data.projection import Contrasts, contrasts
 from bayespcm.data.study import RUN_EFFECTS, Data, Study
-from bayespcm.messages import ConvergenceWarning, check_choice, listed, warn
+from bayespcm.support.messages import ConvergenceWarning, check_choice, listed, warn
 
 # Up to this many dimensions, inverting the pooling equations once beats iterating on them.
 _SMALL = 12

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayespcm.data.labels import Labels, plain, positions
-from bayespcm.messages import listed, warn
+from bayespcm.support.messages import listed, warn
 
 # A run of zeros counts as lost signal if the channel's other zeros make it less likely than this.
 _CHANCE = 1e-3

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from bayespcm.checkpoint import Checkpoint
-from bayespcm.files import FileName
 from bayespcm.io.saving import load, save
-from bayespcm.messages import check_count
-from bayespcm.parallel import run_tasks
+from bayespcm.support.checkpoints import Checkpoint
+from bayespcm.support.files import FileName
+from bayespcm.support.messages import check_count
+from bayespcm.support.workers import run_tasks
 
 
 def run_each(

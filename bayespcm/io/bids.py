@@ -14,8 +14,8 @@ from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from bayespcm.data.pairing import identify
-from bayespcm.files import as_path, natural_order, unreadable_as
-from bayespcm.messages import listed
+from bayespcm.support.files import as_path, natural_order, unreadable_as
+from bayespcm.support.messages import listed
 
 # The entities that tell one acquisition from another, and those that tell its versions apart.
 IDENTITY = ("sub", "ses", "task", "acq", "ce", "dir", "run")

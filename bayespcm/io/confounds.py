@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespcm.files import FileName, as_path
 from bayespcm.io.bids import is_path
 from bayespcm.io.events import refuse_design
 from bayespcm.io.frames import Cells, is_measurement
-from bayespcm.io.header import header_and_rows, key
-from bayespcm.io.text import Row, read_rows
+from bayespcm.io.text import Row, header_and_rows, key, read_rows
 from bayespcm.item.events import CENSOR
-from bayespcm.messages import listed
+from bayespcm.support.files import FileName, as_path
+from bayespcm.support.messages import listed
 
 # How fMRIPrep names these files: since version 1.2, and before.
 FMRIPREP_CONFOUNDS = r".*(desc-confounds.*|_bold_confounds)\.tsv"

@@ -12,12 +12,20 @@ from pandas.api.types import is_numeric_dtype
 
 from bayespcm.data.labels import as_index, plain, positions, warn_alike
 from bayespcm.data.pairing import bare, identify, match, people_of, sessions_of
-from bayespcm.files import as_path
 from bayespcm.io.bids import read_json
 from bayespcm.io.frames import INDEX_HEADINGS, read_frame
-from bayespcm.io.header import SESSION, header_and_rows, key
-from bayespcm.io.text import Row, is_number, read_rows, to_labels, to_numbers
-from bayespcm.messages import listed, warn
+from bayespcm.io.text import (
+    SESSION,
+    Row,
+    header_and_rows,
+    is_number,
+    key,
+    read_rows,
+    to_labels,
+    to_numbers,
+)
+from bayespcm.support.files import as_path
+from bayespcm.support.messages import listed, warn
 
 _ID, _DATASET = "participant_id", "subject"
 # The headings of a column that names the rows, if it has another value in each.

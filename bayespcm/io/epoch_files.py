@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayespcm.data.epochs import Epochs
+from bayespcm.data.epochs import Epochs, MneTrials
 from bayespcm.data.labels import plain
-from bayespcm.data.mne_epochs import MneTrials
 from bayespcm.data.pairing import runs_within
-from bayespcm.files import existing_file, unreadable_as
 from bayespcm.io import matlab
 from bayespcm.io.parts import run_labels
-from bayespcm.messages import ignoring, listed
+from bayespcm.support.files import existing_file, unreadable_as
+from bayespcm.support.messages import ignoring, listed
 
 ENDING = re.compile(r"(?i)([-_]epo\.fif(\.gz)?|[-_]tfr\.(h5|hdf5)|\.set|\.mat)$")
 _FIELDTRIP = {"trial", "time", "label"}

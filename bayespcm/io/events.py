@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespcm.files import as_path
 from bayespcm.io.bids import all_of
 from bayespcm.io.frames import cells_of, is_measurement, typed
-from bayespcm.io.header import key
-from bayespcm.io.text import Row, read_rows, read_text, to_numbers
+from bayespcm.io.text import Row, key, read_rows, read_text, to_numbers
 from bayespcm.item.events import CENSOR, CONDITION, MODULATION, is_missing
-from bayespcm.messages import check_positive, listed
+from bayespcm.support.files import as_path
+from bayespcm.support.messages import check_positive, listed
 
 _TIMES = ("onset", "duration")
 _BIDS = (*_TIMES, CONDITION, "response_time")

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import pooch
 
-from bayespcm.files import FileName, as_path
-from bayespcm.messages import check_choice
+from bayespcm.support.files import FileName, as_path
+from bayespcm.support.messages import check_choice
 
 _GITHUB = "https://raw.githubusercontent.com"
 _PCM = f"{_GITHUB}/jdiedrichsen/pcm_toolbox/4c72c0b83449697ff0b7a02f65ea60e6d855ef23"

@@ -16,7 +16,7 @@ from bayespcm.brain.images import open_image
 from bayespcm.io.parts import Estimated
 from bayespcm.io.spm_files import LIST_THEM, beside
 from bayespcm.io.text import numbers_in, read_text, to_labels
-from bayespcm.messages import listed, warn
+from bayespcm.support.messages import listed, warn
 
 _SETTING = re.compile(r"^\W*set[\s,;]+fmri\((\w+)\)[\s,;]+(.*?)[\s,;]*$", re.I | re.M)
 # FEAT's codes for the shape of an EV, and for what it is convolved with.

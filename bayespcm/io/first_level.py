@@ -10,16 +10,15 @@ import pandas as pd
 from bayespcm.brain.images import afni_header, is_image_file
 from bayespcm.brain.regions import Regions
 from bayespcm.data.pairing import identify
-from bayespcm.files import FileName, as_path, existing_file, natural_order
-from bayespcm.io.afni import is_bucket, open_bucket
-from bayespcm.io.betas import Betas
+from bayespcm.io.betas import Betas, is_bucket, open_bucket
 from bayespcm.io.feat import feats_in, is_feat, open_feat
 from bayespcm.io.glmsingle import is_glmsingle, open_glmsingle
 from bayespcm.io.parts import Estimated, by_subject
 from bayespcm.io.spm import SpmModel, is_spm, open_spm
 from bayespcm.io.spm_files import is_beta
 from bayespcm.item.trials import Trials
-from bayespcm.messages import listed
+from bayespcm.support.files import FileName, as_path, existing_file, natural_order
+from bayespcm.support.messages import listed
 
 Model = SpmModel | Betas
 

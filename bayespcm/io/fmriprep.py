@@ -10,10 +10,10 @@ import nibabel as nib
 import numpy as np
 
 from bayespcm.brain.regions import Regions
-from bayespcm.files import natural_order
 from bayespcm.io import bids
 from bayespcm.io.bids import Finder, entities, identity, spelled
-from bayespcm.messages import listed, warn
+from bayespcm.support.files import natural_order
+from bayespcm.support.messages import listed, warn
 
 # The second form of each is that of fMRIPrep before version 1.2.
 _BOLD = re.compile(r"sub-.*_(bold(\.dtseries|\.func)?|bold_.*preproc)\.(nii|nii\.gz|gii)")

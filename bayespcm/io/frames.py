@@ -9,9 +9,17 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.data.labels import warn_alike
-from bayespcm.io.header import header_and_rows, key
-from bayespcm.io.text import Row, is_missing, is_number, read_rows, to_labels, to_numbers
-from bayespcm.messages import listed, warn
+from bayespcm.io.text import (
+    Row,
+    header_and_rows,
+    is_missing,
+    is_number,
+    key,
+    read_rows,
+    to_labels,
+    to_numbers,
+)
+from bayespcm.support.messages import listed, warn
 
 INDEX_HEADINGS = ("", "index", "unnamed:_0")
 # Among labels only these are missing. "na" is a syllable, and "null" names many a condition.

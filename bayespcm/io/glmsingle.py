@@ -15,12 +15,11 @@ import pandas as pd
 
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.pairing import pair
-from bayespcm.files import existing_file
 from bayespcm.io import matlab
-from bayespcm.io.arrays import HDF5, read_hdf5
+from bayespcm.io.arrays import HDF5, read_dict, read_hdf5
 from bayespcm.io.parts import Estimated, fitting
-from bayespcm.io.pickled import read_dict
-from bayespcm.messages import listed
+from bayespcm.support.files import existing_file
+from bayespcm.support.messages import listed
 
 SOFTWARE = "GLMsingle"
 _BETAS = ("betasmd", "modelmd")

@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.data.labels import loose
-from bayespcm.files import FileName, existing_file
 from bayespcm.io.arrays import HDF5, read_npy
 from bayespcm.io.descriptions import feature_table
-from bayespcm.io.rdm_files import are_rdms, as_square, is_triangle, rdm_among
 from bayespcm.io.text import (
     SUFFIXES,
     Row,
@@ -21,8 +19,17 @@ from bayespcm.io.text import (
     to_numbers,
     use_of,
 )
-from bayespcm.io.variables import flattened, matrix_among_variables, read_variables
-from bayespcm.messages import listed
+from bayespcm.io.variables import (
+    are_rdms,
+    as_square,
+    flattened,
+    is_triangle,
+    matrix_among_variables,
+    rdm_among,
+    read_variables,
+)
+from bayespcm.support.files import FileName, existing_file
+from bayespcm.support.messages import listed
 
 _SQUARE = "Give one row and one column per condition, and remove totals, means and remarks."
 

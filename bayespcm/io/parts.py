@@ -10,8 +10,8 @@ import pandas as pd
 
 from bayespcm.data.labels import number_or_text
 from bayespcm.data.pairing import identify, runs_within
-from bayespcm.files import natural_order
-from bayespcm.messages import listed
+from bayespcm.support.files import natural_order
+from bayespcm.support.messages import listed
 
 # The label of a subject or session is taken whole, since that of sub-R1001 is no run.
 _NUMBERED = re.compile(r"(sub|ses)-[a-z0-9+]+|[-_. ]?[a-z]+[-_ ]?\d+", re.IGNORECASE)

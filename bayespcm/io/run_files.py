@@ -17,7 +17,7 @@ from bayespcm.io.bids import Finder, all_of, identity, is_path
 from bayespcm.io.confounds import FMRIPREP_CONFOUNDS, read_confounds, side_by_side
 from bayespcm.io.events import read_tables, read_timing, with_durations
 from bayespcm.item.events import CENSOR, CONDITION
-from bayespcm.messages import listed, one_call, warn_once
+from bayespcm.support.messages import listed, one_call, warn_once
 
 # These folders of a raw dataset may hold other versions of its files.
 _NOT_RAW = ("derivatives", "sourcedata", "code", "stimuli")

@@ -10,20 +10,19 @@ import numpy as np
 
 from bayespcm.brain.images import as_sources, stem
 from bayespcm.brain.regions import Regions
-from bayespcm.data.copies import refuse_copies, sketch
+from bayespcm.data.checks import refuse_copies, sketch
 from bayespcm.io.bids import all_of, identity, is_path, selected, spelled, subjects_of
 from bayespcm.io.fmriprep import runs_in
 from bayespcm.io.run_files import Run, find_runs
-from bayespcm.item.design import Schedule
+from bayespcm.item.design import Hrf, Response, Schedule
 from bayespcm.item.estimation import estimate_trials
 from bayespcm.item.events import CONDITION
 from bayespcm.item.marginal import sampled
-from bayespcm.item.response import Hrf, Response
 from bayespcm.item.response_fit import check_timing as check_responses
 from bayespcm.item.response_fit import response_of
 from bayespcm.item.trials import Trials
-from bayespcm.messages import collected_warnings, listed, warn
-from bayespcm.progress import with_progress
+from bayespcm.support.messages import collected_warnings, listed, warn
+from bayespcm.support.progress import with_progress
 
 # So many voxels are compared between runs. Separate runs stay well below this correlation.
 _COMPARED, _SHARED_NOISE = 200, 0.25

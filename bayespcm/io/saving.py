@@ -19,9 +19,7 @@ import xarray as xr
 from bayespcm import __version__
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.epochs import Epochs
-from bayespcm.display import NotedFrame
-from bayespcm.files import FileName, existing_file, replacing, unreadable_as
-from bayespcm.fitting.results import PerModel
+from bayespcm.inference.results import PerModel
 from bayespcm.io.writer import (
     DATASET_FIELDS,
     HIDDEN_DATASET_FIELDS,
@@ -30,7 +28,9 @@ from bayespcm.io.writer import (
     class_of,
     kind_of,
 )
-from bayespcm.limits import MOST_VALUES, check_limit
+from bayespcm.support.display import NotedFrame
+from bayespcm.support.files import FileName, existing_file, replacing, unreadable_as
+from bayespcm.support.limits import MOST_VALUES, check_limit
 
 FORMAT_VERSION = 1
 _KIND, _STRUCTURE = "a saved result", "structure"
@@ -245,7 +245,7 @@ class Reader:
         return xr.Dataset(variables, self.build(node["coords"]), self.build(node["attrs"]))
 
     def _build_posterior(self, node: dict) -> Any:
-        from bayespcm.bayes.compat import from_groups
+        from bayespcm.graph.compat import from_groups
 
         return from_groups(self._fields(node["groups"]))
 

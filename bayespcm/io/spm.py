@@ -18,7 +18,6 @@ import pandas as pd
 from bayespcm.brain.images import open_image
 from bayespcm.brain.regions import REPEATS, Regions, check_maps
 from bayespcm.data.labels import positions
-from bayespcm.files import FileName
 from bayespcm.io import matlab
 from bayespcm.io.spm_files import (
     LIST_THEM,
@@ -30,8 +29,9 @@ from bayespcm.io.spm_files import (
 )
 from bayespcm.item.events import CONDITION
 from bayespcm.item.trials import Trials
-from bayespcm.limits import check_values
-from bayespcm.messages import listed, warn
+from bayespcm.support.files import FileName
+from bayespcm.support.limits import check_values
+from bayespcm.support.messages import listed, warn
 
 # The rest of the structure is large, and slow to read from a file of version 7.3.
 _FIELDS = {

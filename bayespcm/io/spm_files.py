@@ -8,9 +8,9 @@ from pathlib import Path, PureWindowsPath
 import pandas as pd
 
 from bayespcm.brain.images import open_image
-from bayespcm.files import FileName, as_path, natural_order
 from bayespcm.io.text import is_utf8, to_labels
-from bayespcm.messages import listed, warn
+from bayespcm.support.files import FileName, as_path, natural_order
+from bayespcm.support.messages import listed, warn
 
 LIST_THEM = (
     "List the beta images that you mean in a table with the columns file, run and condition."

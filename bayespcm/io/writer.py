@@ -14,9 +14,9 @@ import xarray as xr
 
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.epochs import Epochs
-from bayespcm.display import NotedFrame
-from bayespcm.files import safe_name
-from bayespcm.fitting.results import PerModel
+from bayespcm.inference.results import PerModel
+from bayespcm.support.display import NotedFrame
+from bayespcm.support.files import safe_name
 
 # Past this many entries, the arrays of a dict or list share one variable: each has a fixed cost.
 _MOST_NAMED = 32
@@ -30,26 +30,26 @@ _MOST_IN_GROUP = 60
 Axis = tuple[Any, pd.Index | None]  # a name and labels, where they are known
 # The classes that a file may name. The names are part of the format, and never change.
 KINDS = {
-    "Comparison": "comparison.bayes_factors:Comparison",
-    "Cortex": "brain.cortex:Cortex",
-    "Crossvalidation": "fitting.crossvalidation:Crossvalidation",
-    "Evidence": "bayes.evidence:Evidence",
-    "Fit": "fitting.fit:Fit",
+    "Comparison": "inference.comparison:Comparison",
+    "Cortex": "brain.meshes:Cortex",
+    "Crossvalidation": "inference.crossvalidation:Crossvalidation",
+    "Evidence": "inference.evidence:Evidence",
+    "Fit": "inference.fit:Fit",
     "GroupMaps": "brain.group:GroupMaps",
-    "Inclusion": "models.inclusion:Inclusion",
+    "Inclusion": "models.family:Inclusion",
     "LogNormal": "models.priors:LogNormal",
     "Normal": "models.priors:Normal",
-    "Patterns": "fitting.patterns:Patterns",
-    "Population": "comparison.population:Population",
-    "PredictiveCheck": "bayes.predictive:PredictiveCheck",
+    "Patterns": "inference.patterns:Patterns",
+    "Population": "populations.population:Population",
+    "PredictiveCheck": "graph.predictive:PredictiveCheck",
     "Priors": "models.priors:Priors",
-    "RandomEffects": "comparison.random_effects:RandomEffects",
+    "RandomEffects": "inference.comparison:RandomEffects",
     "Searchlight": "brain.results:Searchlight",
-    "Timecourse": "comparison.timecourse:Timecourse",
+    "Timecourse": "populations.timecourse:Timecourse",
     "item.Confounds": "item.confounds:Confounds",
     "item.Contrast": "item.encoding:Contrast",
     "item.Decoding": "item.decoding:Decoding",
-    "item.Response": "item.response:Response",
+    "item.Response": "item.design:Response",
     "item.TrialDesign": "item.design:TrialDesign",
     "item.Trials": "item.trials:Trials",
     "item.VarianceFit": "item.variances:VarianceFit",
@@ -270,8 +270,8 @@ class Writer:
 
     def _posterior(self, value: Any, trail: Trail) -> dict:
         """Give each group the name that ArviZ knows it by, unless it lies deep within the file."""
-        from bayespcm.bayes.compat import group
-        from bayespcm.bayes.expansion import without_G
+        from bayespcm.graph.compat import group
+        from bayespcm.graph.expansion import without_G
 
         names = value.children if isinstance(value, xr.DataTree) else value.groups()
         within = () if trail is not None and len(trail) <= 1 else trail

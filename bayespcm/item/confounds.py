@@ -9,13 +9,12 @@ import pandas as pd
 from scipy import linalg
 
 from bayespcm.data.projection import column_space, residual
-from bayespcm.display import Headlined, Summary, Table
-from bayespcm.item.design import Schedule
+from bayespcm.item.design import Hrf, ImpulseResponse, Schedule, kernel_of
 from bayespcm.item.marginal import Frequencies, checked_runs, sampled
-from bayespcm.item.response import Hrf, ImpulseResponse, kernel_of
 from bayespcm.item.scan_noise import ScanNoise
-from bayespcm.messages import check_count, warn
-from bayespcm.threads import one_blas_thread
+from bayespcm.support.display import Headlined, Summary, Table
+from bayespcm.support.messages import check_count, warn
+from bayespcm.support.workers import one_blas_thread
 
 # Each time course takes at least so many channels of the pool, and of the scans' residuals.
 _CHANNELS_EACH, _RESIDUALS_EACH = 5, 3

@@ -12,12 +12,20 @@ from scipy.sparse.csgraph import connected_components
 
 from bayespcm.data.checks import as_matrix
 from bayespcm.data.projection import column_space, complement, residual
-from bayespcm.item.design import Schedule, TrialDesign, run_name
+from bayespcm.item.design import (
+    Hrf,
+    Response,
+    Schedule,
+    Shape,
+    TrialDesign,
+    described,
+    kernel_of,
+    run_name,
+)
 from bayespcm.item.events import CONDITION, UNLABELLED, is_missing, labels_of, transformation
-from bayespcm.item.response import Hrf, Response, Shape, described, kernel_of
 from bayespcm.item.scan_noise import ScanNoise
 from bayespcm.item.trials import METHODS, Trials
-from bayespcm.messages import check_choice, listed, warn
+from bayespcm.support.messages import check_choice, listed, warn
 
 # A trial is dropped if less of its response lies within the scans, or if the other regressors
 # multiply the standard errors of its contrasts by more.

@@ -15,9 +15,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from bayespcm.data.checks import as_symmetric
 from bayespcm.data.labels import encode
 from bayespcm.item.decoder import DecoderOptions, Training, TrialBlock, check_trials
-from bayespcm.item.targets import Targets
-from bayespcm.messages import warn
-from bayespcm.threads import one_blas_thread
+from bayespcm.item.encoding import Targets
+from bayespcm.support.messages import warn
+from bayespcm.support.workers import one_blas_thread
 
 
 class _TrialEstimator(BaseEstimator):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.data.labels import as_index, encode, plain
-from bayespcm.messages import listed, warn
+from bayespcm.support.messages import listed, warn
 
 CONDITION = "trial_type"
 # The label of events that belong to no condition, as BIDS spells it.

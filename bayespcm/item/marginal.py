@@ -28,9 +28,8 @@ from scipy.special import log_ndtr, logsumexp
 from bayespcm.data.checks import as_matrix
 from bayespcm.data.effective_channels import Splits
 from bayespcm.data.projection import column_space, complement
-from bayespcm.item.design import Schedule, run_name
-from bayespcm.item.response import ImpulseResponse
-from bayespcm.messages import listed
+from bayespcm.item.design import ImpulseResponse, Schedule, run_name
+from bayespcm.support.messages import listed
 
 # The prior variances of μ and of λ, over the squares of their standard errors.
 _PRIOR_RATIOS = np.append(0, 4.0 ** np.arange(7))[:, None]

@@ -10,11 +10,10 @@ from scipy import optimize, stats
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import Akima1DInterpolator
 
-from bayespcm.item.design import Schedule
+from bayespcm.item.design import Hrf, Response, Schedule, Shape, kernel_of
 from bayespcm.item.marginal import Frequencies, Spectra, check_varying, checked_runs, mixed, sampled
-from bayespcm.item.response import Hrf, Response, Shape, kernel_of
-from bayespcm.messages import ConvergenceWarning, check_probability, warn
-from bayespcm.threads import one_blas_thread
+from bayespcm.support.messages import ConvergenceWarning, check_probability, warn
+from bayespcm.support.workers import one_blas_thread
 
 _FARTHEST = 12.0
 _SHIFTS = np.arange(-_FARTHEST, _FARTHEST + 1)

@@ -9,7 +9,7 @@ from scipy import linalg, optimize
 from bayespcm.data.ar1 import Succession, precision_weights
 from bayespcm.data.checks import as_symmetric
 from bayespcm.data.projection import column_space, residual
-from bayespcm.messages import check_choice
+from bayespcm.support.messages import check_choice
 
 # With 200 scans this many channels give ρ a standard error of about 0.003.
 _MOST_CHANNELS = 1000

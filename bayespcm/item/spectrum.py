@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayespcm.data.projection import column_space, complement, residual
-from bayespcm.fitting.solve import Optimum, climb
-from bayespcm.fitting.solvers.objective import evaluate
-from bayespcm.fitting.solvers.problem import IDENTITY, ROOT_EXP, Problem
-from bayespcm.likelihood.diagonal import DiagonalModel
+from bayespcm.inference.solve import Optimum, climb
+from bayespcm.kernels.draws import DiagonalModel
+from bayespcm.kernels.objective import evaluate
+from bayespcm.kernels.problem import IDENTITY, ROOT_EXP, Problem
 from bayespcm.likelihood.statistics import Statistics
 from bayespcm.models.priors import Priors
 

@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayespcm.bayes.evidence import Evidence, estimate, evidence_result, seed_of_targets
-from bayespcm.bayes.posterior import KernelTarget, Posterior
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.effective_channels import in_series
 from bayespcm.data.labels import Labels
-from bayespcm.display import Headlined, Summary, Table
-from bayespcm.fitting.solve import METHODS
-from bayespcm.fitting.solvers.objective import evaluate
+from bayespcm.inference.evidence import Evidence, estimate, evidence_result, seed_of_targets
+from bayespcm.inference.posterior import KernelTarget, Posterior
+from bayespcm.inference.solve import METHODS
 from bayespcm.item.spectrum import Components, Spectrum
 from bayespcm.item.trials import AnyRuns, Runs
-from bayespcm.messages import ConvergenceWarning, check_choice, recorded_seed, warn
+from bayespcm.kernels.objective import evaluate
 from bayespcm.models.priors import Priors, check_priors
-from bayespcm.threads import one_blas_thread
+from bayespcm.support.display import Headlined, Summary, Table
+from bayespcm.support.messages import ConvergenceWarning, check_choice, recorded_seed, warn
+from bayespcm.support.workers import one_blas_thread
 
 NAMES = ("trial_variance", "scan_variance")
 _MODELS = {"constant": False, "variable": True}

@@ -5,16 +5,15 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from bayespcm.bayes.compat import InferenceData
-from bayespcm.bayes.graph_sampling import sample_graph
-from bayespcm.bayes.nuts import Nuts, labelled_posterior
-from bayespcm.bayes.op import LogLikelihood
-from bayespcm.bayes.summary import warn_unmixed
+from bayespcm.graph.compat import InferenceData
+from bayespcm.graph.likelihood import LogLikelihood
+from bayespcm.graph.nuts import Nuts, labelled_posterior, sample_graph
+from bayespcm.graph.summary import warn_unmixed
 from bayespcm.item.spectrum import Components
 from bayespcm.item.trials import AnyRuns
 from bayespcm.item.variances import NAMES, VariancePosterior, components_of
 from bayespcm.models.priors import Priors, check_priors
-from bayespcm.threads import one_blas_thread
+from bayespcm.support.workers import one_blas_thread
 
 
 def variance_model(runs: AnyRuns, *, priors: Priors | None = None, temper: bool = True) -> pm.Model:

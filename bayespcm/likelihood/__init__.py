@@ -1,1 +1,1 @@
-"""Sufficient statistics and the compiled likelihood, on bare arrays."""
+"""The data as the likelihood sees them: its options, sufficient statistics, and the noise."""

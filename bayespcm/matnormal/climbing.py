@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.optimize import minimize
 
-from bayespcm.messages import ConvergenceWarning, check_count, warn
+from bayespcm.support.messages import ConvergenceWarning, check_count, warn
 
 State = TypeVar("State")
 Slope = Callable[[np.ndarray], tuple[float, np.ndarray]]

@@ -12,13 +12,13 @@ from scipy.linalg import eigh, helmert
 from bayespcm.data.checks import check_unique
 from bayespcm.data.labels import as_index
 from bayespcm.data.projection import residual
-from bayespcm.display import Summarised, Summary, Table
 from bayespcm.matnormal import inputs
 from bayespcm.matnormal.climbing import alternate, warn_unsettled
 from bayespcm.matnormal.covariances.base import Covariance
 from bayespcm.matnormal.covariances.plain import Diagonal
 from bayespcm.matnormal.gls import LeastSquares
-from bayespcm.messages import check_choice, listed, warn
+from bayespcm.support.display import Summarised, Summary, Table
+from bayespcm.support.messages import check_choice, listed, warn
 
 _MOST_CYCLES, _TOLERANCE = 500, 1e-7
 # A private variance this small, as a share of the whole, is rounding error.

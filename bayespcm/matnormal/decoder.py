@@ -13,14 +13,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from bayespcm.data.projection import column_space, residual
 from bayespcm.matnormal import inputs
 from bayespcm.matnormal.climbing import climb, warn_unsettled
-from bayespcm.matnormal.covariances.autoregressive import AR1
 from bayespcm.matnormal.covariances.plain import Diagonal
+from bayespcm.matnormal.covariances.structured import AR1
 from bayespcm.matnormal.gls import LeastSquares
 from bayespcm.matnormal.series.estimator import RSA
 from bayespcm.matnormal.series.likelihood import Reduced, Series
 from bayespcm.matnormal.series.noise import evaluated
-from bayespcm.messages import check_choice, check_probability, warn
-from bayespcm.threads import one_blas_thread
+from bayespcm.support.messages import check_choice, check_probability, warn
+from bayespcm.support.workers import one_blas_thread
 
 _STEP = 1e-4
 # So many draws of the old parameters are refitted, and so many of those give a curvature.

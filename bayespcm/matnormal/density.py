@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from bayespcm.data.checks import as_matrix
 from bayespcm.matnormal.covariances.base import Covariance
 from bayespcm.matnormal.covariances.kronecker import Kronecker
-from bayespcm.matnormal.covariances.low_rank import LowRank
 from bayespcm.matnormal.covariances.plain import as_covariance
+from bayespcm.matnormal.covariances.structured import LowRank
 
 
 def logpdf(Y: ArrayLike, *, row_cov: Any, col_cov: Any, mean: ArrayLike = 0) -> float:

@@ -8,7 +8,6 @@ import numpy as np
 from bayespcm.data.checks import as_matrix
 from bayespcm.data.labels import encode
 from bayespcm.data.selection import usable_channels
-from bayespcm.matnormal.covariances.autoregressive import AR1
 from bayespcm.matnormal.covariances.base import Covariance
 from bayespcm.matnormal.covariances.plain import (
     Diagonal,
@@ -17,7 +16,8 @@ from bayespcm.matnormal.covariances.plain import (
     Unconstrained,
     as_covariance,
 )
-from bayespcm.messages import check_choice, collected_warnings, listed
+from bayespcm.matnormal.covariances.structured import AR1
+from bayespcm.support.messages import check_choice, collected_warnings, listed
 
 _SPACE: dict[str, Callable[[int], Covariance]] = {
     "diagonal": lambda size: Diagonal(np.ones(size)),

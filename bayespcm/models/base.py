@@ -11,8 +11,8 @@ from bayespcm.data.checks import check_unique, one_or_many
 from bayespcm.data.labels import Labels, plain
 from bayespcm.data.projection import column_space
 from bayespcm.data.study import Data, Study
-from bayespcm.messages import listed
 from bayespcm.models.matrix import Part, check_order
+from bayespcm.support.messages import listed
 
 Hold = Mapping[Any, float] | None
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from bayespcm.data.labels import Labels, is_text, number_or_text, plain, positions
 from bayespcm.data.study import Study
-from bayespcm.messages import check_choice, listed, warn_once
 from bayespcm.models.base import Hold
 from bayespcm.models.polynomial import Kind, Polynomial, Terms
+from bayespcm.support.messages import check_choice, listed, warn_once
 
 _EXAMPLE = "sets=(['left_a', 'left_b'], ['right_a', 'right_b'])"
 

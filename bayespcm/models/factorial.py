@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayespcm.data.checks import check_unique
 from bayespcm.data.labels import as_index, encode, is_numbered, plain
-from bayespcm.messages import listed
+from bayespcm.support.messages import listed
 
 _EXAMPLE = "pd.DataFrame({'hand': ['L', 'L', 'R', 'R'], 'finger': [1, 2, 1, 2]}, index=conditions)"
 _MOST_TERMS = 5000

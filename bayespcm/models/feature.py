@@ -9,10 +9,10 @@ import pandas as pd
 
 from bayespcm.data.labels import Labels, plain
 from bayespcm.data.study import Study
-from bayespcm.messages import listed
 from bayespcm.models.base import Hold, labelled_parts
 from bayespcm.models.matrix import Part, aligned, check_order, features, is_exchangeable
 from bayespcm.models.polynomial import Kind, Polynomial, Terms
+from bayespcm.support.messages import listed
 
 
 class Feature(Polynomial):

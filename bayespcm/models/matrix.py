@@ -23,7 +23,7 @@ from bayespcm.data.labels import (
 )
 from bayespcm.data.pairing import match
 from bayespcm.data.study import Study
-from bayespcm.messages import listed
+from bayespcm.support.messages import listed
 
 # Negative eigenvalues relative to the largest. Up to the first bound they are harmless; up to the
 # second they come from single precision or printed digits, and are set to 0.

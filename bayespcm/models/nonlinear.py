@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from bayespcm.data.checks import as_matrix
 from bayespcm.data.labels import warn_of_order
 from bayespcm.data.study import Study
-from bayespcm.messages import listed
 from bayespcm.models.base import Curve, Hold, Model
 from bayespcm.models.matrix import NUMBER_CONDITIONS, is_exchangeable, second_moment
+from bayespcm.support.messages import listed
 
 # The largest gap between given derivatives and finite differences that counts as agreement.
 _AGREEMENT = 1e-4

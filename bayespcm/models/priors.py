@@ -6,8 +6,8 @@ from math import exp, inf, log
 from numbers import Real
 from typing import TypeVar
 
-from bayespcm.messages import listed
 from bayespcm.models.base import Model
+from bayespcm.support.messages import listed
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
-from bayespcm.item.response import Response, Shape, kernel_of
-from bayespcm.messages import listed
+from bayespcm.item.design import Response, Shape, kernel_of
 from bayespcm.plot.style import ACCENT, MAIN, MUTED, axes_or_new, literal
+from bayespcm.support.messages import listed
 
 if TYPE_CHECKING:
     from bayespcm.item.decoding import Decoding

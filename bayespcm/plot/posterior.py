@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from bayespcm.messages import listed
 from bayespcm.plot.style import ACCENT, MAIN, axes_or_new, literal, mark_truth
+from bayespcm.support.messages import listed
 
 
 def intervals(
@@ -192,8 +192,8 @@ def predictive(check: Any, *, prob: float = 0.95, ax: Axes | None = None) -> Axe
 
 
 def _entry(posterior: Any, entry: str) -> np.ndarray:
-    from bayespcm.bayes.posterior import entries, entry_names
-    from bayespcm.bayes.summary import select
+    from bayespcm.graph.summary import select
+    from bayespcm.inference.posterior import entries, entry_names
 
     draws = select(posterior, entry.partition("[")[0])
     names = entry_names(draws)
@@ -204,8 +204,8 @@ def _entry(posterior: Any, entry: str) -> np.ndarray:
 
 def _entries(posterior: Any, var_name: str) -> tuple[list[str], np.ndarray]:
     # Imported here so that the other figures need neither ArviZ nor PyTensor.
-    from bayespcm.bayes.posterior import entries, entry_names
-    from bayespcm.bayes.summary import select
+    from bayespcm.graph.summary import select
+    from bayespcm.inference.posterior import entries, entry_names
 
     draws = select(posterior, var_name)
     names = [name.removeprefix(f"{var_name}[").removesuffix("]") for name in entry_names(draws)]

@@ -5,11 +5,11 @@ from collections.abc import Hashable
 import numpy as np
 from matplotlib.axes import Axes
 
-from bayespcm.messages import listed
 from bayespcm.plot.style import ACCENT, MAIN, MUTED, axes_or_new, literal
 from bayespcm.rsa.comparison import SimilarityComparison
 from bayespcm.rsa.evaluation import Evaluation
 from bayespcm.rsa.fitting import FitOfDistances
+from bayespcm.support.messages import listed
 
 
 def similarities(

@@ -5,10 +5,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from bayespcm.comparison.bayes_factors import Comparison
-from bayespcm.messages import check_choice
-from bayespcm.models.inclusion import Inclusion
+from bayespcm.inference.comparison import Comparison
+from bayespcm.models.family import Inclusion
 from bayespcm.plot.style import MAIN, MUTED, axes_or_new, literal
+from bayespcm.support.messages import check_choice
 
 _QUANTITIES = {
     "log_bf": "log Bayes factor for inclusion",

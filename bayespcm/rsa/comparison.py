@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from bayespcm.comparison.group import sign_flip_p, t_ratio
 from bayespcm.data.checks import finite_scores
-from bayespcm.display import Summarised, Summary, Table
-from bayespcm.messages import check_probability, listed, recorded_seed
+from bayespcm.populations.group import sign_flip_p, t_ratio
 from bayespcm.rsa.crossvalidation import NULL, SimilarityCrossvalidation
 from bayespcm.rsa.fitting import warn_unconverged
+from bayespcm.support.display import Summarised, Summary, Table
+from bayespcm.support.messages import check_probability, listed, recorded_seed
 
 # Similarities that differ by less are the same but for rounding.
 _ROUNDING = 1e-12

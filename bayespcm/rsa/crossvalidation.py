@@ -10,18 +10,17 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.data.labels import as_index
-from bayespcm.display import Summarised, Summary, Table, unconverged_lines
-from bayespcm.limits import check_draws
-from bayespcm.messages import one_call, recorded_seed
 from bayespcm.models.component import Fixed
-from bayespcm.progress import with_progress
 from bayespcm.rsa.estimates import labelled
 from bayespcm.rsa.fitters import Average, Fitter, TargetDistances, fitter_for
 from bayespcm.rsa.fitting import read_group, warn_unconverged
 from bayespcm.rsa.inputs import RDMs
 from bayespcm.rsa.measures import RANKED, Measure, Scorer, with_ties
-from bayespcm.rsa.predictions import Candidate, fixed_vectors, is_fixed, read_models
-from bayespcm.rsa.scoring import fixed_scores
+from bayespcm.rsa.scoring import Candidate, fixed_scores, fixed_vectors, is_fixed, read_models
+from bayespcm.support.display import Summarised, Summary, Table, unconverged_lines
+from bayespcm.support.limits import check_draws
+from bayespcm.support.messages import one_call, recorded_seed
+from bayespcm.support.progress import with_progress
 
 NULL = "null"
 

@@ -15,8 +15,8 @@ from bayespcm.data.prewhitening import is_single
 from bayespcm.data.projection import residual
 from bayespcm.data.second_moment import Estimator, within
 from bayespcm.data.study import RUN_EFFECTS, Data, Study
-from bayespcm.display import Summarised, Summary, Table
-from bayespcm.messages import check_choice
+from bayespcm.support.display import Summarised, Summary, Table
+from bayespcm.support.messages import check_choice
 
 NOISE_MODELS = ("constant", "per_run")
 # No run counts as less noisy than this, relative to the noisiest.

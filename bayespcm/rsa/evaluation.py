@@ -8,16 +8,21 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from bayespcm.comparison.group import t_ratio
-from bayespcm.display import Summarised, Summary, Table
-from bayespcm.limits import check_draws, check_values
-from bayespcm.messages import check_choice, check_count, check_probability, one_call, recorded_seed
+from bayespcm.populations.group import t_ratio
 from bayespcm.rsa.comparison import ceiling_lines
 from bayespcm.rsa.crossvalidation import Judges
 from bayespcm.rsa.inputs import RDMs
-from bayespcm.rsa.measures import ROUNDING, Measure, Scorer
-from bayespcm.rsa.resampling import resampled_scores
+from bayespcm.rsa.measures import ROUNDING, Measure, Scorer, resampled_scores
 from bayespcm.rsa.scoring import read_fixed, subject_groups
+from bayespcm.support.display import Summarised, Summary, Table
+from bayespcm.support.limits import check_draws, check_values
+from bayespcm.support.messages import (
+    check_choice,
+    check_count,
+    check_probability,
+    one_call,
+    recorded_seed,
+)
 
 _CLAIMS = {
     "subjects": "new subjects, with the same conditions",

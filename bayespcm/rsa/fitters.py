@@ -11,12 +11,12 @@ from scipy.optimize import least_squares, nnls
 from bayespcm.data.geometry import pair_distances
 from bayespcm.data.labels import Labels
 from bayespcm.data.study import Study
-from bayespcm.messages import warn_once
 from bayespcm.models.component import WeightedSum
 from bayespcm.models.nonlinear import Nonlinear
 from bayespcm.models.polynomial import Kind, Polynomial, identifies_correlation
 from bayespcm.rsa.measures import Measure, unit
-from bayespcm.rsa.predictions import Candidate, model_distances
+from bayespcm.rsa.scoring import Candidate, model_distances
+from bayespcm.support.messages import warn_once
 
 _TOLERANCE = 1e-12
 _MOST_EVALUATIONS = 2000

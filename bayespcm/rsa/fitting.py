@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.data.labels import as_index
-from bayespcm.display import Summarised, Summary, Table, unconverged_lines
-from bayespcm.fitting.checks import warn_of_ties
-from bayespcm.fitting.results import POOLINGS
-from bayespcm.messages import ConvergenceWarning, check_choice, listed, one_call, warn
+from bayespcm.inference.results import POOLINGS, warn_of_ties
 from bayespcm.rsa.estimates import pair_index
 from bayespcm.rsa.fitters import Fitter, TargetDistances, Weights, fitter_for
 from bayespcm.rsa.inputs import RDMs, covariance_over, is_many, read_data
 from bayespcm.rsa.measures import LINEAR, Measure, unit
-from bayespcm.rsa.predictions import Candidate, model_labels, read_models
+from bayespcm.rsa.scoring import Candidate, model_labels, read_models
+from bayespcm.support.display import Summarised, Summary, Table, unconverged_lines
+from bayespcm.support.messages import ConvergenceWarning, check_choice, listed, one_call, warn
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

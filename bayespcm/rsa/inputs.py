@@ -9,8 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial.distance import squareform
 
-from bayespcm.data.checks import as_matrix, as_symmetric, check_unique
-from bayespcm.data.copies import refuse_copies, sketch
+from bayespcm.data.checks import as_matrix, as_symmetric, check_unique, refuse_copies, sketch
 from bayespcm.data.geometry import pairs
 from bayespcm.data.labels import Labels, align_square, in_order, is_numbered, is_reordered, plain
 from bayespcm.data.pairing import warn_of_sessions

@@ -4,8 +4,8 @@ from timeit import timeit
 
 import numpy as np
 
-from bayespcm.fitting.subjects import Subjects
-from bayespcm.likelihood.density import loglik
+from bayespcm.kernels.density import loglik
+from bayespcm.likelihood.subjects import Subjects
 
 from .common import own_datasets, simulated
 

@@ -9,7 +9,7 @@ import pytest
 from joblib.externals.loky import get_reusable_executor
 
 import bayespcm as bp
-from bayespcm.brain import pcm, sweep
+from bayespcm.brain import searchlight, sweep
 from tests.brain.volumes import MODELS, brain, image, search
 
 VALUES = brain(shape=(8, 8, 6))
@@ -85,8 +85,10 @@ def test_a_killed_run_resumes_and_refuses_changed_inputs(tmp_path, monkeypatch):
     process.join(300)
     assert process.exitcode == -signal.SIGKILL
     assert len(list(tmp_path.glob("chunk-*"))) == 5
-    expected, calls, score = search(VALUES), [], pcm.SphereScorer.__call__
-    monkeypatch.setattr(pcm.SphereScorer, "__call__", lambda *a: calls.append(1) or score(*a))
+    expected, calls, score = search(VALUES), [], searchlight.SphereScorer.__call__
+    monkeypatch.setattr(
+        searchlight.SphereScorer, "__call__", lambda *a: calls.append(1) or score(*a)
+    )
     found = search(VALUES, checkpoint=tmp_path)
     assert len(calls) == len(list(tmp_path.glob("chunk-*"))) - 5
     pd.testing.assert_frame_equal(found.scores, expected.scores, check_exact=True)

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 import bayespcm as bp
 from bayespcm.data.channel_sets import ChannelSets
 from bayespcm.data.effective_channels import Splits
-from bayespcm.fitting.batches import layout_of
-from bayespcm.fitting.forms.base import Setting
-from bayespcm.fitting.solvers import lanes, newton
-from bayespcm.fitting.subjects import Subjects
+from bayespcm.inference.parameterisation import layout_of
+from bayespcm.kernels import lanes, newton
+from bayespcm.likelihood.subjects import Subjects
+from bayespcm.models.form import Setting
 from tests.brain.volumes import DESIGN, MODELS, SHAPE, brain, image, search, within
 from tests.item.runs import study
 

@@ -11,7 +11,7 @@ from nilearn.surface import load_surf_data
 
 import bayespcm as bp
 from bayespcm.brain.meshes import open_mesh, within_distance
-from bayespcm.item.dataset import from_dataset
+from bayespcm.item.trials import from_dataset
 from tests import samples
 from tests.brain.volumes import DESIGN, MODELS
 from tests.io.results import assert_same

@@ -11,7 +11,7 @@ from tests import samples
 from tests.brain.test_surfaces import MESH, RADIUS, gifti, search, values
 from tests.brain.volumes import DESIGN
 from tests.cli.test_commands import invoke
-from tests.comparison.test_timecourse import CONDITION, MODEL, RUN, arrays, epochs, from_mne
+from tests.populations.test_timecourse import CONDITION, MODEL, RUN, arrays, epochs, from_mne
 
 
 @pytest.fixture(autouse=True)

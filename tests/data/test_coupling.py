@@ -9,7 +9,7 @@ from scipy import stats
 
 import bayespcm as bp
 from bayespcm.data.coupling import denoise_spectrum
-from bayespcm.fitting.subjects import Subjects
+from bayespcm.likelihood.subjects import Subjects
 from tests import samples
 from tests.samples import DESIGNS, HALVES, TRUTH, coupled
 

@@ -11,8 +11,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import bayespcm as bp
 from bayespcm import item
-from bayespcm.item.decoder import best_channels, crossvalidated_evidence
-from bayespcm.item.posterior import Backward, Forward
+from bayespcm.item.decoder import Backward, Forward, best_channels, crossvalidated_evidence
 from tests.item.runs import ar1, remade, study
 
 METHODS = ["posterior", "item", "independent", "iem"]

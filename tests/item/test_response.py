@@ -12,8 +12,8 @@ from scipy import integrate, stats
 import bayespcm as bp
 from bayespcm import item
 from bayespcm.item.confounds import held_out_errors
+from bayespcm.item.design import Shape, kernel_of
 from bayespcm.item.marginal import Frequencies, Scores, Spectra, checked_runs
-from bayespcm.item.response import Shape, kernel_of
 from bayespcm.item.response_fit import check_timing
 from bayespcm.item.scan_noise import estimate_rho
 from tests.item.runs import ar1, events_of, recorded

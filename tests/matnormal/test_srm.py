@@ -10,7 +10,7 @@ from sklearn.base import clone
 
 import bayespcm as bp
 from bayespcm import matnormal as mn
-from bayespcm.matnormal import ecm, inputs
+from bayespcm.matnormal import inputs, srm
 from tests.matnormal import dense
 
 RUN = np.arange(40) // 20
@@ -44,13 +44,13 @@ def objective(data, S, time, means, noise, spaces):
 )
 def test_the_objective_never_falls(seed, k, time, space, shared):
     data = simulate(seed)[1]
-    state = ecm.first_state(
+    state = srm.first_state(
         data, k, inputs.time_family(time, RUN), [inputs.space_family(space, 8)] * 3
     )
     state = state._replace(S=np.random.default_rng(seed).normal(size=(40, k)))
-    values = [ecm.objective(data, state)]
+    values = [srm.objective(data, state)]
     for _ in range(12):
-        state, value = ecm.cycle(data, state, shared)
+        state, value = srm.cycle(data, state, shared)
         values.append(value)
     assert np.diff(values).min() > -1e-9
 
@@ -62,8 +62,8 @@ def test_the_updates_reach_the_closed_form_from_a_random_start(accelerated):
     values = np.array([200, 90, 45, 15, 5.0])
     white, S, time = left * np.sqrt(values) @ right.T, rng.normal(size=(15, 4)), mn.Identity(15)
     for _ in range(600):
-        S, _ = ecm.expected_steps(white, 24, S, time)
-        S = ecm.best_in_span(white, 24, S, time) if accelerated else S
+        S, _ = srm.expected_steps(white, 24, S, time)
+        S = srm.best_in_span(white, 24, S, time) if accelerated else S
     lengths = np.maximum((np.sqrt(24**2 + 4 * values[:4]) - 24) / 2 - 1, 0)
     assert lengths[-1] == 0
     assert_allclose(S @ S.T, left[:, :4] * lengths @ left[:, :4].T, atol=1e-12)

@@ -147,7 +147,7 @@ def test_results_are_frozen_plain_and_short():
 
 
 def test_import_loads_neither_pymc_nor_matplotlib():
-    script = "import sys, bayespcm.rsa; print(*sys.modules)"
+    script = "import sys; from bayespcm.rsa import *; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "bayespcm.rsa.fitting" in loaded
     assert not {"pymc", "pytensor", "arviz", "matplotlib"} & set(loaded)

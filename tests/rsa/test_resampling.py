@@ -6,9 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bayespcm.rsa import resampling
-from bayespcm.rsa.measures import METHODS, Measure, Scorer
-from bayespcm.rsa.resampling import resampled_scores
+from bayespcm.rsa import measures
+from bayespcm.rsa.measures import METHODS, Measure, Scorer, resampled_scores
 from tests.rsa import dense
 
 
@@ -55,5 +54,5 @@ def test_batches_change_nothing(method, monkeypatch):
     rng = np.random.default_rng(0)
     arguments = *distances(rng, 6), method, rng.multinomial(6, [1 / 6] * 6, 50)
     expected = resampled_scores(*arguments)
-    monkeypatch.setattr(resampling, "BATCH", 200)
+    monkeypatch.setattr(measures, "BATCH", 200)
     assert_allclose(resampled_scores(*arguments), expected, atol=1e-12)

@@ -10,8 +10,7 @@ from scipy.spatial.distance import squareform
 
 import bayespcm as bp
 from bayespcm import rsa
-from bayespcm.rsa.measures import METHODS
-from bayespcm.rsa.resampling import resampled_scores
+from bayespcm.rsa.measures import METHODS, resampled_scores
 from tests.rsa import dense
 
 SHARED = [method for method in METHODS if method != "cka"]

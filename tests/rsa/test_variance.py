@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 import bayespcm as bp
 from bayespcm import rsa
 from bayespcm.rsa.estimates import DistanceEstimator
-from bayespcm.rsa.variance import variance_terms
+from bayespcm.rsa.moments import variance_terms
 from tests.rsa import dense
 
 

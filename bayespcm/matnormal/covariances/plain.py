@@ -8,7 +8,7 @@ from scipy import linalg
 
 from bayespcm.data.checks import as_matrix, as_symmetric
 from bayespcm.matnormal.covariances.base import Covariance, Scaled
-from bayespcm.messages import check_count, listed
+from bayespcm.support.messages import check_count, listed
 
 # A row whose share of variance beyond the earlier rows is smaller repeats them, up to rounding.
 _REDUNDANT = 1e-14

@@ -11,10 +11,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.geometry import G_to_correlations
 from bayespcm.data.labels import as_index
-from bayespcm.matnormal.covariances.autoregressive import AR1
 from bayespcm.matnormal.covariances.kronecker import Kronecker
-from bayespcm.matnormal.covariances.low_rank import LowRank
 from bayespcm.matnormal.covariances.plain import Diagonal, as_covariance
+from bayespcm.matnormal.covariances.structured import AR1, LowRank
 from bayespcm.matnormal.series.fits import fit_model
 from bayespcm.matnormal.series.likelihood import Reduced, Series
 from bayespcm.matnormal.series.noise import evaluated
@@ -22,7 +21,7 @@ from bayespcm.matnormal.series.recordings import NoiseOptions, Recording, reduce
 from bayespcm.models.base import Model, one_model
 from bayespcm.models.free import Free
 from bayespcm.models.priors import Priors, check_priors
-from bayespcm.threads import one_blas_thread
+from bayespcm.support.workers import one_blas_thread
 
 
 class RSA(MultiOutputMixin, RegressorMixin, BaseEstimator):

@@ -14,8 +14,8 @@ from scipy.linalg import lapack
 
 from bayespcm.data.ar1 import precision_weights
 from bayespcm.data.projection import residual
-from bayespcm.matnormal.covariances.autoregressive import AR1, MOST_RHO
 from bayespcm.matnormal.covariances.base import Covariance
+from bayespcm.matnormal.covariances.structured import AR1, MOST_RHO
 
 # Negative eigenvalues of Γ down to this share of the largest count as rounding.
 _ROUNDING = 1e-4

@@ -20,9 +20,9 @@ from bayespcm.data.dataset import Dataset, run_indicator
 from bayespcm.data.effective_channels import in_series
 from bayespcm.data.projection import residual
 from bayespcm.matnormal.climbing import climb
-from bayespcm.matnormal.covariances.autoregressive import AR1
 from bayespcm.matnormal.covariances.base import Covariance
 from bayespcm.matnormal.covariances.plain import Diagonal, Identity
+from bayespcm.matnormal.covariances.structured import AR1
 from bayespcm.matnormal.gls import LeastSquares, fit_covariances, leading_axes
 from bayespcm.matnormal.inputs import space_family
 from bayespcm.matnormal.series.likelihood import Point, Reduced, Series

@@ -10,18 +10,18 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
-from bayespcm.bayes.compat import DifferentiableOp
 from bayespcm.data.checks import as_matrix
 from bayespcm.data.dataset import Dataset, fixed_effects
 from bayespcm.data.projection import column_space
+from bayespcm.graph.compat import DifferentiableOp
 from bayespcm.matnormal import inputs
-from bayespcm.matnormal.covariances.autoregressive import AR1
 from bayespcm.matnormal.covariances.base import Covariance
 from bayespcm.matnormal.covariances.plain import Identity, as_covariance
+from bayespcm.matnormal.covariances.structured import AR1
 from bayespcm.matnormal.series.likelihood import Reduced, Series
 from bayespcm.matnormal.series.noise import principal_axes, space_start, worth
 from bayespcm.matnormal.series.recordings import RUN_EFFECTS
-from bayespcm.messages import check_choice, ignoring
+from bayespcm.support.messages import check_choice, ignoring
 
 _RANKS = {"design": 2, "G": 2, "rho": 0, "noise": 0}
 

@@ -15,25 +15,24 @@ import pandas as pd
 from numpy.polynomial import chebyshev
 from scipy.linalg import lapack, solve_triangular
 
-from bayespcm.bayes.run_patterns import RunPatterns
 from bayespcm.data.coupling import Coupling
 from bayespcm.data.dataset import Dataset, fixed_effects, has_given_channels, run_indicator
 from bayespcm.data.projection import column_space, contrasts, residual
 from bayespcm.data.study import Data, Study
-from bayespcm.fitting.coupled import CoupledData, warn_uncoupled
-from bayespcm.fitting.results import POOLINGS
-from bayespcm.fitting.subjects import PLAIN_NOISE_MODELS, Subjects, chosen_noise
-from bayespcm.likelihood.density import density
+from bayespcm.graph.run_patterns import RunPatterns
+from bayespcm.inference.results import POOLINGS
+from bayespcm.kernels.density import density
+from bayespcm.likelihood.coupled import CoupledData, warn_uncoupled
 from bayespcm.likelihood.statistics import Statistics, stack
+from bayespcm.likelihood.subjects import PLAIN_NOISE_MODELS, Subjects, chosen_noise
 from bayespcm.matnormal import inputs
 from bayespcm.matnormal.climbing import warn_unsettled
-from bayespcm.matnormal.covariances.autoregressive import AR1
 from bayespcm.matnormal.covariances.base import Covariance
-from bayespcm.matnormal.covariances.low_rank import LowRank
 from bayespcm.matnormal.covariances.plain import Diagonal, Identity, Known, Unconstrained
+from bayespcm.matnormal.covariances.structured import AR1, LowRank
 from bayespcm.matnormal.series.likelihood import Point, Reduced, Series, Sums
 from bayespcm.matnormal.series.noise import estimate, evaluated, space_start, worth
-from bayespcm.messages import check_choice, check_count, listed, warn
+from bayespcm.support.messages import check_choice, check_count, listed, warn
 
 RUN_EFFECTS = ("fixed", "none")
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayespcm.bayes.compat import InferenceData, from_groups
-from bayespcm.bayes.nuts import Nuts, labelled_posterior
-from bayespcm.bayes.run_patterns import packed
-from bayespcm.bayes.summary import warn_unmixed
 from bayespcm.data.study import Data
+from bayespcm.graph.compat import InferenceData, from_groups
+from bayespcm.graph.nuts import Nuts, labelled_posterior
+from bayespcm.graph.run_patterns import packed
+from bayespcm.graph.summary import warn_unmixed
 from bayespcm.matnormal.series.recordings import (
     NoiseOptions,
     channel_counts,
@@ -20,7 +20,7 @@ from bayespcm.matnormal.series.recordings import (
 from bayespcm.matnormal.series.target import SeriesPosterior
 from bayespcm.models.base import Model, one_model
 from bayespcm.models.priors import Priors, check_priors
-from bayespcm.threads import one_blas_thread
+from bayespcm.support.workers import one_blas_thread
 
 _RAW = ("chain", "draw", "raw_parameter")
 

@@ -10,17 +10,16 @@ import xarray as xr
 from scipy.linalg import block_diag
 from scipy.special import erf, erfinv
 
-from bayespcm.bayes.posterior import PYTHON_COST, Mode, PcmPosterior, Posterior
 from bayespcm.data.labels import Labels
 from bayespcm.data.study import MATRIX_DIMS
-from bayespcm.fitting.batches import form_of
-from bayespcm.fitting.forms.base import Setting
-from bayespcm.fitting.layout import Estimates, Layout
-from bayespcm.fitting.solve import n_parameters, objective_of, solve
-from bayespcm.fitting.solvers.objective import GRADIENT
+from bayespcm.inference.parameterisation import Estimates, Layout, form_of
+from bayespcm.inference.posterior import PYTHON_COST, Mode, PcmPosterior, Posterior
+from bayespcm.inference.solve import n_parameters, objective_of, solve
+from bayespcm.kernels.objective import GRADIENT
 from bayespcm.matnormal.climbing import climb
 from bayespcm.matnormal.series.recordings import Recordings
 from bayespcm.models.base import Model
+from bayespcm.models.form import Setting
 from bayespcm.models.priors import Priors
 
 # Steps for the Hessian, in standard deviations, and nats that make no difference.

@@ -1,1 +1,0 @@
-"""PyMC graphs, sampling and model evidence."""

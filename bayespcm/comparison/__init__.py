@@ -1,1 +1,0 @@
-"""Bayes factors and noise ceilings."""

@@ -1,1 +1,0 @@
-"""Maximum-likelihood and MAP fits, and cross-validation."""

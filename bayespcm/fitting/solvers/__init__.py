@@ -1,1 +1,0 @@
-"""The objective on bare arrays, and the optimisers that maximise it."""

@@ -1,0 +1,1 @@
+"""PyMC graphs of the models, sampling, and checks of the draws."""

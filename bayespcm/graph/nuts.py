@@ -1,0 +1,284 @@
+"""NUTS on a PyMC graph, and the graph's variables for each draw.
+
+The recorded density goes to nutpie by two C callbacks, so its threads never enter the interpreter.
+They serve all models, and Numba keeps them on disk. They rely on nutpie's `CompiledPyMCModel`.
+Should that change, sampling takes nutpie's public route, through Python.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import cache, partial
+from typing import Any
+
+import numba
+import numpy as np
+import nutpie
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+from numba import types
+from numba.core.ccallback import CFunc
+from nutpie.compile_pymc import CompiledPyMCModel
+from nutpie.compiled_pyfunc import from_pyfunc
+from pytensor.graph import rewrite_graph, vectorize_graph
+
+from bayespcm import __version__
+from bayespcm.data.labels import as_index
+from bayespcm.graph.compat import InferenceData, from_groups, group
+from bayespcm.graph.recording import Program
+from bayespcm.inference.posterior import Target
+from bayespcm.kernels.compiling import cached, while_compiling
+from bayespcm.kernels.program import WIDTH, run, write
+from bayespcm.support.limits import MOST_DRAWS, check_draws, check_limit
+from bayespcm.support.messages import check_count, check_probability, recorded_seed, warn
+from bayespcm.support.progress import is_watched
+
+_DRAWS_AT_ONCE = 1000
+# What is evaluated here runs too seldom to repay a compiler.
+_WITHOUT_COMPILER = partial(
+    pytensor.config.change_flags, mode="FAST_COMPILE", cxx="", traceback__limit=0
+)
+
+Point = Mapping[str, np.ndarray]  # the unconstrained value of each free variable
+_DOUBLES = types.CPointer(types.float64)
+# nutpie's code for a point that a step may back away from.
+_NOT_FINITE = 4
+_HEADER = 2  # the numbers of memory cells and of steps
+# As a call, it would be optimised a second time, which takes two seconds.
+_run = numba.njit(inline="always")(run.python)
+
+
+@dataclass(frozen=True)
+class Nuts:
+    """The sampler's options, checked."""
+
+    draws: int
+    tune: int
+    chains: int
+    target_accept: float
+    seed: int | np.random.Generator | None
+
+    def __post_init__(self) -> None:
+        for name in ("draws", "tune", "chains"):
+            check_count(name, getattr(self, name))
+            check_draws(name, getattr(self, name))
+        total, remedy = int(self.chains) * int(self.draws), "Take fewer draws, or fewer chains."
+        check_limit(total, 4 * MOST_DRAWS, "All chains together would have {} draws", remedy)
+        check_probability("target_accept", self.target_accept)
+
+    def run(self, model: Any, cores: int | None = None) -> tuple[np.ndarray, xr.Dataset]:
+        """Return (chain, draw, size) draws of a nutpie model's ``x``, and the statistics."""
+        sampler = nutpie.sample(
+            model,
+            draws=int(self.draws),
+            tune=int(self.tune),
+            chains=int(self.chains),
+            cores=cores,
+            target_accept=self.target_accept,
+            seed=int(np.random.default_rng(self.seed).integers(2**63)),
+            save_warmup=False,
+            progress_bar=is_watched(),
+            blocking=False,  # or nutpie would answer Ctrl-C with the draws so far
+        )
+        try:
+            trace = sampler.wait()
+        except BaseException:
+            sampler.cancel()
+            raise
+        stats = group(trace, "sample_stats")
+        # netCDF cannot take messages beside the missing values of other draws.
+        stats = stats.drop_vars([name for name in stats if stats[name].dtype.kind == "O"])
+        return group(trace, "posterior")["x"].to_numpy(), stats
+
+    def run_targets(self, targets: Sequence[Target]) -> tuple[list[np.ndarray], xr.Dataset]:
+        """Sample densities without a graph, in coordinates that standardise their Laplace fits."""
+        modes = [target.modes() for target in targets]
+        centres = [found[0].mean for found in modes]
+        roots = [np.linalg.cholesky(found[0].covariance) for found in modes]
+        ends = np.cumsum([target.size for target in targets])
+        places = [slice(end - target.size, end) for end, target in zip(ends, targets, strict=True)]
+        frames = list(zip(targets, centres, roots, places, strict=True))
+
+        def density(u: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = 0.0, np.empty(len(u))
+            for target, centre, root, place in frames:
+                (own,), (slope,) = target((centre + root @ u[place])[None])
+                value, gradient[place] = value + own, slope @ root
+            return value, gradient
+
+        def start(rng: np.random.Generator) -> np.ndarray:
+            """Spread the chains over all modes, so that R-hat shows if they cannot cross."""
+            chosen = [found[rng.integers(len(found))].mean - found[0].mean for found in modes]
+            return np.concatenate(list(map(np.linalg.solve, roots, chosen))) + rng.normal(
+                size=ends[-1]
+            )
+
+        u, stats = self.run(python_model(density, start), cores=1)
+        return [centre + u[..., place] @ root.T for _, centre, root, place in frames], stats
+
+
+def python_model(
+    density: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    start: Callable[[np.random.Generator], np.ndarray],
+) -> Any:
+    """Wrap a log density with its gradient. It holds Python's lock, so give it one core."""
+    first = start(np.random.default_rng(0))
+    return from_pyfunc(
+        len(first),
+        lambda: density,
+        lambda *_: lambda x: {"x": x.copy()},
+        [first.dtype],
+        [first.shape],
+        ["x"],
+        make_initial_point_fn=lambda seed: start(np.random.default_rng(seed)),
+    )
+
+
+def labelled_posterior(groups: dict[str, xr.Dataset], settings: dict, seed: Any) -> InferenceData:
+    """Join the groups, and record in the first how its draws were made."""
+    name, draws = next(iter(groups.items()))
+    record = settings | {"seed": str(recorded_seed(seed)), "bayespcm_version": __version__}
+    return from_groups(groups | {name: draws.assign_attrs(record)})
+
+
+def sample_graph(
+    nuts: Nuts, graph: Any, starts: Callable[[np.random.Generator], Point]
+) -> dict[str, xr.Dataset]:
+    """Return the groups "posterior" and "sample_stats"."""
+    names, point = [rv.name for rv in graph.free_RVs], starts(np.random.default_rng(0))
+    example = [point[name] for name in names]
+
+    def start(rng: np.random.Generator) -> np.ndarray:
+        point = starts(rng)
+        return np.concatenate([point[name].ravel() for name in names])
+
+    program = recorded_density(graph, example)
+    with while_compiling():
+        model = _sampler_model(program, start)
+    draws, stats = nuts.run(*model)
+    ends = np.cumsum([each.size for each in example])[:-1]
+    parts = np.split(draws.reshape(-1, draws.shape[-1]), ends, axis=1)
+    values = [part.reshape(-1, *each.shape) for part, each in zip(parts, example, strict=True)]
+    with _WITHOUT_COMPILER():
+        variables = _variables(graph, values)
+    return {"posterior": labelled(graph, variables, len(draws)), "sample_stats": stats}
+
+
+def labelled(graph: Any, draws: Mapping[str, np.ndarray], chains: int) -> xr.Dataset:
+    """Label draws of a graph's variables, whose first axis runs over the chains in turn."""
+    found = xr.Dataset()
+    for name, values in draws.items():
+        own = graph.named_vars_to_dims.get(name) or [
+            f"{name}_dim_{k}" for k in range(values.ndim - 1)
+        ]
+        found[name] = ("chain", "draw", *own), values.reshape(chains, -1, *values.shape[1:])
+    coords = graph.coords | {dim: range(found.sizes[dim]) for dim in ("chain", "draw")}
+    return found.assign_coords({d: as_index(coords[d], d) for d in coords if d in found.dims})
+
+
+def recorded_density(graph: Any, example: list[np.ndarray]) -> Program:
+    """Return the log density and then its gradient, as a function of all free values in a row."""
+    with _WITHOUT_COMPILER(), graph:
+        rewrites = ["canonicalize", "stabilize", "local_remove_check_parameter"]
+        logp, free = rewrite_graph(graph.logp(), include=rewrites), graph.value_vars
+        return Program(free, [logp, *pytensor.grad(logp, free)], example)
+
+
+def _variables(graph: Any, draws: list[np.ndarray]) -> dict[str, np.ndarray]:
+    """Evaluate all variables for stacks of the free ones' values, in NumPy."""
+    wanted = [v for v in graph.unobserved_value_vars if not v.name.endswith("__")]
+    stacks = [pt.tensor(shape=(None, *v.type.shape), dtype=v.dtype) for v in graph.value_vars]
+    outputs = vectorize_graph(wanted, dict(zip(graph.value_vars, stacks, strict=True)))
+    mode = pytensor.compile.Mode("py", None)
+    function = pytensor.function(stacks, outputs, mode=mode, on_unused_input="ignore")
+    found = {}
+    for first in range(0, len(draws[0]), _DRAWS_AT_ONCE):
+        rows = slice(first, first + _DRAWS_AT_ONCE)
+        for v, values in zip(wanted, function(*(each[rows] for each in draws)), strict=True):
+            if not first:  # a variable that is constant comes without the axis of draws
+                found[v.name] = np.empty((len(draws[0]), *values.shape[values.ndim - v.ndim :]))
+            found[v.name][rows] = values
+    return found
+
+
+def _sampler_model(program: Program, start: Callable) -> tuple[Any, int | None]:
+    """Return nutpie's model, and the number of cores that it can use."""
+    try:
+        if not any(map(callable, program.parts)):
+            return native_model(program, lambda seed: start(np.random.default_rng(seed))), None
+    except (TypeError, AttributeError) as error:
+        warn(f"Sampling takes a slower route with this version of nutpie ({error}).")
+
+    def density(x: np.ndarray) -> tuple[float, np.ndarray]:
+        found = program(x)
+        return found[0], found[1:]
+
+    density(start(np.random.default_rng(0)))  # so that any compiling is done here
+    return python_model(density, start), 1
+
+
+def native_model(program: Program, start: Callable) -> Any:
+    """Wrap a program without parts in Python, which returns ``[log density, *gradient]``.
+
+    Raises TypeError or AttributeError if nutpie is not built as this module expects.
+    """
+    (steps,), size = program.parts, len(program.result) - 1
+    whole = np.r_[len(program.memory), len(steps)].astype(np.int32)
+    data = [whole, program.memory, steps, program.result.astype(np.int32)]
+    density, copy = _callbacks()
+    given = {
+        "compiled_logp_func": density,
+        "compiled_expand_func": copy,
+        "initial_point_func": start,
+        "user_data": np.concatenate([each.ravel().view(np.int32) for each in data]),
+        "shared_data": {},
+        "logp_func": None,
+        "expand_func": None,
+        "n_expanded": size,
+        "shape_info": (["x"], [slice(size)], [(size,)]),
+        "dims": {},
+        "_n_dim": size,
+        "_shapes": {"x": (size,)},
+        "_coords": {},
+    }
+    if any(field.name == "shared_var_keys" for field in fields(CompiledPyMCModel)):
+        given["shared_var_keys"] = {}
+    return CompiledPyMCModel(**given)
+
+
+@cache
+def _callbacks() -> tuple[Any, Any]:
+    density = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
+    copy = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
+    return _callback(_density, density), _callback(_copy, copy)
+
+
+def _callback(function: Callable, signature: Any) -> Any:
+    callback = cached(CFunc(function, (signature.args, signature.return_type), {}, {}), function)
+    callback.compile()
+    return callback
+
+
+def _density(size: int, x: Any, gradient: Any, value: Any, user_data: Any) -> int:
+    sizes = numba.carray(user_data, _HEADER, np.int32)
+    cells, count = np.int64(sizes[0]), np.int64(sizes[1])
+    first = _HEADER + 2 * cells
+    last = first + WIDTH * count
+    words = numba.carray(user_data, last + np.int64(size) + 1, np.int32)
+    # Chains run side by side, so each call has a memory of its own.
+    memory = np.empty(cells)
+    write(memory, np.int32(0), numba.carray(user_data, 1 + cells, np.float64)[1:])
+    write(memory, np.int32(0), numba.carray(x, size))
+    _run(words[first:last].reshape((count, WIDTH)), memory)
+    value[0] = total = memory[words[last]]
+    for k in range(np.int64(size)):
+        gradient[k] = memory[words[last + 1 + k]]
+        total += gradient[k]
+    return 0 if math.isfinite(total) else _NOT_FINITE
+
+
+def _copy(size: int, _: int, x: Any, out: Any, user_data: Any) -> int:
+    for k in range(size):
+        out[k] = x[k]
+    return 0

@@ -1,0 +1,176 @@
+"""Posterior draws by NUTS, with the shares of variance and likelihoods by run that follow."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayespcm.data.dataset import run_indicator, with_rows
+from bayespcm.data.study import Data
+from bayespcm.graph.compat import InferenceData
+from bayespcm.graph.expansion import in_features
+from bayespcm.graph.model import Plan
+from bayespcm.graph.nuts import Nuts, labelled_posterior, sample_graph
+from bayespcm.graph.summary import warn_unmixed
+from bayespcm.inference.parameterisation import Layout
+from bayespcm.likelihood.covariance import loglik_of_draws
+from bayespcm.likelihood.noise import NoiseBlock
+from bayespcm.likelihood.subjects import Subjects
+from bayespcm.models.base import Model
+from bayespcm.models.priors import Priors
+from bayespcm.support.progress import with_progress
+from bayespcm.support.workers import one_blas_thread
+
+
+@one_blas_thread()
+def sample(
+    data: Data,
+    model: Model,
+    *,
+    pooling: str = "individual",
+    priors: Priors | None = None,
+    predictors: Any = None,
+    temper: bool = True,
+    run_effect: str = "fixed",
+    noise_model: str = "auto",
+    draws: int = 2000,
+    tune: int = 1000,
+    chains: int = 4,
+    target_accept: float = 0.9,
+    log_likelihood: bool = True,
+    seed: int | np.random.Generator | None = None,
+) -> InferenceData:
+    """Draw from the posterior of one model's parameters, with the No-U-Turn sampler (NUTS).
+
+    The draws show which values the data allow. `summarize` turns them into credible intervals.
+
+    Parameters
+    ----------
+    data : Dataset or sequence of Dataset
+        One dataset per subject.
+    model : model
+        The hypothesis about G, such as a `Component` model.
+    pooling : {"individual", "group", "hierarchical"}
+        "individual" gives each subject its own parameters θ. "group" shares θ, and gives each a
+        scale and a noise variance. "hierarchical" draws each subject's θ from a population.
+    priors : Priors, optional
+        The priors on the parameters. Default: ``Priors()``.
+    predictors : DataFrame or dict of columns, optional
+        For a hierarchical model, what may shift the population mean, such as age or diagnosis:
+        a row per subject, by name or in order. Text is contrasted with its first level.
+    temper : bool
+        Count each subject's effective number of channels. Without it, correlated channels make
+        intervals too narrow.
+    run_effect : {"fixed", "random", "none"}
+        Remove each run's mean pattern, model it with a variance, or assume that there is none.
+    noise_model : {"auto", "coupled", "constant", "per_run", "ar1"}
+        The structure of the noise. With `temper`, "auto" lets it covary over conditions; see `fit`.
+    draws : int
+        The number of draws that each chain keeps.
+    tune : int
+        The number of warm-up draws before those.
+    chains : int
+        The number of independent chains.
+    target_accept : float
+        The sampler's acceptance rate. Raise it towards 1 if there are divergences.
+    log_likelihood : bool
+        Add the log density of each run given the others, for ``az.loo`` and ``az.compare``.
+    seed : int or Generator, optional
+        Makes the random numbers repeatable.
+
+    Returns
+    -------
+    InferenceData (ArviZ 0) or DataTree (ArviZ 1)
+        The posterior holds ``theta``, ``weight`` (if the model has components), ``noise``, ``G``
+        and, where they apply, ``r``, ``scale``, ``run_variance``, ``noise_weight``, ``run_noise``
+        and ``rho``, in the units of the data. Shared parameters have no subject dim.
+        ``snr`` is the ratio of signal to noise variance, and ``share`` each component's part of
+        the signal. A hierarchical model adds ``population_theta``, ``population_weight`` or
+        ``population_r``, ``population_sd`` and ``effect``. Where many conditions are fitted in
+        the space of their features, ``G`` is computed when you read it, so select from it first.
+
+    Warns
+    -----
+    ConvergenceWarning
+        On divergences, a high R-hat or few effective draws.
+
+    References
+    ----------
+    Hoffman & Gelman (2014), Journal of Machine Learning Research 15, 1593
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayespcm as bp
+    >>> design = {"condition": np.tile(range(3), 8), "run": np.repeat(range(8), 3)}
+    >>> model = bp.Fixed("distinct", np.eye(3))
+    >>> data = bp.simulate(model, [0.5], **design, seed=0)
+    >>> posterior = bp.sample(data, model, seed=0)
+    >>> bp.summarize(posterior, var_names="weight")["mean"].round(1).to_dict()
+    {'weight[subject_1, distinct]': 0.5}
+    """
+    nuts = Nuts(draws, tune, chains, target_accept, seed)
+    plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model, predictors)
+    groups = sample_graph(nuts, plan.build(), plan.pooling.starts())
+    if log_likelihood:
+        groups["log_likelihood"] = loglik_by_run(groups["posterior"], plan.layout.noise_block)
+    posterior = package(plan, groups, seed)
+    warn_unmixed(posterior, plan.settings["model"])
+    return posterior
+
+
+def package(plan: Plan, groups: dict[str, xr.Dataset], seed: Any) -> InferenceData:
+    """Complete the draws, which are the first group, and record how they were made."""
+    (name, draws), layout = next(iter(groups.items())), plan.layout
+    draws = with_ratios(draws, layout)
+    draws, basis = in_features(draws, layout.setting.subjects.study)
+    constant = xr.Dataset({"effective_channels": layout.setting.subjects.channels, **basis})
+    groups = groups | {name: draws, "constant_data": constant}
+    return labelled_posterior(groups, plan.settings, seed)
+
+
+def with_ratios(draws: xr.Dataset, layout: Layout) -> xr.Dataset:
+    """Add ``snr`` and, where components add up to G, their ``share`` of its variance."""
+    subjects, form = layout.setting.subjects, layout.form
+    R = subjects.plain_design
+    reach = R.mT @ R / subjects.statistics.n[:, None, None]
+    added = {"snr": np.einsum("cdsij,sij->cds", draws["G"].values, reach) / draws["noise"]}
+    if form.components is not None and "weight" in draws:
+        size = xr.DataArray(
+            (form.components * reach[:, None]).sum(axis=(2, 3)), dims=("subject", "component")
+        )
+        variance = draws["weight"] * (
+            size if "subject" in draws["weight"].dims else size.mean("subject")
+        )
+        total = variance.sum("component")
+        added["share"] = variance / total.where(total > 0, 1)
+    return draws.assign(added)
+
+
+def loglik_by_run(draws: xr.Dataset, block: NoiseBlock) -> xr.Dataset:
+    """Return the log density of each run given the subject's other runs, tempered if the fit is.
+
+    Runs share their patterns, so the plain density of a run is not what leaving it out changes.
+    Coupled noise is held at its estimate from all runs.
+    """
+    channels, shape = block.subjects.statistics.P, draws["G"].shape[:2]
+    G = draws["G"].values.reshape(-1, *draws["G"].shape[2:])
+    raw = draws["raw_noise"].values.reshape(len(G), len(channels), -1)
+    block, values = block.whitened(block.from_draws(raw))
+    subjects, columns, labels = block.subjects, [], []
+    study, powers = subjects.study, channels / subjects.statistics.P
+    for s in with_progress(range(len(subjects)), "Likelihood by run"):
+        dataset, whole = study.datasets[s], loglik_of_draws(block, s, G[:, s], values[:, s])
+        labels += [f"{study.names[s]}, run {run}" for run in dataset.runs]
+        if len(dataset.runs) == 1:
+            columns.append(powers[s] * whole)
+            continue
+        parts = study.parts_of(s, [with_rows(dataset, ~rows) for rows in run_indicator(dataset).T])
+        others = Subjects.of(parts, subjects.run_effect, subjects.noise_model, check=False)
+        rest = NoiseBlock(others)
+        for m in range(len(others)):
+            kept = loglik_of_draws(rest, m, G[:, s], rest.adopt(m, block, s, values[:, s]))
+            columns.append(powers[s] * (whole - kept))
+    pointwise = np.column_stack(columns).reshape(*shape, -1)
+    coords = {"chain": draws["chain"], "draw": draws["draw"], "subject_run": labels}
+    return xr.Dataset({"Y": (("chain", "draw", "subject_run"), pointwise)}, coords)

@@ -1,0 +1,298 @@
+"""Cross-validation over subjects or runs.
+
+Runs share their patterns, so they are not independent. The density of the held-out runs given the
+others is that of all runs over that of the training runs, both at the training parameters.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespcm.data.dataset import Dataset, fixed_effects, run_indicator, with_rows
+from bayespcm.data.pairing import warn_of_sessions
+from bayespcm.data.projection import contrasts
+from bayespcm.data.study import Data
+from bayespcm.inference.parameterisation import Estimates, Layout, layout_of, per_model
+from bayespcm.inference.results import Scored, Tables, scored_fields
+from bayespcm.inference.solve import METHODS, Solution, maximise, solve, warn_unconverged
+from bayespcm.likelihood.covariance import loglik_of_draws, precision_design
+from bayespcm.likelihood.noise import NoiseBlock
+from bayespcm.likelihood.subjects import Subjects
+from bayespcm.models.base import Model, Models, as_models, picked_for, study_for
+from bayespcm.models.form import Setting
+from bayespcm.support.messages import check_choice
+from bayespcm.support.progress import with_progress
+from bayespcm.support.workers import one_blas_thread
+
+FOLDS = ("leave_one_out", "leave_two_out", "odd_even")
+
+_FIELDS = ("loglik", "max_loglik", "r2", "r", "converged")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Crossvalidation(Scored):
+    """Crossvalidated scores. Tables are subject by model.
+
+    Attributes
+    ----------
+    loglik : DataFrame
+        Over subjects, the log-likelihood of each under the G of the others. Over runs, the log
+        density of the held-out runs given the training runs, summed over folds.
+    r2, r : DataFrame or None
+        Over runs, how well the training patterns predict the held-out data, once fixed effects
+        are removed from both: the share of the sum of squares explained, and the cosine.
+    max_loglik : DataFrame
+        The same score as `loglik`, but with parameters fitted to all the data.
+    converged : DataFrame
+        Whether each fit reached a maximum.
+    effective_channels : Series
+        The number of channels that each subject counted for.
+    over, folds, temper
+        The options of the call.
+    """
+
+    loglik: pd.DataFrame
+    r2: pd.DataFrame | None = None
+    r: pd.DataFrame | None = None
+    over: str
+    folds: str
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """The same table as `loglik`."""
+        return self.loglik
+
+    @property
+    def criterion(self) -> str:
+        """What the scores are, in words."""
+        return f"{'tempered ' if self.temper else ''}log-likelihood crossvalidated over {self.over}"
+
+
+@one_blas_thread()
+def crossvalidate(
+    data: Data,
+    models: Models,
+    *,
+    over: str = "subjects",
+    folds: str = "leave_one_out",
+    method: str = "auto",
+    run_effect: str = "fixed",
+    noise_model: str = "auto",
+    temper: bool = False,
+) -> Crossvalidation:
+    """Score models on data that their parameters were not fitted to.
+
+    Parameters
+    ----------
+    data : Dataset or sequence of Dataset
+        One dataset per subject.
+    models : model or sequence of models
+        The hypotheses about G, such as `Fixed` or `Component` models, or a `Family`.
+    over : {"subjects", "runs"}
+        "subjects" fits a shared G to all but one, and then that subject's own scale, noise and
+        per-subject parameters. A fixed model so scores as in an individual fit. "runs" works
+        within each subject, and fits nothing to the held-out runs.
+    folds : {"leave_one_out", "leave_two_out", "odd_even"}
+        Over runs, which to hold out together: each alone, neighbouring pairs, or every other one,
+        in the order of their sorted labels.
+    method : {"auto", "newton", "cg"}
+        The optimiser: Newton-Raphson or conjugate gradient. "auto" chooses by the model's size.
+    run_effect : {"fixed", "random", "none"}
+        Remove each run's mean pattern, model it with a variance, or assume that there is none.
+    noise_model : {"auto", "coupled", "constant", "per_run", "ar1"}
+        The structure of the noise. With `temper`, "auto" lets it covary over conditions; see `fit`.
+    temper : bool
+        Count only the effective number of channels, since correlated ones repeat each other.
+
+    Returns
+    -------
+    Crossvalidation
+        With the held-out log-likelihoods as ``.loglik``, subject by model. `compare` takes it.
+
+    References
+    ----------
+    Diedrichsen et al. (2018), https://doi.org/10.1016/j.neuroimage.2017.08.051
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayespcm as bp
+    >>> design = {"condition": np.tile(range(3), 8), "run": np.repeat(range(8), 3)}
+    >>> models = [bp.Fixed("null", np.eye(3)), bp.Fixed("pair", [[1, 1, 0], [1, 1, 0], [0, 0, 1]])]
+    >>> data = bp.simulate(models[1], [0.3], **design, n_subjects=2, seed=0)
+    >>> bp.crossvalidate(data, models, over="runs")
+    Crossvalidation: log-likelihood crossvalidated over runs, run effect fixed, constant noise
+    Scores relative to 'null':
+    model      null  pair
+    subject
+    subject_1  0.00 34.19
+    subject_2  0.00 35.51
+    """
+    check_choice("over", over, ("subjects", "runs"))
+    check_choice("folds", folds, FOLDS if over == "runs" else ("leave_one_out",))
+    check_choice("method", method, METHODS)
+    chosen = as_models(models)
+    given = picked_for(data, chosen)
+    subjects = Subjects.of(study_for(given, chosen), run_effect, noise_model, temper)
+    if over == "runs":
+        found = score_over_runs(subjects, chosen, folds, method)
+    else:
+        found = score_over_subjects(subjects, chosen, method)
+    table = Tables(subjects.study.index, [model.name for model in chosen])
+    return Crossvalidation(
+        **{name: table(columns) for name, columns in found.items()},
+        **scored_fields(given, subjects, chosen),
+        over=over,
+        folds=folds,
+        temper=temper,
+    )
+
+
+def score_over_subjects(subjects: Subjects, models: Sequence[Model], method: str) -> dict:
+    """Return ``loglik``, ``max_loglik`` and ``converged``, each as one array per model."""
+    if len(subjects) < 2:
+        raise ValueError(
+            "Cross-validation over subjects needs at least two. For a single subject, "
+            "choose over='runs', or compare models by their evidence."
+        )
+    warn_of_sessions(subjects.study.names, "Cross-validation over subjects")
+    setting = Setting(subjects, pooled=True, priors=None)
+    found = per_model(models, True, lambda together: _leave_one_out(together, setting, method))
+    return dict(zip(("loglik", "max_loglik", "converged"), zip(*found, strict=True), strict=True))
+
+
+def _leave_one_out(
+    together: Sequence[Model], setting: Setting, method: str
+) -> list[tuple[np.ndarray, ...]]:
+    layout, size = layout_of(together, setting), len(setting.subjects)
+    held_out = layout.form.held_out()
+    tested = group = solve(layout, method)
+    converged = np.repeat(group.converged, size)
+    if held_out is not layout.form:
+        tested = solve(Layout(held_out), method)
+        converged &= tested.converged
+    elif np.isnan(layout.held[:, layout.shared]).any():
+        # Folds start afresh: the group fit has seen the held-out subject, and would pass that on
+        # wherever the training data leave a parameter undetermined.
+        others = np.nonzero(~np.eye(size, dtype=bool))[1].reshape(size, size - 1)
+        trained = solve(layout, method, layout.batch(others))
+        tested = _test(layout, trained, method)
+        converged &= trained.converged & tested.converged
+    warn_unconverged(layout, together, converged, "cross-validation")
+    columns = tested.loglik, group.loglik, converged
+    return list(zip(*[column.reshape(-1, size) for column in columns], strict=True))
+
+
+def _test(layout: Layout, trained: Solution, method: str) -> Solution:
+    """Fit what is each subject's own, given the shared parameters of the matching fold."""
+    subjects = layout.setting.subjects
+    batch = layout.batch(np.arange(len(subjects))[:, None])._replace(balanced=False)
+    values = layout.start(batch)
+    if layout.scaled:
+        strength = np.maximum(layout.signal_strength, subjects.resolution)
+        learnt = np.square(trained.values[..., layout.scale.start]).sum(axis=1)
+        ratio = np.where(learnt > 0, learnt, 1) / strength[trained.problem.members].sum(axis=1)
+        scale = np.sqrt(ratio[:, None] * strength[batch.members])[..., None]
+        values = layout.with_scale(values, scale, batch.members)
+    batch.held[..., layout.shared] = trained.values[:, :1, layout.shared]
+    return maximise(layout, batch, np.where(np.isnan(batch.held), values, batch.held), method)
+
+
+class _Split(NamedTuple):
+    """One subject's folds, with the whole of its data as one more training set at the end."""
+
+    training: Setting
+    cross: np.ndarray  # (n_folds, r, K): training scores times held-out Y', times held-out Z
+    gram: np.ndarray  # (n_folds, K, K): Z'Z of the held-out runs
+    total: float  # their sum of squares
+
+
+def score_over_runs(subjects: Subjects, models: Sequence[Model], folds: str, method: str) -> dict:
+    """Return each of `_FIELDS` as one array per model."""
+    rows, channels = [], subjects.statistics.P
+    subjects = subjects.whitened()
+    for s in with_progress(range(len(subjects)), "Cross-validating"):
+        dataset = subjects.study.datasets[s]
+        split = _split(
+            subjects, s, held_out_rows(dataset, folds, f"Subject {subjects.study.names[s]!r}")
+        )
+        power = channels[s] / dataset.Y.shape[1]
+        found = per_model(models, False, partial(_score, split=split, method=method))
+        rows.append(np.array(found) * [power, power, 1, 1, 1])
+    columns = dict(zip(_FIELDS, np.array(rows).T, strict=True))
+    return columns | {"converged": columns["converged"] > 0}
+
+
+def held_out_rows(dataset: Dataset, folds: str, owner: str) -> list[np.ndarray]:
+    """Return the mask of held-out rows for each fold."""
+    place = np.arange(len(dataset.runs))
+    fold = {"leave_one_out": place, "leave_two_out": place // 2, "odd_even": place % 2}[folds]
+    if fold.max() == 0:
+        raise ValueError(
+            f"{owner} has {len(place)} runs, so folds={folds!r} leaves none to train on. "
+            "Give `run` labels, or choose other folds."
+        )
+    return [run_indicator(dataset)[:, fold == f].sum(axis=1) > 0 for f in range(fold.max() + 1)]
+
+
+def _split(subjects: Subjects, s: int, masks: list[np.ndarray]) -> _Split:
+    study, dataset = subjects.study, subjects.study.datasets[s]
+    options = subjects.run_effect, subjects.noise_model
+    parts = [with_rows(dataset, ~mask) for mask in masks]
+    try:
+        training = Subjects.of(study.parts_of(s, [*parts, dataset]), *options)
+    except ValueError as error:
+        raise ValueError(f"With runs held out: {error}") from None
+    K, cross, gram, total = len(study.conditions), [], [], 0.0
+    for part, mask, rows in zip(parts, masks, training.rows, strict=False):
+        test = with_rows(dataset, mask)
+        found = contrasts(test.Y, test.design, fixed_effects(test, options[0]), test.noise_cov)
+        R = found.R @ np.eye(K)[study.columns(dataset)]
+        cross.append(rows[:, : len(part.Y)] @ part.Y @ (found.Y.T @ found.Q) @ R)
+        gram.append(R.T @ R)
+        total += np.vdot(found.Y, found.Y)
+    return _Split(Setting(training, False, None), np.array(cross), np.array(gram), total)
+
+
+def _score(together: Sequence[Model], split: _Split, method: str) -> list[tuple]:
+    layout = layout_of(together, split.training)
+    solution = solve(layout, method)
+    warn_unconverged(layout, together, solution.converged, "cross-validation")
+    found, block = Estimates(layout, solution.values), layout.noise_block
+    last, sums = len(block.subjects) - 1, np.zeros((4, len(together)))
+    everything = found.G[:, last], found.noise[:, last]
+    for fold in range(last):
+        trained = found.G[:, fold], found.noise[:, fold]
+        # The upper ceiling scores the same predictions with the parameters of all runs.
+        sums[0] += _conditional(block, fold, fold, *trained)
+        sums[1] += _conditional(block, fold, last, *everything)
+        sums[2:] += _prediction(split, fold, trained[0] @ precision_design(block, fold, *trained))
+    loglik, best, agreement, size = sums
+    cosine = agreement / np.sqrt(np.where(size > 0, size, np.inf) * split.total)
+    converged = solution.converged.reshape(len(together), -1).min(axis=1)
+    return list(
+        zip(loglik, best, (2 * agreement - size) / split.total, cosine, converged, strict=True)
+    )
+
+
+def _conditional(
+    block: NoiseBlock, fold: int, source: int, G: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """Return the log density of a fold's held-out runs, at parameters fitted to `source`."""
+    whole, training = (
+        loglik_of_draws(block, s, G, block.adopt(s, block, source, noise))
+        for s in (len(block.subjects) - 1, fold)
+    )
+    return whole - training
+
+
+def _prediction(split: _Split, fold: int, predict: np.ndarray) -> np.ndarray:
+    """Return the products of the prediction ``Z predict Q'Y`` with the data, and with itself."""
+    subjects = split.training.subjects
+    B = subjects.statistics.B[fold] * subjects.unit[fold]
+    size = (predict @ B @ predict.mT * split.gram[fold]).sum(axis=(1, 2))
+    return np.array([np.einsum("mkr,rk->m", predict, split.cross[fold]), size])

@@ -1,0 +1,1 @@
+"""The likelihood and its optimisers, on bare arrays. All compiled code is here."""

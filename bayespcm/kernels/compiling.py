@@ -1,0 +1,142 @@
+"""When kernels run as Python and when as machine code, and how that code is cached.
+
+Compiling takes a minute or so, once on a machine, and a small analysis takes a second without it.
+So kernels run as Python until their work would take long, unless the compiled code is on disk.
+The environment variable ``BAYESPCM_COMPILE`` overrides that with "always" or "never".
+"""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, update_wrapper
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+
+from bayespcm.support.importing import without_collecting
+from bayespcm.support.messages import check_choice
+from bayespcm.support.progress import waiting
+
+# The seconds that one process may spend in Python kernels, by the kernels' own estimates.
+_PATIENCE = 5.0
+# Most of the compiling goes into this kernel, so the others follow where it is cached.
+_LARGEST = "evaluate"
+
+
+def _digest() -> str:
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    sources = [source for file in files if b"@compiled" in (source := file.read_bytes())]
+    return sha256(b"".join(sources)).hexdigest()[:12]
+
+
+KERNEL_DIGEST = _digest()
+
+
+class _ForgivingCache(FunctionCache):
+    """A cache that is damaged, full or read-only only costs time."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, result)
+
+
+@contextmanager
+def while_compiling() -> Iterator[None]:
+    """Tell the user why there is a wait, if there turns out to be one."""
+    with waiting("Compiling, which is needed only once on this machine"), without_collecting():
+        yield
+
+
+def cached(compiler: Any, function: Callable) -> Any:
+    """Let a Numba function keep its code on disk, if there is a place for it."""
+    # Numba renews a cached function only when its own file changes, not when a function that it
+    # calls does. The cache is named after the function, so the name takes a digest of the kernels.
+    function.__qualname__ += f"_{KERNEL_DIGEST}"
+    with suppress(RuntimeError):
+        compiler._cache = _ForgivingCache(function)
+    return compiler
+
+
+class Kernel:
+    """A function that both Python and compiled code can call. See `compiled`."""
+
+    all: dict[str, "Kernel"] = {}  # noqa: RUF012
+    use_numba, spent = False, 0.0
+
+    def __init__(self, source: Callable, python: Callable | None, seconds: Callable | None) -> None:
+        update_wrapper(self, source)
+        self.python, self._seconds = python or source, seconds
+        # These two flags let sums vectorise, and keep the meaning of inf and NaN.
+        options = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True}
+        self.numba = cached(numba.njit(source, no_cfunc_wrapper=True, **options), source)
+        self._numba_type_ = numba.typeof(self.numba)
+        Kernel.all[source.__name__] = self
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._seconds is None:
+            return self.python(*arguments)
+        if not Kernel.use_numba:
+            if not self._repays(self._seconds(*arguments)):
+                with np.errstate(all="ignore"):
+                    return self.python(*arguments)
+            Kernel.use_numba = True
+        if not self.numba.overloads:
+            with while_compiling():
+                self.numba.compile(tuple(map(numba.typeof, arguments)))
+        return self.numba(*arguments)
+
+    def _repays(self, seconds: float) -> bool:
+        if (decided := _decided()) is not None:
+            return decided
+        repays = Kernel.spent + seconds > _PATIENCE
+        Kernel.spent += seconds * (self.__name__ == _LARGEST)  # type: ignore[attr-defined]
+        return repays
+
+
+def compiled(
+    source: Callable | None = None,
+    *,
+    python: Callable | None = None,
+    seconds: Callable | None = None,
+) -> Any:
+    """Make a function a kernel. Use ``np.exp`` and the like in it, since ``math`` would raise.
+
+    Parameters
+    ----------
+    python : callable, optional
+        What to run in place of loops that NumPy has too.
+    seconds : callable, optional
+        Given the kernel's arguments, roughly how long it takes as Python. Without it, only
+        compiled callers get the compiled code.
+    """
+    if source is None:
+        return lambda source: Kernel(source, python, seconds)
+    return Kernel(source, python, seconds)
+
+
+@cache
+def _decided() -> bool | None:
+    """Say whether to use Numba whatever the work is, or return None if that depends on it."""
+    choice = os.environ.get("BAYESPCM_COMPILE") or "auto"
+    check_choice("BAYESPCM_COMPILE", choice, ("auto", "always", "never"))
+    if choice != "auto" or numba.config.DISABLE_JIT:
+        return choice == "always" and not numba.config.DISABLE_JIT
+    with suppress(OSError, KeyError, TypeError):
+        folder = Path(Kernel.all[_LARGEST].numba.stats.cache_path)
+        tag = "py{}{}".format(*sys.version_info)
+        if any(folder.glob(f"*.{_LARGEST}_{KERNEL_DIGEST}-*.{tag}*.nbi")):
+            return True
+    return None

@@ -1,0 +1,205 @@
+"""What a call asks about a population, and each dataset's numbers from which it is answered."""
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayespcm.data.predictors import groups_of, person_codes, predictor_table
+from bayespcm.data.prewhitening import in_given_units
+from bayespcm.data.study import RUN_EFFECTS, Study
+from bayespcm.models.base import Models, as_models
+from bayespcm.populations import checks
+from bayespcm.populations.correlation import correlated
+from bayespcm.populations.moments import Reduction, SubjectMoments
+from bayespcm.populations.people import over_people, person_weights
+from bayespcm.populations.shares import Shares
+from bayespcm.populations.shuffles import Shuffles
+from bayespcm.populations.weights import Regressors, SubjectWeights, readouts, tested_scale
+from bayespcm.support.messages import check_choice, check_probability, listed, recorded_seed
+
+CHAINS, DRAWS = 4, 1000
+BELOW_ONE = "r<1"
+
+# Yields each subject's number and `ReducedSubject`, of the data as analysed or in the units given.
+# The latter is None if they are the same.
+Reader = Callable[[Reduction, bool], Iterator | None]
+
+
+class Questions:
+    """The models, predictors and options of a call, checked against the subjects' designs.
+
+    Attributes
+    ----------
+    regressors : dict of Regressors
+        By the name of each model that has weights, after those of the signal under "".
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        models: Models,
+        predictors: Any,
+        person: Any,
+        prob: float,
+        run_effect: str,
+        seed: Any,
+    ) -> None:
+        check_probability("prob", prob)
+        check_choice("run_effect", run_effect, RUN_EFFECTS)
+        self.models, self.prob, self.rng = as_models(models), prob, np.random.default_rng(seed)
+        self.people, self.design = person_codes(person, study), predictor_table(predictors, study)
+        self.count, self.groups = (
+            _count_people(self.people, self.design),
+            groups_of(predictors, study),
+        )
+        self.moments = moments = SubjectMoments(study, run_effect)
+        self.regressors = Regressors.by_name({m.name: m for m in self.models}, moments)
+        self.shares = Shares(self.models, moments, self.people, CHAINS * DRAWS, self.rng)
+        self.options = {"prob": prob, "run_effect": run_effect, "seed": recorded_seed(seed)}
+        self._by_name = person is None
+        self._plain = Reduction(study, run_effect)
+
+    def measured(self, read: Reader | None = None) -> "Measured":
+        """Reduce the data, which are by default the study's own, and mend what can be mended."""
+        triples = [
+            readouts(own.components, self.moments.among(own.kept))[:, own.triples]
+            for own in self.regressors.values()
+            if own.fits_r
+        ]
+        reduction = self._plain._replace(
+            readouts=np.nan_to_num(np.concatenate(triples, axis=1)) if triples else None
+        )
+
+        def moments_of(reduction: Reduction, given: bool) -> SubjectMoments | None:
+            found = (read or self._read)(reduction, given)
+            return None if found is None else self.moments.with_reduced(found)
+
+        moments = (moments_of(reduction, False) if read or triples else None) or self.moments
+        widest = max(len(dataset.runs) for dataset in moments.study.datasets) - 2
+        while (
+            shared := checks.neighbours_share_noise(moments, self.people, reduction.gap > 0)
+        ) and (reduction.gap < widest):
+            reduction = reduction._replace(gap=reduction.gap + 1)
+            moments = moments_of(reduction, False) or moments
+        given = moments_of(reduction._replace(readouts=None), True) or moments
+        outliers = checks.Outliers.of(moments, moments if self.design.empty else given, self.groups)
+        noise = np.where(outliers.flagged, np.nan, given.levels.noise)
+        notes = [
+            *checks.on_names(len(self.people), self.count if self._by_name else None),
+            *checks.on_order(moments.study),
+            *checks.on_neighbours(reduction.gap, shared),
+            *checks.on_single_runs(moments),
+            *checks.on_wild_rows(moments.study, moments.left_out),
+            *outliers.notes(moments.study.index),
+            *checks.on_noise(noise, self.design, self.people),
+            *checks.on_lost_units(moments.study, self.design),
+        ]
+        evened = moments.replaced(total=moments.total * outliers.factors[:, None])
+        return Measured(evened, evened if given is moments else given, outliers.flagged, notes)
+
+    def _read(self, reduction: Reduction, given: bool) -> Iterator | None:
+        datasets = reduction.study.datasets
+        values = in_given_units(datasets) if given else [dataset.Y for dataset in datasets]
+        return (
+            None if values is None else ((s, reduction(s, Y[None])) for s, Y in enumerate(values))
+        )
+
+
+def _count_people(people: np.ndarray, design: pd.DataFrame) -> int:
+    if (count := int(people.max()) + 1) < 2:
+        raise ValueError(
+            "A population needs data from at least two people. For one, compare models with "
+            "bayespcm.evidence, or judge components with Family.inclusion."
+        )
+    probe = over_people(np.zeros((len(people), 1)), design.to_numpy(), people)
+    if np.isnan(probe.se).any():
+        raise ValueError(
+            f"The predictors {listed(design.columns)} leave nothing from which to measure how "
+            f"the {count} people vary. Remove a predictor, or add people."
+        )
+    return count
+
+
+class Measured(NamedTuple):
+    """The subjects' moments as they are analysed, and in the units that the data were given in."""
+
+    moments: SubjectMoments
+    given: SubjectMoments
+    left_out: np.ndarray  # which datasets lie too far from the others for a mean
+    notes: list[checks.Note]
+
+
+class Quantity(NamedTuple):
+    """One number per dataset and set of channels, in the forms that its answers need."""
+
+    key: tuple[str, Hashable]  # the model and the component
+    kind: str  # as in `Case`
+    own: np.ndarray  # as it is reported
+    estimated: np.ndarray  # for its mean
+    tested: np.ndarray  # for the test of that mean
+    compared: np.ndarray  # for effects, and for the means of groups
+    shuffles: Shuffles | None = None
+    # Means of those in `SubjectWeights`.
+    alone: np.ndarray | float = np.nan
+    inflation: float = np.inf
+    signal: float = np.nan
+
+
+def measures_of(asked: Questions, measured: Measured) -> list[Quantity]:
+    """List the signal, and then the weights and the r of each model that has them."""
+    moments, given, left_out, _ = measured
+    scale, found, seen = tested_scale(moments.total, asked.count), [], 0
+    for name, regressors in asked.regressors.items():
+        weights = regressors.weights(moments)
+        same = given is moments or asked.design.empty
+        compared = (weights if same else regressors.weights(given)).values
+        for h, label in enumerate(weights.labels[: None if name else 1]):
+            if label in regressors.covariances:
+                continue
+            own, known = weights.values[..., h], np.isfinite(weights.values[:, 0, h])
+            estimated, between = (
+                np.where(left_out[:, None], np.nan, x) for x in (own, compared[..., h])
+            )
+            spread = weights.alone, weights.inflation, weights.signal
+            typical: list = [x[known, ..., h].mean(axis=0) for x in spread if known.any()]
+            shuffles = Shuffles.of(regressors, [label], moments) if known.any() else None
+            numbers = own, estimated, own / scale, between
+            kind = "weight" if name else "signal"
+            found.append(Quantity((name, label), kind, *numbers, shuffles, *typical))
+        if count := len(regressors.triples):
+            errors, seen = moments.errors[:, :, seen : seen + count], seen + count
+            found += _of_r(
+                name, asked, moments, weights, errors / scale[..., None, None, None] ** 2, scale
+            )
+    return found
+
+
+def _of_r(
+    name: str,
+    asked: Questions,
+    moments: SubjectMoments,
+    weights: SubjectWeights,
+    errors: np.ndarray,
+    scale: np.ndarray,
+) -> list[Quantity]:
+    """Return r, and the measure by which it is told from 1."""
+    regressors = asked.regressors[name]
+    triples = weights.values[..., regressors.triples].transpose(3, 2, 0, 1) / scale
+    found = correlated(
+        triples, errors.transpose(3, 4, 2, 0, 1), asked.design.to_numpy(), asked.people
+    )
+    r, nothing = (
+        person_weights(asked.people) @ np.nan_to_num(found.parts),
+        np.full(scale.shape, np.nan),
+    )
+    # Nothing is unshared at r = -1 either, but there the covariance itself shows that r < 1.
+    below = np.where(r < -0.5, -found.covariance, found.unshared) + 0 * found.parts
+    shuffles = Shuffles.of(regressors, regressors.covariances, moments)
+    return [
+        Quantity(
+            (name, "r"), "r", found.own, found.parts, found.covariance, found.compared, shuffles
+        ),
+        Quantity((name, BELOW_ONE), BELOW_ONE, nothing, nothing, below, nothing),
+    ]

@@ -1,0 +1,1 @@
+"""What every part needs: messages, display, files, limits, progress, workers and checkpoints."""
