@@ -24,11 +24,11 @@ if TYPE_CHECKING:
     )
     from bayespcm.data.prewhitening import prewhiten
     from bayespcm.data.second_moment import crossvalidated_G
+    from bayespcm.graph.draws import summarize
     from bayespcm.graph.likelihood import pymc_loglik
     from bayespcm.graph.model import pymc_model
     from bayespcm.graph.predictive import predictive_check, sample_prior
     from bayespcm.graph.sampling import sample
-    from bayespcm.graph.summary import summarize
     from bayespcm.inference.comparison import compare, prior_sensitivity, random_effects
     from bayespcm.inference.crossvalidation import crossvalidate
     from bayespcm.inference.evidence import evidence
@@ -38,11 +38,11 @@ if TYPE_CHECKING:
     from bayespcm.inference.ridge import Ridge
     from bayespcm.inference.simulation import simulate
     from bayespcm.io.batch import run_each
-    from bayespcm.models.component import Component, Fixed
+    from bayespcm.models.base import Model
+    from bayespcm.models.component import Component, Feature, Fixed
     from bayespcm.models.correlation import Correlation
     from bayespcm.models.factorial import factorial
     from bayespcm.models.family import Family
-    from bayespcm.models.feature import Feature
     from bayespcm.models.free import Free
     from bayespcm.models.nonlinear import Nonlinear
     from bayespcm.models.priors import LogNormal, Normal, Priors

@@ -13,11 +13,12 @@ from collections import Counter
 import numpy as np
 
 import bayespcm as bp
-from bayespcm.inference.parameterisation import layout_of
+from bayespcm.inference.parameterisation import Parameterisation
 from bayespcm.inference.solve import climb, objective_of, solve
 from bayespcm.kernels.problem import ERF, SINE
+from bayespcm.likelihood.noise import NoiseBlock
+from bayespcm.likelihood.options import Likelihood
 from bayespcm.likelihood.subjects import Subjects
-from bayespcm.models.form import Setting
 from bayespcm.support.workers import one_blas_thread
 
 STARTS, GAP = 12, 0.05
@@ -85,23 +86,25 @@ def problem(rng):
 
 def shortfall(rng, data, model, options):
     """Return how far the fit lies below the best of many scattered starts."""
-    subjects = Subjects.of(data, options["run_effect"])
-    layout = layout_of([model], Setting(subjects, options["pooling"] == "group", options["priors"]))
-    found, batch = solve(layout, options["method"]), layout.batch()
-    best, start = found.objective, layout.start(batch)
+    subjects = Subjects.of(data, Likelihood(options["run_effect"]))
+    parameters = Parameterisation(
+        [model], NoiseBlock(subjects, options["priors"]), options["pooling"] == "group"
+    )
+    found = solve(parameters, options["method"])
+    best, start = found.objective, parameters.start()
     for _ in range(STARTS):
         values = start * rng.lognormal(0, 1.5, start.shape)
         size = rng.lognormal(0, 3, (len(start), 1, 1))
-        values[..., layout.signal] = layout.form.rescaled(
-            values[..., layout.signal], size, batch.members
+        values[..., parameters.signal] = parameters.signal_block.rescaled(
+            values[..., parameters.signal], size, parameters.members
         )
-        bounded = np.isin(layout.links, (SINE, ERF))
+        bounded = np.isin(parameters.links, (SINE, ERF))
         values[..., bounded] = rng.uniform(-1, 1, bounded.sum())
-        values = layout.from_x(layout.to_x(values))
-        if layout.balanced:
-            values = layout.with_typical_scale(values, batch.members)
-        x = layout.to_x(np.where(np.isnan(batch.held), values, batch.held))
-        best = np.fmax(best, climb(objective_of(layout), found.problem, x, "newton").objective)
+        values = parameters.from_x(parameters.to_x(values))
+        if parameters.balanced:
+            values = parameters.with_typical_scale(values, parameters.members)
+        x = parameters.to_x(parameters.holding(values))
+        best = np.fmax(best, climb(objective_of(parameters), found.problem, x, "newton").objective)
     return np.max(np.where(found.converged, best - found.objective, 0))
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 import bayespcm as bp
-from tests import samples
+from bayespcm.models.polynomial import Kind, Polynomial, Terms
+from tests import own_models, samples
 from tests.samples import LINE, PAIRS
 
 DISTANCE = np.abs(np.subtract.outer(np.arange(4.0), np.arange(4.0)))
@@ -24,6 +25,20 @@ def tuning(theta):
 def symbolic_tuning(theta):
     """A width, and a scale of its own."""
     return pt.exp(theta[0]) * (pt.exp(-DISTANCE / pt.exp(theta[1])) + 0.2 * np.eye(4))
+
+
+class ByEarlierRecipe(Polynomial):
+    """`own_models.Neighbours`, as the manual of the first releases gave it."""
+
+    def __init__(self, name):
+        super().__init__(name)
+        vars(self)["_kinds"] = (Kind.WEIGHT, Kind.WEIGHT)
+        self._declare(["own", "shared"], per_subject=(), hold=None)
+
+    def _terms(self, study):
+        own = np.eye(len(study.conditions))
+        pairs = own[:, 1:] + own[:, :-1]
+        return Terms(np.array([[own, pairs @ pairs.T]]), [(0, 0), (1, 1)])
 
 
 class Case(NamedTuple):
@@ -74,4 +89,10 @@ CASES = {
     "noise per run": Case(bp.Component("m", BOTH), {"noise_model": "per_run"}),
     "AR(1) noise": Case(bp.Fixed("m", LINE), {"noise_model": "ar1", "run_effect": "random"}),
     "noise components": Case(bp.Free("m"), noise_components=True),
+    "own": Case(own_models.Neighbours("m")),
+    "own, earlier recipe": Case(ByEarlierRecipe("m")),
+    "own, powers of r": Case(own_models.Decay("m"), {"run_effect": "none"}),
+    "own, four factors": Case(own_models.Relay("m"), {"run_effect": "none"}),
+    "own, four factors, held": Case(own_models.Relay("m", per_subject="p", hold={"q": 0.4})),
+    "own, product of sizes": Case(own_models.Synergy("m")),
 }

@@ -11,10 +11,11 @@ from scipy import stats
 
 import bayespcm as bp
 from bayespcm import item, matnormal
-from bayespcm.graph.compat import from_groups, group
-from bayespcm.graph.model import Plan
+from bayespcm.graph.draws import from_groups, group
+from bayespcm.graph.model import pooling_of
 from bayespcm.graph.sampling import loglik_by_run
 from bayespcm.likelihood.covariance import loglik_of_draws
+from bayespcm.likelihood.options import Likelihood
 from tests import oracle, samples
 from tests.matnormal import dense
 from tests.samples import DESIGNS, HALVES, LINE, TRUTH, coupled
@@ -195,9 +196,9 @@ def test_the_likelihood_of_a_run_is_that_under_the_true_noise(design):
     """With many channels the noise is known, so gains must be those of the dense density."""
     arrays, candidates = coupled(0, TRUTH, design, 20_000), [TRUTH, 0.2 * LINE]
     data = bp.Dataset(**arrays, effective_channels=20_000)
-    plan = Plan.of(data, BOTH, "individual", None, True, "fixed", "auto")
+    pooled = pooling_of(data, BOTH, "individual", None, Likelihood("fixed", "coupled", True))
     draws = group(draws_at(data, candidates, 20_000), "posterior")
-    found = loglik_by_run(draws, plan.layout.noise_block)["Y"].values[0, :, 3]
+    found = loglik_by_run(draws, pooled.parameters.noise_block)["Y"].values[0, :, 3]
     others = oracle.rows_of(arrays, arrays["run"] != 3)
     expected = [
         oracle.density(arrays, true_rows(arrays, G), "fixed")
@@ -248,7 +249,7 @@ def test_the_graph_of_a_nearly_collinear_design_has_the_density_of_the_fits():
     Z = arrays["design"]
     Z[:, 3] = Z[:, 2] + 1e-7 * np.random.default_rng(0).normal(size=len(Z))
     data, model = bp.Dataset(**arrays), bp.Fixed("line", LINE)
-    plan = Plan.of(data, model, "individual", None, True, "fixed", "auto")
+    pooled = pooling_of(data, model, "individual", None, Likelihood("fixed", "coupled", True))
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         graph = bp.pymc_model(data, model)
         raw = {rv: np.full((1, 1), 0.3) for rv in graph.free_RVs}
@@ -256,7 +257,7 @@ def test_the_graph_of_a_nearly_collinear_design_has_the_density_of_the_fits():
             graph[name].eval(raw, on_unused_input="ignore") for name in ("loglik", "G", "noise")
         )
         own = bp.pymc_loglik(data, G, noise).eval()
-    expected = loglik_of_draws(plan.layout.noise_block, 0, G, np.exp([[0.15]]))
+    expected = loglik_of_draws(pooled.parameters.noise_block, 0, G, np.exp([[0.15]]))
     assert_allclose([found, own], [expected, expected], rtol=1e-9)
 
 

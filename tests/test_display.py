@@ -38,7 +38,7 @@ def words(text):
 def test_every_kind_of_result_shows_a_table_and_all_that_it_prints():
     results = {kind_of(each): each for each in everything().values() if kind_of(each)}
     del results["Cortex"]  # a mesh, which is only a part of results
-    assert set(KINDS) - set(results) == {"Cortex", "LogNormal", "Normal", "Priors"}
+    assert set(KINDS) - set(results) == {"Cortex", "Likelihood", "LogNormal", "Normal", "Priors"}
     for kind, result in results.items():
         page = Page(result)
         assert "td" in page.tags, kind

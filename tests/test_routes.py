@@ -8,13 +8,14 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayespcm as bp
-from bayespcm.graph.model import Plan
+from bayespcm.graph.model import pooling_of
 from bayespcm.graph.nuts import recorded_density
-from bayespcm.inference.parameterisation import layout_of
+from bayespcm.inference.parameterisation import Parameterisation
 from bayespcm.inference.solve import objective_of, solve
 from bayespcm.kernels.objective import GRADIENT, OBSERVED
+from bayespcm.likelihood.noise import NoiseBlock
+from bayespcm.likelihood.options import Likelihood
 from bayespcm.likelihood.subjects import Subjects
-from bayespcm.models.form import Setting
 from tests import oracle, samples
 from tests.catalogue import CASES
 
@@ -37,10 +38,10 @@ def effects(case):
     ids=["ml", "map", "default"],
 )
 def test_gradient_and_hessian(case, pooling, priors, temper):
-    subjects = Subjects.of(samples.datasets(case.arrays()), *effects(case), temper)
-    layout = layout_of([case.model], Setting(subjects, pooling == "group", priors))
-    problem, objective = layout.problem(layout.batch()), objective_of(layout)
-    x, free = layout.to_x(layout.start(layout.batch()))[0], ~problem.held[0]
+    subjects = Subjects.of(samples.datasets(case.arrays()), Likelihood.of(*effects(case), temper))
+    parameters = Parameterisation([case.model], NoiseBlock(subjects, priors), pooling == "group")
+    problem, objective = parameters.problem(), objective_of(parameters)
+    x, free = parameters.to_x(parameters.start())[0], ~problem.held[0]
     x[free] += 0.1 * np.random.default_rng(0).normal(size=free.sum())
 
     def at(move):
@@ -66,11 +67,8 @@ def test_fit_by_both_optimisers(case, pooling):
             newton.loglik[name].iloc[s], oracle.density(each, V, effects(case)[0]), atol=1e-6
         )
         # The reported parameters, read by the model itself, give the reported G.
-        params, study = (
-            newton.params[name].iloc[s].fillna(0),
-            Subjects.of(samples.datasets(many), "none").study,
-        )
-        G = np.broadcast_to(case.model._second_moment(params, study), (3, 4, 4))[s]
+        params = newton.params[name].iloc[s].fillna(0)
+        G = np.broadcast_to(case.model.G(params, conditions=samples.datasets(many)), (3, 4, 4))[s]
         assert_allclose(G * newton.scale[name].iloc[s], newton.G[name][s], atol=1e-9)
     for label, value in case.model.hold.items():
         assert_allclose(newton.params[name][label], value)
@@ -129,7 +127,7 @@ def test_evidence(case, pooling):
 def test_pymc_model(case, pooling, temper):
     many = case.arrays()
     data = samples.datasets(many)
-    plan = Plan.of(data, case.model, pooling, PRIORS, temper, *effects(case))
+    pooled = pooling_of(data, case.model, pooling, PRIORS, Likelihood.of(*effects(case), temper))
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx="", traceback__limit=0):
         graph = bp.pymc_model(
             data, case.model, pooling=pooling, priors=PRIORS, temper=temper, **case.options
@@ -143,32 +141,36 @@ def test_pymc_model(case, pooling, temper):
     def evaluate(point):
         return function(*point.values())
 
-    layout, names = plan.layout, [variable.name for variable in graph.deterministics]
-    mode = solve(layout, "auto")
+    parameters, names = pooled.parameters, [variable.name for variable in graph.deterministics]
+    mode = solve(parameters, "auto")
     problem, held = mode.problem, mode.problem.held
 
     def point(x):
-        found = plan.pooling.point(x)
+        found = pooled.point(x)
         return {
             v.name: found[rv.name] for rv, v in zip(graph.free_RVs, graph.value_vars, strict=True)
         }
 
     # Held parameters are idle in the graph, so they are put at the centre of their prior.
-    fixed, centre = layout.to_x(mode.values), problem.prior_mean
+    fixed, centre = parameters.to_x(mode.values), problem.prior_mean
     assert_allclose(evaluate(point(np.where(held, centre, fixed)))[1], 0, atol=2e-3)
 
     moves = np.random.default_rng(0).normal(size=(2, *fixed.shape)) * ~held
-    if layout.balanced:
+    if parameters.balanced:
         scales = moves[
-            :, 0, problem.n_shared + problem.balanced :: len(layout.links) - problem.n_shared
+            :, 0, problem.n_shared + problem.balanced :: len(parameters.links) - problem.n_shared
         ]
         scales -= scales.mean(axis=1, keepdims=True)
     x, direction = fixed + 0.1 * moves[0], moves[1]
     logp, dlogp, *values, loglik = evaluate(point(np.where(held, centre, x)))
-    ends = [objective_of(layout)(problem, b, row, GRADIENT) for b, row in enumerate(x)]
-    idle = stats.norm(0, layout.pack(layout.prior_sigma[problem.members])[held]).logpdf(0).sum()
+    ends = [objective_of(parameters)(problem, b, row, GRADIENT) for b, row in enumerate(x)]
+    idle = (
+        stats.norm(0, parameters.pack(parameters.prior_sigma[problem.members])[held])
+        .logpdf(0)
+        .sum()
+    )
     constant = (
-        layout.setting.subjects.statistics.constant.sum() + layout.log_prior_constant(problem).sum()
+        parameters.subjects.statistics.constant.sum() + parameters.log_prior_constant(problem).sum()
     )
     assert_allclose(logp, sum(at.value for at in ends) + constant + idle, rtol=1e-11)
     # What NUTS is given is recorded at another point, and only a user's NumPy code runs in Python.

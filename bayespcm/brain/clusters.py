@@ -8,11 +8,10 @@ pass over the centres finds them all. Labelling the clusters anew at each h take
 from functools import partial
 from typing import NamedTuple
 
-import numba
 import numpy as np
 from scipy import sparse
 
-from bayespcm.kernels.compiling import cached
+from bayespcm.internals.numba import jit
 from bayespcm.populations.group import share_at_least, t_of_unit_sums, unit_columns
 from bayespcm.support.workers import run_tasks
 
@@ -104,4 +103,4 @@ def _enhanced(
 
 
 # Compiling this takes a few seconds, which even a small map repays.
-_compiled = cached(numba.njit(_enhanced, nogil=True), _enhanced)
+_compiled = jit(_enhanced, nogil=True)

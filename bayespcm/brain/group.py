@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayespcm.brain.clusters import Neighbours, enhanced_test
 from bayespcm.brain.images import Grid, check_same_grid
@@ -16,14 +15,13 @@ from bayespcm.brain.results import Image, OnGrid, Searchlight, check_alike
 from bayespcm.data.checks import one_or_many
 from bayespcm.data.labels import encode
 from bayespcm.inference.comparison import select
+from bayespcm.likelihood.options import lines_on
 from bayespcm.populations.group import (
     check_permutations,
     corrected_p,
     sign_patterns,
-    t_of_unit_sums,
-    unit_columns,
 )
-from bayespcm.populations.people import person_means, person_weights, plain_means
+from bayespcm.populations.people import TTest, person_means, person_weights, plain_means
 from bayespcm.populations.shuffles import FEWEST, LEVEL, distinct, shuffled_p, with_shuffles
 from bayespcm.populations.weights import tested_scale
 from bayespcm.support.display import Summarised, Summary, Table
@@ -94,6 +92,7 @@ class GroupMaps(OnGrid, Summarised):
         return [
             f"Group maps of the {self.criterion}: {self.n_subjects} subjects, "
             f"{len(self.centres)} centres",
+            *lines_on(self.likelihood),
             "Centres with a corrected p below 0.05:",
             *(counts(each) for each in (self.tables, self.components) if each),
             *self.notes,
@@ -301,9 +300,8 @@ def _test(
 
 
 def _of_scores(effects: np.ndarray, test: Callable) -> dict[str, np.ndarray]:
-    t = t_of_unit_sums(unit_columns(effects).sum(axis=0), len(effects))
-    p = special.stdtr(len(effects) - 1, -t)
-    return {"mean": effects.mean(axis=0), "t": t, "p": p} | test(effects)
+    own = TTest.of(effects)
+    return {"mean": own.mean, "t": own.t, "p": own.p(1)} | test(effects)
 
 
 def _components(

@@ -22,10 +22,9 @@ from bayespcm.likelihood.coupled import counted_channels, coupled_statistics, co
 from bayespcm.likelihood.statistics import Statistics
 from bayespcm.likelihood.subjects import NOTHING, NoNoiseError, Subjects, contrasts_of
 from bayespcm.models.base import Model
-from bayespcm.models.component import WeightedSum
 from bayespcm.populations.moments import SubjectMoments, total_factor
 from bayespcm.populations.shuffles import FEWEST, Shuffles, distinct
-from bayespcm.populations.weights import Regressors, readouts
+from bayespcm.populations.weights import Regressors, is_sum, readouts
 from bayespcm.support.messages import warn
 
 _VALUES_AT_ONCE = 2**18
@@ -112,7 +111,7 @@ class Summed:
             coupled = {"n_coupled": np.repeat(one.n_coupled, count), "spectrum": noise.spectrum}
         subjects = Subjects.from_statistics(
             one.study.parts_of(0, one.study.datasets * count),
-            (one.run_effect, one.noise_model),
+            replace(one.likelihood, temper=self._temper),
             stats,
             np.repeat(one.design_rank, count),
             one.row_maps * count,
@@ -177,7 +176,7 @@ class UnbiasedWeights:
             moments = SubjectMoments(one.study, one.run_effect)
         except UnreplicatedError:
             return
-        sums = {name: model for name, model in models.items() if isinstance(model, WeightedSum)}
+        sums = {name: model for name, model in models.items() if is_sum(model, one.study)}
         terms = Regressors.by_name(sums, moments)
         keys = [(name, label) for name, own in terms.items() for label in own.components]
         kept = [k for k, (name, _) in enumerate(keys) if name or not k]

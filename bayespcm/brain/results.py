@@ -8,18 +8,14 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.spatial.distance import squareform
 
 from bayespcm.brain.meshes import Cortex
 from bayespcm.data.geometry import pair_distances
 from bayespcm.data.labels import positions
 from bayespcm.data.study import Study
 from bayespcm.inference.results import PerModel
-from bayespcm.models.component import WeightedSum
-from bayespcm.models.nonlinear import Nonlinear
-from bayespcm.models.polynomial import Polynomial
-from bayespcm.populations.weights import components_of
-from bayespcm.rsa.scoring import Mixture
+from bayespcm.likelihood.options import Likelihood, lines_on
+from bayespcm.models.base import formula_of, is_shared
 from bayespcm.support.display import Summarised, Summary, Table
 from bayespcm.support.messages import listed
 
@@ -62,6 +58,11 @@ class OnGrid:
         if self.cortex is not None:
             return self.cortex.points[self.centres]
         return nib.affines.apply_affine(self.affine, self.centres)
+
+    @property
+    def likelihood(self) -> Likelihood | None:
+        """The options of the likelihood, for maps of PCM."""
+        return Likelihood.recorded_in(self.settings.get("searchlight", self.settings))
 
     @property
     def _places(self) -> np.ndarray:
@@ -182,6 +183,7 @@ class Searchlight(OnGrid, Summarised):
             f"Searchlight: {self.criterion} for {listed(self.scores.columns)}",
             f"{len(self.centres)} centres, radius {self.settings['radius']:g} mm, "
             f"{self.sizes.min()} to {self.sizes.max()} {unit}",
+            *lines_on(self.likelihood),
         ]
         if self.cortex is not None and self.cortex.offsets:
             lines.append(self.cortex._moved)
@@ -202,20 +204,8 @@ class Searchlight(OnGrid, Summarised):
 
 def hypotheses_of(models: Mapping[Hashable, Any], study: Study) -> dict[str, Any]:
     """Return `Searchlight.hypotheses`, without models whose matrices are given by subject."""
-    matrices = {}
-    for name, model in models.items():
-        if not all(part.shared for part in getattr(model, "_parts", {}).values()):
-            continue
-        if isinstance(model, WeightedSum):
-            own = components_of(model, study)
-            matrices[name] = {label: own[label][0] for label in own}
-        elif isinstance(model, Polynomial):
-            matrices[name] = dict(enumerate(model._terms(study).matrices[0]))
-        elif isinstance(model, Nonlinear):
-            matrices[name] = {0: model._evaluate(model.start)[0]}
-        elif isinstance(model, Mixture):
-            rdms = zip(model, model.vectors(study), strict=True)
-            matrices[name] = {label: -squareform(rdm) / 2 for label, rdm in rdms}
+    own = {n: formula_of(m, study).fingerprint for n, m in models.items() if is_shared(m)}
+    matrices = {name: {h: G[0] for h, G in each.items()} for name, each in own.items() if each}
     return {"conditions": study.conditions, "matrices": matrices}
 
 

@@ -1,6 +1,7 @@
 """PCM in a sphere around every voxel, or in a disc around every vertex."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,13 @@ from bayespcm.brain.sweep import Analysis, Sweep
 from bayespcm.data.labels import as_index
 from bayespcm.inference.crossvalidation import FOLDS, score_over_runs
 from bayespcm.inference.evidence import CRITERIA, estimate_models, penalty, priors_for
-from bayespcm.inference.parameterisation import form_of, per_model
+from bayespcm.inference.parameterisation import per_model
 from bayespcm.kernels.draws import DiagonalModel
-from bayespcm.likelihood.subjects import Subjects, chosen_noise
-from bayespcm.models.base import Model, Models, as_models
-from bayespcm.models.family import Family
-from bayespcm.models.form import Setting
+from bayespcm.likelihood.noise import NoiseBlock
+from bayespcm.likelihood.options import Likelihood
+from bayespcm.likelihood.subjects import Subjects
+from bayespcm.models.base import Model, Models, as_models, formula_of, free_models
+from bayespcm.models.family import Family, family_of
 from bayespcm.models.priors import Priors
 from bayespcm.support.files import FileName
 from bayespcm.support.messages import ConvergenceWarning, check_choice, recorded_seed, warn
@@ -128,7 +130,7 @@ def searchlight(
     score = "laplace" if score == "evidence" else score
     check_choice("score", score, _SCORES)
     check_choice("folds", folds, FOLDS)
-    chosen, family = as_models(models), models if isinstance(models, Family) else None
+    chosen, family = as_models(models), family_of(models)
     if family is not None and score == "ml":
         warn("Maximum likelihood always favours more components, so inclusion applies AIC.")
     settings: dict[str, Any] = {
@@ -143,7 +145,8 @@ def searchlight(
     }
     sweep = Sweep.of(images, mask, surface, radius, centres, resample, n_jobs, checkpoint)
     data = sweep.mask.dataset(images, condition=condition, run=run)
-    one = Subjects.of(probe(data), run_effect, chosen_noise(noise_model, settings["temper"]))
+    likelihood = Likelihood.of(run_effect, noise_model, settings["temper"])
+    one = Subjects.of(probe(data), replace(likelihood, temper=False))
     settings["noise_model"] = one.noise_model
     residuals = None if shrinkage is None else residuals_in(images)
     root = int(np.random.default_rng(seed).integers(2**63)) * (score == "importance")
@@ -237,13 +240,21 @@ class SphereScorer:
     ) -> None:
         self._source, self._models, self._settings = source, models, settings
         self._family, self._weights, self._diagonal = family, weights, {}
+        self._likelihood = replace(one.likelihood, temper=settings["temper"])
+        self._free = free_models(models)
         white = one.has_plain_noise and one.noise_model == "constant"
         plain = white and one.has_residuals[0] and settings["priors"] is None
         for model in models if family is None else models[-1:]:
             # This also raises any error of the model, before work starts.
-            form = form_of(model, Setting(one, False, settings["priors"]))
-            G, summed = form.components, isinstance(source, Summed) and plain
-            if summed and G is not None and G.shape[1] == 1 and not model.hold and form.terms.any():
+            block = formula_of(model, one.study).block(one, False, settings["priors"])
+            G, summed = block.components, isinstance(source, Summed) and plain
+            if (
+                summed
+                and G is not None
+                and G.shape[1] == 1
+                and not model.hold
+                and block.terms.any()
+            ):
                 gains, vectors = np.linalg.eigh(one.design[0] @ G[0, 0] @ one.design[0].T)
                 self._diagonal[model.name] = vectors, DiagonalModel(gains, one.statistics.n[0])
         self.extras = self._extras() + weights.outputs
@@ -262,9 +273,8 @@ class SphereScorer:
             subjects = self._source.subjects(chunk, totals) if rest else None
             weights = self._source.means(chunk)
         else:
-            options = [self._settings[key] for key in ("run_effect", "noise_model", "temper")]
             study = self._source.study(chunk)
-            subjects, weights = Subjects.of(study, *options), self._weights.of(study)
+            subjects, weights = Subjects.of(study, self._likelihood), self._weights.of(study)
         if subjects is not None:
             found |= zip((m.name for m in rest), self._general(subjects, rest), strict=True)
         scores, converged, params = zip(*[found[model.name] for model in self._models], strict=True)
@@ -275,7 +285,7 @@ class SphereScorer:
     def _extras(self) -> list[tuple[Any, Hashable]]:
         weighted = self._settings["score"] != "crossval"
         if self._family is None:
-            kept = [m for m in self._models if weighted and not m._is_ceiling]
+            kept = [m for m in self._models if weighted and m.name not in self._free]
             return [(("params", m.name), label) for m in kept for label in m.parameters]
         tables = ("inclusion_probability", "inclusion_log_bf")
         return [(table, label) for table in tables for label in self._family.components] + [
@@ -299,22 +309,14 @@ class SphereScorer:
             return [
                 (*each, nothing) for each in zip(found["loglik"], found["converged"], strict=True)
             ]
-        setting = Setting(subjects, False, self._settings["priors"])
+        noise, seed = NoiseBlock(subjects, self._settings["priors"]), self._settings["root"]
 
         def run(together: Sequence[Model]) -> list[tuple]:
+            found = estimate_models(together, noise, False, score, seed, maximum=False)
+            free = together[0].name in self._free
             return [
-                (
-                    e.log_evidence,
-                    e.converged & e.is_precise,
-                    nothing if m._is_ceiling else e.params[0],
-                )
-                for m, e in zip(
-                    together,
-                    estimate_models(
-                        together, setting, score, self._settings["root"], maximum=False
-                    ),
-                    strict=True,
-                )
+                (e.log_evidence, e.converged & e.is_precise, nothing if free else e.params[0])
+                for e in found
             ]
 
         return per_model(models, False, run)

@@ -15,9 +15,8 @@ from bayespcm.data.study import Study
 from bayespcm.rsa.estimates import DistanceEstimator
 from bayespcm.rsa.inputs import covariance_over
 from bayespcm.rsa.measures import Measure, Scorer
-from bayespcm.rsa.scoring import fixed_vectors, is_fixed, read_models
+from bayespcm.rsa.scoring import predictions, read_models
 from bayespcm.support.files import FileName
-from bayespcm.support.messages import listed
 from bayespcm.support.workers import one_blas_thread
 
 
@@ -109,12 +108,8 @@ def searchlight_rsa(
     options = (study.names[0], crossvalidated, run_effect, noise_model)
     estimator = DistanceEstimator(source.template, *options)
     candidates = read_models(models)
-    if flexible := [name for name, model in candidates.items() if not is_fixed(model)]:
-        raise ValueError(
-            f"Model {listed(flexible)} has parameters to fit, and RSA maps take fixed models. "
-            "Map its weights with bayespcm.searchlight."
-        )
-    predicted = np.concatenate([fixed_vectors(model, study) for model in candidates.values()])
+    remedy = ", and RSA maps take fixed models. Map its weights with bayespcm.searchlight."
+    predicted = np.concatenate(predictions(candidates, study, remedy))
     S = None if condition_cov is None else covariance_over(condition_cov, data.conditions, study)
     shared_design = shrinkage is None and noise_model == "constant"
     task = _Similarity(

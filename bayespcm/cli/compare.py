@@ -26,10 +26,10 @@ from bayespcm.cli.conclusions import (
 )
 from bayespcm.cli.estimates import VoxelEstimates, check_ignored
 from bayespcm.cli.models import CEILING, NULL, Hypotheses, read_models
+from bayespcm.cli.options import CompareOptions
 from bayespcm.cli.output import CONCLUSIONS, SCORES, Outcome, checkpoint_in, say
 from bayespcm.cli.overview import announce, entry_of_dataset
 from bayespcm.cli.sources import (
-    Given,
     are_images,
     described,
     paths,
@@ -61,33 +61,33 @@ class Options(NamedTuple):
     seed: int = 0
 
 
-def from_files(given: Given) -> Outcome | None:
+def from_files(given: CompareOptions) -> Outcome | None:
     """Read the models and the data, and analyse each region."""
-    if not (given["model"] or given["factors"] or given["dry_run"]):
+    if not (given.model or given.factors or given.dry_run):
         raise ValueError("Give at least one --model NAME=FILE, or a table of --factors.")
-    hypotheses = read_models(given["model"], given["factors"], given["family"], given["encoding"])
+    hypotheses = read_models(given.model, given.factors, given.family, given.encoding)
     if are_epochs(given):
         epochs, study, read = read_epochs(given)
         people = _people(given, {"": list(study.datasets)})
         hypotheses = hypotheses.matched(study.conditions)
         hypotheses.check(study.datasets)
-        return (
-            None if given["dry_run"] else over_time(epochs, study, read, hypotheses, people, given)
-        )
+        return None if given.dry_run else over_time(epochs, study, read, hypotheses, people, given)
     refuse_unused(given, ("window",), "MNE's epochs")
-    posterior = given["posterior"] or ("none" if given["atlas"] else "group")
-    options = Options._make(given[key] for key in Options._fields)._replace(posterior=posterior)
+    posterior = given.posterior or ("none" if given.atlas else "group")
+    options = Options._make(getattr(given, key) for key in Options._fields)._replace(
+        posterior=posterior
+    )
     regions, read, first_level = _read_images(given) if are_images(given) else _read_arrays(given)
     people = _people(given, regions)
     hypotheses = hypotheses.matched(Study.of(max(regions.values(), key=len)).conditions)
-    if given["dry_run"]:
+    if given.dry_run:
         hypotheses.check(next(iter(regions.values())))
         return None
     context = Context(read["lines"]["Data"], options._asdict(), first_level)
-    if not given["atlas"]:
+    if not given.atlas:
         return one_region(regions["mask"], read, hypotheses, options, context, people)
-    checkpoint = checkpoint_in(Path(given["out"]))
-    each_region = partial(_each_region, regions, given["jobs"], checkpoint)
+    checkpoint = checkpoint_in(given.out)
+    each_region = partial(_each_region, regions, given.jobs, checkpoint)
     concluded = each_region(_conclude_region, hypotheses, people, options)
     table = pd.concat(
         [each["conclusions"].assign(region=label) for label, each in concluded.items()],
@@ -214,24 +214,24 @@ def _conclude_region(data: list, hypotheses: Hypotheses, people: People, options
     return {key: each for key, each in found.items() if key != "population"}
 
 
-def _people(given: Given, regions: dict[Hashable, list[Dataset]]) -> People:
+def _people(given: CompareOptions, regions: dict[Hashable, list[Dataset]]) -> People:
     studies = list(map(Study.of, regions.values()))
     study = Study.of(
         {n: d for s in studies for n, d in zip(s.names, s.datasets, strict=True)}.values()
     )
     people = People(
         *read_participants(
-            given["participants"], study.names, given["predictor"] or (), encoding=given["encoding"]
+            given.participants, study.names, given.predictor or (), encoding=given.encoding
         )
     )
-    if given["predictor"] and people.person.nunique() == 1:
+    if given.predictor and people.person.nunique() == 1:
         raise ValueError("Effects need data from several people. Leave out --predictor.")
     predictor_table(people.predictors, study)  # refuses what is missing, constant or collinear
     for name, column in people.predictors.items():
         counts = ", ".join(f"{level} ({n})" for level, n in column.value_counts(sort=False).items())
         spread = is_numeric_dtype(column) and column.nunique() > 2
         say(f"Predictor {name}: {f'{column.min():g} to {column.max():g}' if spread else counts}")
-    if given["participants"] and not given["predictor"]:
+    if given.participants and not given.predictor:
         say("No column of --participants is tested. To compare groups, name one as --predictor.")
     return people
 
@@ -243,26 +243,26 @@ def _print(stated: list[Finding], notes: Sequence[str]) -> None:
         typer.echo(fill(line, 100, initial_indent="- ", subsequent_indent="  "))
 
 
-def _read_arrays(given: Given) -> tuple[dict, dict, None]:
+def _read_arrays(given: CompareOptions) -> tuple[dict, dict, None]:
     """Return the one region, what was read, and that there was no first-level model."""
     refuse_image_options(given)
-    files, labels = paths(given["data"]), paths(given["labels"])
-    data = bp.io.read_datasets(files, labels=labels, encoding=given["encoding"])
+    files, labels = paths(given.data), paths(given.labels)
+    data = bp.io.read_datasets(files, labels=labels, encoding=given.encoding)
     places = pair(files, labels, "tables of labels") if len(labels) > 1 else []
     pairs = [(file, labels[k]) for file, k in zip(files, places, strict=False)]
     (study := Study.of(data)).check_distinct()
     read = announce(described(files), list(map(entry_of_dataset, data, study.names)), (), pairs)
-    return {"mask": bp.prewhiten(data) if given["prewhiten"] else data}, read, None
+    return {"mask": bp.prewhiten(data) if given.prewhiten else data}, read, None
 
 
-def _read_images(given: Given) -> tuple[dict, dict, dict | None]:
+def _read_images(given: CompareOptions) -> tuple[dict, dict, dict | None]:
     """Return the datasets of each region, what was read, and the first-level model."""
     sources, regions, entries, first_level = sources_of(given), defaultdict(list), [], None
     for subject in with_progress(sources.subjects, "Subjects"):
         found = VoxelEstimates.of(subject, given, "condition")
         entries.append(found.entry())
         first_level = first_level or found.first_level()
-        for label, dataset in found.by_region(given["prewhiten"]).items():
+        for label, dataset in found.by_region(given.prewhiten).items():
             regions[label].append(dataset)
     check_ignored(entries, given)
     return (

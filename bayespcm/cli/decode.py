@@ -8,9 +8,10 @@ import pandas as pd
 
 import bayespcm as bp
 from bayespcm.cli.estimates import VoxelEstimates, read_each
+from bayespcm.cli.options import DecodeOptions, Targets
 from bayespcm.cli.output import PREDICTIONS, SCORES, Outcome, cells, drawn, say
 from bayespcm.cli.overview import announce
-from bayespcm.cli.sources import Given, refuse_unused, sources_of
+from bayespcm.cli.sources import refuse_unused, sources_of
 from bayespcm.io.regions import split
 from bayespcm.item.decoding import Decoding
 from bayespcm.item.trials import from_dataset
@@ -19,20 +20,20 @@ from bayespcm.support.messages import warn
 _MOST_FIGURES = 6
 
 
-def from_files(given: Given) -> Outcome | None:
+def from_files(given: DecodeOptions) -> Outcome | None:
     """Decode each region of each subject."""
     sources, found, estimation = sources_of(given), {}, None
     entries, subjects = read_each(sources.subjects, given, "lsa")
     read = announce(sources.description, entries, sources.left_out, sources.pairs)
-    if given["dry_run"]:
+    if given.dry_run:
         return None
     for each in subjects:
         say(f"Subject {each.subject.name}.")
         options = decoder_options(given, each.subject.is_raw)
-        options |= {key: given[key] for key in ("permutations", "seed")}
+        options |= {key: getattr(given, key) for key in ("permutations", "seed")}
         for region, runs in _regions(each):
             found[each.subject.name, region] = bp.item.decode(
-                runs, n_channels=given["voxels"], n_jobs=given["jobs"], **options
+                runs, n_channels=given.voxels, n_jobs=given.jobs, **options
             )
         estimation = estimation or each.first_level()
     names, first = ["subject", "region"], next(iter(found.values()))
@@ -59,13 +60,13 @@ def from_files(given: Given) -> Outcome | None:
     )
 
 
-def decoder_options(given: Given, raw: bool) -> dict[str, Any]:
+def decoder_options(given: Targets, raw: bool) -> dict[str, Any]:
     """Return the options of `item.decode` that the command line sets."""
     if not raw:
         refuse_unused(given, ("target",), "raw runs, whose events have columns")
-    targets = given["target"] or [given["condition"] if raw else "trial_type"]
+    targets = given.target or [given.condition if raw else "trial_type"]
     target = targets[0] if len(targets) == 1 else list(targets)
-    return {"target": target, "classes": given["classes"] or None, "method": given["decoder"]}
+    return {"target": target, "classes": given.classes or None, "method": given.decoder}
 
 
 def _regions(found: VoxelEstimates) -> Iterator[tuple[Hashable, list]]:

@@ -12,7 +12,8 @@ from bayespcm.cli.output import Outcome
 from bayespcm.cli.overview import announce, entry_of_dataset
 from bayespcm.data.study import Study
 from bayespcm.inference.simulation import simulate
-from bayespcm.models.component import Component, Fixed, WeightedSum
+from bayespcm.models.base import Model
+from bayespcm.models.component import Component, Fixed
 
 _WEIGHTS = {"shape": 0.2, "colour": 0.08, "size": 0.0, "identity": 0.03}
 _SUBJECTS, _RUNS, _CHANNELS = 20, 8, 200
@@ -40,7 +41,7 @@ def from_simulation(draws: int, seed: int, dry_run: bool) -> Outcome | None:
         run_variance=1.0,
         seed=rng,
     )
-    models: list[WeightedSum] = [
+    models: list[Model] = [
         Fixed("shape", matrices["shape"]),
         Component("shape+colour", {name: matrices[name] for name in ("shape", "colour")}),
         Component("all three", {name: G for name, G in matrices.items() if _WEIGHTS[name]}),

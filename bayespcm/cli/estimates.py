@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayespcm.brain.regions import Regions
+from bayespcm.cli.options import Reading
 from bayespcm.cli.output import say
 from bayespcm.cli.overview import Entry, entry_of_dataset, entry_of_trials
-from bayespcm.cli.sources import Given, Subject
+from bayespcm.cli.sources import Subject
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.labels import positions
 from bayespcm.io.regions import analysed_by, open_regions, prewhitened, split
@@ -32,18 +33,18 @@ class VoxelEstimates(NamedTuple):
     labelled: Dataset | None = None  # of other images
 
     @classmethod
-    def of(cls, subject: Subject, given: Given, default: str) -> "VoxelEstimates":
+    def of(cls, subject: Subject, given: Reading, default: str) -> "VoxelEstimates":
         """Read a subject. Raw runs are estimated by the `default` method, unless one is given."""
         if subject.model is not None and not subject.model.has_grid:
             _check_placed(subject, given)
         regions = open_regions(
             subject.mask,
             subject.atlas,
-            names=given.get("region_names"),
-            onto=subject.files if given["resample"] else None,
-            encoding=given["encoding"],
+            names=given.region_names,
+            onto=subject.files if given.resample else None,
+            encoding=given.encoding,
         )
-        residuals = given.get("prewhiten", False)
+        residuals = given.prewhiten
         if subject.labels is not None:
             design = {key: subject.labels[key] for key in ("condition", "run")}
             return cls(
@@ -53,24 +54,24 @@ class VoxelEstimates(NamedTuple):
             runs = estimate_runs(
                 subject.runs,
                 regions,
-                condition=given["condition"],
-                modulators=given["modulator"] or (),
-                method=given["estimates"] or default,
+                condition=given.condition,
+                modulators=given.modulator or (),
+                method=given.estimates or default,
                 residuals=residuals,
-                hrf=given["hrf"] or "spm",
+                hrf=given.hrf or "spm",
             )
         else:
-            regions, scans = analysed_by(regions, model), given.get("scans")
+            regions, scans = analysed_by(regions, model), given.scans
             residuals = residuals and (scans is not None or model.has_scans())
             runs = model.trials(
-                regions, normalise=given["normalise"], residuals=residuals, scans=scans
+                regions, normalise=given.normalise, residuals=residuals, scans=scans
             )
-            if given.get("prewhiten") and not residuals and model.software == "SPM":
+            if given.prewhiten and not residuals and model.software == "SPM":
                 say(
                     f"The scans of {model.path} were not found, so the noise is estimated from the "
                     "betas. Name their folder as --scans to use their residuals."
                 )
-        return cls(subject, regions, [_without(run, given["ignore"] or []) for run in runs])
+        return cls(subject, regions, [_without(run, given.ignore or []) for run in runs])
 
     def dataset(self) -> Dataset:
         """Return all locations as one dataset."""
@@ -119,7 +120,7 @@ class VoxelEstimates(NamedTuple):
 
 
 def read_each(
-    subjects: Sequence[Subject], given: Given, default: str
+    subjects: Sequence[Subject], given: Reading, default: str
 ) -> tuple[list[Entry], Iterator[VoxelEstimates]]:
     """Read all subjects, and return what they hold and a way through their estimates."""
     entries, size = [], 0
@@ -138,19 +139,19 @@ def read_each(
     )
 
 
-def check_ignored(entries: Sequence[Entry], given: Given) -> None:
+def check_ignored(entries: Sequence[Entry], given: Reading) -> None:
     """Refuse to ignore a condition that no subject has."""
     ignored = [label for entry in entries for label in entry.ignored]
-    asked = given["ignore"] or []
+    asked = given.ignore or []
     if unknown := [a for a, at in zip(asked, positions(asked, ignored), strict=True) if at is None]:
         known = dict.fromkeys(label for entry in entries for label in entry.counts)
         raise ValueError(f"--ignore names {listed(unknown)}; the conditions are {listed(known)}.")
 
 
-def _check_placed(subject: Subject, given: Given) -> None:
+def _check_placed(subject: Subject, given: Reading) -> None:
     """Refuse what needs to know where the voxels lie, for estimates that do not say."""
-    in_volume = "radius" in given and not given.get("surface")
-    if given["resample"] or (in_volume and not given["mask"]):
+    in_volume = given.radius > 0 and not given.surface
+    if given.resample or (in_volume and not given.mask):
         raise ValueError(
             f"The estimates of {subject.name} do not say where their voxels lie. Give a --mask on "
             "the grid of the runs that they were estimated from, and leave out --resample."

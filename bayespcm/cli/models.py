@@ -19,11 +19,12 @@ from bayespcm.data.study import Study
 from bayespcm.io.descriptions import read_factors, rows_named
 from bayespcm.io.matrices import ArrayFile
 from bayespcm.io.text import SUFFIXES
-from bayespcm.models.component import Component, Fixed, WeightedSum
+from bayespcm.models.base import Model, formula_of
+from bayespcm.models.component import Component, Fixed
 from bayespcm.models.factorial import factorial
 from bayespcm.models.family import Family
 from bayespcm.models.matrix import is_rdm
-from bayespcm.populations.weights import EACH, components_of
+from bayespcm.populations.weights import EACH
 from bayespcm.support.files import as_path
 from bayespcm.support.messages import listed, warn
 
@@ -36,7 +37,7 @@ Matrix: TypeAlias = np.ndarray | pd.DataFrame
 class Hypotheses(NamedTuple):
     """The models of a command, without the null model and the ceiling."""
 
-    models: list[WeightedSum]
+    models: list[Model]
     matrices: dict[str, Matrix]  # every matrix in those models, by label
     as_family: bool = False
     truth: dict[str, float] | None = None  # the weights that a simulation was drawn from
@@ -59,8 +60,11 @@ class Hypotheses(NamedTuple):
             dict(zip(rows, conditions, strict=True)).get(k, k) for k in range(len(self.levels))
         ]
         matrices: dict = self.matrices | factorial(self.levels.set_axis(names))
+        # A model of one file has that file's matrix under its own name, which has not changed.
         models = [
-            Component(m.name, {h: matrices[h] for h in m.parameters}) if type(m) is Component else m
+            m
+            if set(m.parameters) <= {m.name}
+            else Component(m.name, {h: matrices[h] for h in m.parameters})
             for m in self.models
         ]
         return self._replace(models=models, matrices=matrices, levels=None)
@@ -74,7 +78,7 @@ class Hypotheses(NamedTuple):
     def check(self, data: Sequence[Dataset]) -> None:
         """Refuse models that do not have the conditions of the data."""
         for model in self.models:
-            components_of(model, Study.of(data))
+            formula_of(model, Study.of(data))
 
     @property
     def joint(self) -> str:
@@ -82,7 +86,7 @@ class Hypotheses(NamedTuple):
         whole = (m.name for m in self.models if len(m.parameters) == len(self.matrices))
         return next(whole, "+".join(self.matrices))
 
-    def with_references(self, conditions: Sequence) -> list[WeightedSum]:
+    def with_references(self, conditions: Sequence) -> list[Model]:
         """Add the model of all matrices and the identity, to measure the others by."""
         added = [Component(self.joint, self.matrices), Fixed(EACH, np.eye(len(conditions)))]
         taken = {model.name for model in self.models} | set(self.matrices)
@@ -149,7 +153,7 @@ def _source(source: str) -> tuple[str | None, Path, str | None]:
     return kind.lower() if prefixed else None, as_path(file), variable
 
 
-def _factorial(path: Path, encoding: str | None) -> tuple[dict, list[WeightedSum], Any]:
+def _factorial(path: Path, encoding: str | None) -> tuple[dict, list[Model], Any]:
     levels, labelled = read_factors(path, encoding=encoding)
     try:
         terms = {name: G if labelled else G.to_numpy() for name, G in factorial(levels).items()}

@@ -18,9 +18,10 @@ from bayespcm.brain.results import OnGrid, Searchlight
 from bayespcm.cli.decode import decoder_options
 from bayespcm.cli.estimates import VoxelEstimates, read_each
 from bayespcm.cli.models import NULL, Hypotheses, read_models
+from bayespcm.cli.options import SearchlightOptions
 from bayespcm.cli.output import SCORES, Outcome, cells, checkpoint_in, drawn, say
 from bayespcm.cli.overview import announce
-from bayespcm.cli.sources import Given, Subject, paths, per_subject, refuse_unused, sources_of
+from bayespcm.cli.sources import Subject, paths, per_subject, refuse_unused, sources_of
 from bayespcm.data.pairing import people_of
 from bayespcm.io.fmriprep import as_mask
 from bayespcm.support.messages import collected_warnings, warn
@@ -29,18 +30,18 @@ _MOST_FIGURES = 8
 _PCM = ("evidence", "crossval", "ml")
 
 
-def from_files(given: Given) -> Outcome | None:
+def from_files(given: SearchlightOptions) -> Outcome | None:
     """Map each subject and, if there are several on one grid, the group."""
     hypotheses, sources = _hypotheses(given), sources_of(given)
     masked, surfaces = on_surfaces(sources.subjects, given)
     entries, subjects = read_each(masked, given, "condition" if hypotheses else "lsa")
     read = announce(sources.description, entries, sources.left_out, sources.pairs)
-    if given["dry_run"]:
+    if given.dry_run:
         if hypotheses:
             data = next(subjects).dataset()
             hypotheses.matched(data.conditions).check([data])
         return None
-    checkpoint, found, estimation = checkpoint_in(Path(given["out"])), {}, None
+    checkpoint, found, estimation = checkpoint_in(given.out), {}, None
     for s, own in enumerate(subjects, start=1):
         say(f"Subject {own.subject.name} ({s} of {len(entries)}).")
         found[own.subject.name] = _map(
@@ -48,7 +49,7 @@ def from_files(given: Given) -> Outcome | None:
         )
         estimation = estimation or own.first_level()
     first = next(iter(found.values()))
-    null, group = first.scores.columns[0] if given["score"] in _PCM else None, None
+    null, group = first.scores.columns[0] if given.score in _PCM else None, None
     if len(found) > 1:
         try:
             group = _group_maps(found, null, given)
@@ -63,7 +64,8 @@ def from_files(given: Given) -> Outcome | None:
     page = _page(found, effects, group, peaks) | {
         "source": sources.description,
         "options": {
-            key: given[key] for key in ("score", "radius", "run_effect", "prewhiten", "decoder")
+            key: getattr(given, key)
+            for key in ("score", "radius", "run_effect", "prewhiten", "decoder")
         },
         "first_level": estimation,
     }
@@ -86,71 +88,71 @@ def from_files(given: Given) -> Outcome | None:
     )
 
 
-def _group_maps(found: dict, null: str | None, given: Given) -> GroupMaps:
+def _group_maps(found: dict, null: str | None, given: SearchlightOptions) -> GroupMaps:
     """People's own brain masks always differ at the edges, which deserves no warning."""
     with collected_warnings() as raised:
         group = bp.group_maps(
             found.values(),
             null=null,
             person=people_of(list(found)),
-            seed=given["seed"],
-            n_jobs=given["jobs"],
+            seed=given.seed,
+            n_jobs=given.jobs,
         )
     for message, _ in raised:
-        (say if "lack some subject" in message and not given["mask"] else warn)(message)
+        (say if "lack some subject" in message and not given.mask else warn)(message)
     return group
 
 
-def _hypotheses(given: Given) -> Hypotheses | None:
-    if given["score"] == "decode":
+def _hypotheses(given: SearchlightOptions) -> Hypotheses | None:
+    if given.score == "decode":
         refuse_unused(given, ("model", "factors", "family", "prewhiten"), "PCM and RSA")
         return None
     refuse_unused(given, ("target", "classes"), "--score decode")
-    if given["score"] == "rsa":
+    if given.score == "rsa":
         refuse_unused(given, ("family",), "PCM")
-    if not (given["model"] or given["factors"] or given["dry_run"]):
+    if not (given.model or given.factors or given.dry_run):
         raise ValueError(
             "Give at least one --model NAME=FILE or --factors, or choose --score decode."
         )
-    return read_models(given["model"], given["factors"], given["family"], given["encoding"])
+    return read_models(given.model, given.factors, given.family, given.encoding)
 
 
 def _map(
     found: VoxelEstimates,
     hypotheses: Hypotheses | None,
-    given: Given,
+    given: SearchlightOptions,
     surface: Any,
     checkpoint: Path,
 ) -> Searchlight:
     subject, regions, runs, _ = found
-    options = {"mask": subject.mask, "centres": given["centres"], "radius": given["radius"]}
-    options |= {"surface": surface, "n_jobs": given["jobs"], "checkpoint": checkpoint}
-    if given["resample"] or subject.model:  # the voxels that were read are not those of the file
+    options = {"mask": subject.mask, "centres": given.centres, "radius": given.radius}
+    options |= {"surface": surface, "n_jobs": given.jobs, "checkpoint": checkpoint}
+    if given.resample or subject.model:  # the voxels that were read are not those of the file
         options["mask"] = as_mask(regions)
-    if given["resample"] and given["centres"] and surface is None:
-        options["centres"] = as_mask(Regions.of(given["centres"], onto=subject.files))
+    if given.resample and given.centres and surface is None:
+        options["centres"] = as_mask(Regions.of(given.centres, onto=subject.files))
     if hypotheses is None:
         options |= decoder_options(given, subject.is_raw)
         return bp.searchlight_decode(runs or found.dataset(), **options)
     data = found.dataset()
     hypotheses = hypotheses.matched(data.conditions)
     options |= {
-        "run_effect": given["run_effect"],
-        "shrinkage": "auto" if given["prewhiten"] else None,
+        "run_effect": given.run_effect,
+        "shrinkage": "auto" if given.prewhiten else None,
     }
     # Trials bring the residuals by which spheres are prewhitened.
     source = runs if runs and runs[0].method == "condition" else data
-    if given["score"] == "rsa":
+    if given.score == "rsa":
         return bp.searchlight_rsa(source, hypotheses.models, **options)
     null = bp.Fixed(NULL, np.eye(len(data.conditions)))
     models = hypotheses.family(data.conditions) or [null, *hypotheses.models]
-    temper = given["temper"] and given["score"] == "evidence"
+    temper = given.temper and given.score == "evidence"
     return bp.searchlight(
         source,
         models,
-        score=given["score"],
+        score=given.score,
         temper=temper,
-        noise_model=given["noise_model"],
+        noise_model=given.noise_model,
         **options,
     )
 
@@ -251,7 +253,9 @@ def _page(
     }
 
 
-def on_surfaces(subjects: list[Subject], given: Given) -> tuple[list[Subject], dict[Hashable, Any]]:
+def on_surfaces(
+    subjects: list[Subject], given: SearchlightOptions
+) -> tuple[list[Subject], dict[Hashable, Any]]:
     """Return the subjects with masks of their cortex, and each one's `surface` or None."""
     meshes = _meshes(subjects, given)
     found = []
@@ -260,7 +264,7 @@ def on_surfaces(subjects: list[Subject], given: Given) -> tuple[list[Subject], d
             images = subject.files[:1] if subject.is_raw else subject.files
             on_grid = not subject.model or subject.model.has_grid  # or the mask stands for them
             placed = CorticalMask.of(
-                images if on_grid else None, subject.mask, surface, given["resample"]
+                images if on_grid else None, subject.mask, surface, given.resample
             )
             if placed.cortex.offsets:
                 say(f"Subject {subject.name}: {placed.cortex._moved}")
@@ -269,8 +273,8 @@ def on_surfaces(subjects: list[Subject], given: Given) -> tuple[list[Subject], d
     return found, {subject.name: each for subject, each in zip(subjects, meshes, strict=True)}
 
 
-def _meshes(subjects: list[Subject], given: Given) -> list[Any]:
-    surface, white, pial = (paths(given[key]) for key in ("surface", "white", "pial"))
+def _meshes(subjects: list[Subject], given: SearchlightOptions) -> list[Any]:
+    surface, white, pial = (paths(getattr(given, key)) for key in ("surface", "white", "pial"))
     if bool(white) != bool(pial) or (white and surface):
         raise ValueError("Give --surface, or else both --white and --pial.")
     if white:

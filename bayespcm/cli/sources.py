@@ -1,7 +1,7 @@
 """From the paths on the command line to each subject's files. No voxel of the data is read here."""
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.brain.images import is_image_file, open_image, stem
+from bayespcm.cli.options import Reading
 from bayespcm.data.checks import check_unique
 from bayespcm.data.pairing import Whose, bare, identify, is_misordered, pair, runs_within
 from bayespcm.io.bids import (
@@ -33,8 +34,6 @@ from bayespcm.io.text import SESSION, to_labels
 from bayespcm.io.text import key as heading
 from bayespcm.support.files import as_path, natural_order
 from bayespcm.support.messages import listed
-
-Given = Mapping[str, Any]
 
 RAW_OPTIONS = (
     *("events", "confounds", "confound_column", "tr", "slice_time_ref", "estimates", "duration"),
@@ -98,19 +97,19 @@ def described(files: Sequence[Path]) -> str:
     return ", ".join(names) if len(names) <= 3 else f"{names[0]} and {len(names) - 1} more files"
 
 
-def are_images(given: Given) -> bool:
+def are_images(given: Reading) -> bool:
     """Say whether the data are images, and not tables or arrays of estimates."""
-    files = paths(given["data"])
+    files = paths(given.data)
     for file in files:
         refuse_design(file)
-    if given["mask"] or given.get("atlas") or any(f.is_dir() or is_image_file(f) for f in files):
+    if given.mask or given.atlas or any(f.is_dir() or is_image_file(f) for f in files):
         return True
     return all(file.name == "SPM.mat" or is_glmsingle(file) for file in files)
 
 
-def sources_of(given: Given) -> Sources:
+def sources_of(given: Reading) -> Sources:
     """Sort images, folders and tables into subjects, and give each its mask and atlas."""
-    data, labels, raw = paths(given["data"]), paths(given["labels"]), None
+    data, labels, raw = paths(given.data), paths(given.labels), None
     check_unique([str(path.resolve()) for path in data], "data files")
     description = described(data)
     left_out: list[str] = []
@@ -119,15 +118,15 @@ def sources_of(given: Given) -> Sources:
     if in_bids:
         refuse_unused(given, ("labels",), "images of estimates")
         data, raw, folder, left_out = runs_in(
-            data, _choice(given), has_events=_are_files(given["events"])
+            data, _choice(given), has_events=_are_files(given.events)
         )
         shared = {key: label_of(data[0], key) for key in ("task", "space", "res", "desc")}
         shared = {key: label for key, label in shared.items() if label != "none"}
         description = f"{spelled(shared)} in {folder.resolve().name}"
     elif data and not labels and all(is_image_file(path) and not is_beta(path) for path in data):
         data = selected(data, _choice(given))
-    by_session = any(heading(name) in SESSION for name in given.get("predictor") or ())
-    encoding = given["encoding"]
+    by_session = any(heading(name) in SESSION for name in given.predictor or ())
+    encoding = given.encoding
     found = (
         _labelled(data, labels, encoding)
         if labels and data
@@ -144,42 +143,43 @@ def sources_of(given: Given) -> Sources:
     return Sources(found, description, left_out)
 
 
-def refuse_unused(given: Given, options: Sequence[str], purpose: str) -> None:
-    """Refuse options that would have no effect."""
-    if unused := [key for key in options if given.get(key) not in (None, False)]:
+def refuse_unused(given: Reading, options: Sequence[str], purpose: str, **changed: bool) -> None:
+    """Refuse options that would have no effect. `changed` flags those that have defaults."""
+    values = {key: getattr(given, key) for key in options} | changed
+    if unused := [key for key, value in values.items() if value not in (None, False)]:
         flags = ", ".join(
             f"--{key.replace('_', '-').replace('classes', 'class')}" for key in unused
         )
         raise ValueError(f"{flags} applies only to {purpose}. Leave it out.")
 
 
-def refuse_image_options(given: Given) -> None:
+def refuse_image_options(given: Reading) -> None:
     """Refuse what has no effect on tables and arrays of estimates."""
     _refuse_others([], given)
     refuse_unused(given, ("resample",), "images")
 
 
-def _refuse_others(subjects: list[Subject], given: Given) -> None:
+def _refuse_others(subjects: list[Subject], given: Reading) -> None:
     if not any(subject.is_raw for subject in subjects):
         refuse_unused(given, RAW_OPTIONS, "raw runs")
     if not any(subject.model for subject in subjects):
         refuse_unused(given, _SPM_OPTIONS, "SPM models")
     if all(subject.labels is not None for subject in subjects):
         refuse_unused(given, ("ignore",), "raw runs and first-level models")
-    if not given.get("prewhiten"):
+    if not given.prewhiten:
         refuse_unused(given, ("scans",), "--prewhiten")
-    if not given.get("atlas"):
+    if not given.atlas:
         refuse_unused(given, ("region_names",), "an --atlas")
 
 
-def _choice(given: Given) -> dict[str, list[str]]:
+def _choice(given: Reading) -> dict[str, list[str]]:
     """Return the labels to keep, by entity."""
     found = defaultdict(list)
-    pairs = [f"{key}={label}" for key in ("subject", "task") for label in given[key] or ()]
+    pairs = [f"{key}={label}" for key in ("subject", "task") for label in getattr(given, key) or ()]
     for choice in [
         *pairs,
-        *[f"space={given['space']}"] * bool(given["space"]),
-        *(given["select"] or ()),
+        *[f"space={given.space}"] * bool(given.space),
+        *(given.select or ()),
     ]:
         key, _, label = choice.partition("=" if "=" in choice else "-")
         if not key or not label:
@@ -196,15 +196,15 @@ def _are_files(events: Sequence[Path] | None) -> bool:
     return bool(events) and not any(path.is_dir() for path in events or ())
 
 
-def _runs_of(subjects: list[Subject], given: Given, raw: Path | None) -> list[list[Run]]:
+def _runs_of(subjects: list[Subject], given: Reading, raw: Path | None) -> list[list[Run]]:
     return find_runs(
         [subject.files for subject in subjects],
-        events=_events(given["events"]),
-        confounds=False if given["confounds"] == [Path("none")] else given["confounds"],
-        confound_columns=given["confound_column"],
-        duration=_duration(given["duration"]),
+        events=_events(given.events),
+        confounds=False if given.confounds == [Path("none")] else given.confounds,
+        confound_columns=given.confound_column,
+        duration=_duration(given.duration),
         raw=raw,
-        **{key: given[key] for key in ("tr", "slice_time_ref", "condition", "encoding")},
+        **{key: getattr(given, key) for key in ("tr", "slice_time_ref", "condition", "encoding")},
     )
 
 
@@ -233,9 +233,9 @@ def _duration(items: Sequence[str] | None) -> dict | None:
     return found or None
 
 
-def _with_regions(subjects: list[Subject], given: Given) -> list[Subject]:
+def _with_regions(subjects: list[Subject], given: Reading) -> list[Subject]:
     """Without a mask or an atlas, take the voxels that SPM or fMRIPrep has found in the brain."""
-    masks, atlases = (per_subject(subjects, paths(given.get(k)), k) for k in ("mask", "atlas"))
+    masks, atlases = (per_subject(subjects, paths(getattr(given, k)), k) for k in ("mask", "atlas"))
     found, finder = [], Finder()
     for subject, mask, atlas in zip(subjects, masks, atlases, strict=True):
         own: Any = mask
@@ -243,7 +243,7 @@ def _with_regions(subjects: list[Subject], given: Given) -> list[Subject]:
             own = subject.model.selection(mask, atlas, False)["mask"]
         elif subject.is_raw and not (mask or atlas):
             own = brain_mask(subject.files, finder)
-        if own is None and atlas is None and not (given.get("surface") or given.get("white")):
+        if own is None and atlas is None and not (given.surface or given.white):
             raise ValueError(
                 "Images need --mask or --atlas, to say which voxels to take."
                 + f" Some run of {subject.name} has no brain mask by fMRIPrep." * subject.is_raw

@@ -15,9 +15,10 @@ import bayespcm as bp
 from bayespcm.cli.conclusions import JUDGED, LABELS, NUMBERS, Finding, People, conclusions_of
 from bayespcm.cli.estimates import check_ignored
 from bayespcm.cli.models import Hypotheses
+from bayespcm.cli.options import CompareOptions
 from bayespcm.cli.output import CONCLUSIONS, ONSETS, Outcome, cells, checkpoint_in, drawn
 from bayespcm.cli.overview import Entry, announce, entry_of_dataset
-from bayespcm.cli.sources import RAW_OPTIONS, Given, described, names_of, paths, refuse_unused
+from bayespcm.cli.sources import RAW_OPTIONS, described, names_of, paths, refuse_unused
 from bayespcm.data.checks import check_unique
 from bayespcm.data.epochs import Epochs, from_mne, study_of
 from bayespcm.data.labels import positions
@@ -34,21 +35,21 @@ from bayespcm.support.progress import with_progress
 _ONLY_REGIONS = ("family", "labels", "mask", "atlas", "region_names", "resample")
 
 
-def are_epochs(given: Given) -> bool:
+def are_epochs(given: CompareOptions) -> bool:
     """Say whether the data are files of EEG or MEG."""
-    return any(map(is_epochs_file, paths(given["data"])))
+    return any(map(is_epochs_file, paths(given.data)))
 
 
-def read_epochs(given: Given) -> tuple[list[Epochs], Study, dict[str, Any]]:
+def read_epochs(given: CompareOptions) -> tuple[list[Epochs], Study, dict[str, Any]]:
     """Return each subject's epochs, their designs, and what was read."""
-    changed = {"score": given["score"] != "evidence", "noise_model": given["noise_model"] != "auto"}
-    changed["posterior"] = given["posterior"] not in (None, "none")
-    others = (*_ONLY_REGIONS, *RAW_OPTIONS, "normalise", "scans", *changed)
-    refuse_unused({**given, **changed}, others, "data without a time axis")
+    changed = {"score": given.score != "evidence", "noise_model": given.noise_model != "auto"}
+    changed["posterior"] = given.posterior not in (None, "none")
+    others = (*_ONLY_REGIONS, *RAW_OPTIONS, "normalise", "scans")
+    refuse_unused(given, others, "data without a time axis", **changed)
     # MNE follows a file's later parts from its first.
     files = [
         f
-        for f in paths(given["data"])
+        for f in paths(given.data)
         if not re.fullmatch(r"0*([2-9]|[1-9]\d+)", entities(f).get("split", ""))
     ]
     check_unique([str(file.resolve()) for file in files], "data files")
@@ -67,23 +68,24 @@ def read_epochs(given: Given) -> tuple[list[Epochs], Study, dict[str, Any]]:
     check_ignored(entries, given)
     epochs, study = study_of([each for each, _ in found])
     description = described(files)
-    if given["condition"] == CONDITION and any(file.suffix.lower() == ".mat" for file in files):
+    if given.condition == CONDITION and any(file.suffix.lower() == ".mat" for file in files):
         description += ", with the first column of trialinfo as the conditions"
     runs = zip(names, subjects.values(), strict=True)
     pairs = [(name, *own) for name, own in runs if len(own) > 1]
     return epochs, study, announce(description, entries, (), pairs)
 
 
-def _read(files: list[Path], name: str, given: Given) -> tuple[Epochs, Entry]:
+def _read(files: list[Path], name: str, given: CompareOptions) -> tuple[Epochs, Entry]:
     recordings, owner = [], f"Subject {name!r}"
     bads: dict[str, None] = {}
     ignored: Counter = Counter()
     for file in files:
-        own, column = read_epochs_file(file), given["condition"]
+        own = read_epochs_file(file)
+        column: str | None = given.condition
         if column == CONDITION and (own.metadata is None or column not in own.metadata):
             column = None
         found = from_mne(own, column, None, None, owner)
-        gone = np.array([x is not None for x in positions(found.condition, given["ignore"] or [])])
+        gone = np.array([x is not None for x in positions(found.condition, given.ignore or [])])
         ignored.update(compress(found.condition, gone))
         if gone.any():
             found = from_mne(own[np.flatnonzero(~gone)], column, None, None, owner)
@@ -107,12 +109,12 @@ def over_time(
     read: dict,
     hypotheses: Hypotheses,
     people: People,
-    given: Given,
+    given: CompareOptions,
 ) -> Outcome:
     """Infer the time course of every model and component."""
-    checkpoint = checkpoint_in(Path(given["out"]))
-    settings = {key: given[key] for key in ("window", "run_effect", "seed")}
-    settings["shrinkage"] = "auto" if given["prewhiten"] else None
+    checkpoint = checkpoint_in(given.out)
+    settings = {key: getattr(given, key) for key in ("window", "run_effect", "seed")}
+    settings["shrinkage"] = "auto" if given.prewhiten else None
     predictors, person = (each.loc[study.index] for each in people)
     models = hypotheses.with_references(study.conditions)
     found = bp.timecourse(
@@ -121,7 +123,7 @@ def over_time(
         predictors=predictors,
         person=person,
         **settings,
-        n_jobs=given["jobs"],
+        n_jobs=given.jobs,
         checkpoint=checkpoint,
     )
     stated, model = list(_findings(found, hypotheses.joint)), hypotheses.joint

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import scipy
 
+from bayespcm.data.projection import column_space, residual
+
 
 class Succession:
     """Which rows follow each other. The noise starts afresh in every run.
@@ -46,6 +48,38 @@ class Succession:
     def logdet(self, rho: float) -> tuple[float, float]:
         """Return the log determinant of the correlations, and its slope by ρ."""
         return self.n_links * log1p(-rho * rho), -2 * self.n_links * rho / (1 - rho * rho)
+
+    def estimate(
+        self, Y: np.ndarray, X: np.ndarray, most: float, tolerance: float, pooled: bool = False
+    ) -> float:
+        """Return the ρ within ±`most` that maximises the restricted likelihood of ``Y = X B + E``.
+
+        Each channel has a variance of its own, unless they are `pooled`. The autocorrelation of the
+        residuals would not do: a regressor per trial removes most slow noise, and pulls that
+        estimate far below the truth.
+        """
+        noise = residual(Y, Q := column_space(X))
+        size = np.linalg.norm(noise, axis=0)
+        noisy = size > 1e-10 * np.linalg.norm(Y, axis=0)
+        if not noisy.any() or len(Y) - Q.shape[1] < 2 or not self.n_links:
+            return 0.0
+        noise = noise[:, noisy] / (size.max() if pooled else size[noisy])
+        moved = [term @ Q for term in self.terms]
+        grams, cross = (np.array([each.T @ other for each in moved]) for other in (Q, noise))
+        squares = np.array([np.einsum("ij,ij->j", noise, term @ noise) for term in self.terms])
+
+        def deviance(rho: float) -> float:
+            weights = precision_weights(rho)[0]
+            root = np.linalg.cholesky(np.tensordot(weights, grams, 1))
+            fitted = scipy.linalg.solve_triangular(
+                root, np.tensordot(weights, cross, 1), lower=True
+            )
+            rss = weights @ squares - np.square(fitted).sum(axis=0)
+            log_det = 2 * np.log(root.diagonal()).sum() + self.logdet(rho)[0]
+            return log_det + (len(Y) - len(root)) * np.log(rss.mean() if pooled else rss).mean()
+
+        limits = {"bounds": (-most, most), "options": {"xatol": tolerance}}
+        return float(scipy.optimize.minimize_scalar(deviance, **limits).x)
 
     @cached_property
     def _previous(self) -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from itertools import combinations
 from math import comb
-from typing import Any
+from typing import Any, Literal, overload
 
 import numpy as np
 from scipy.linalg import null_space
@@ -43,7 +43,7 @@ def effective_channels(study: Study) -> np.ndarray:
     A value given in the dataset comes first. Where there is none and it cannot be estimated, the
     number of channels stands in, with a warning.
     """
-    found = [given_or_counted(dataset) for dataset in study.datasets]
+    found = [count_channels(dataset) for dataset in study.datasets]
     unknown = [name for name, value in zip(study.names, found, strict=True) if value is None]
     if unknown:
         warn(
@@ -57,12 +57,31 @@ def effective_channels(study: Study) -> np.ndarray:
     )
 
 
-def given_or_counted(dataset: Dataset) -> float | None:
-    """Return one dataset's P_eff, or None if it is not given and cannot be estimated."""
-    return dataset.effective_channels or derived(dataset, from_disjoint_runs, True)
+@overload
+def count_channels(dataset: Dataset) -> float | None: ...
+@overload
+def count_channels(dataset: Dataset, roughly: Literal[True]) -> float: ...
+def count_channels(dataset: Dataset, roughly: bool = False) -> float | None:
+    """Return one dataset's P_eff as given, or else from disjoint runs; None if those cannot tell.
+
+    Counting `roughly` takes a single split of many rows. It also never fails, since it falls back
+    on all the residuals at once.
+    """
+    if dataset.effective_channels:
+        return dataset.effective_channels
+    if not roughly:
+        return derived(dataset, _from_disjoint_runs, True)
+    from_runs = _from_disjoint_runs if len(dataset.Y) < _ONE_SPLIT else _from_one_split
+    return derived(dataset, from_runs) or _from_all_residuals(dataset)
 
 
-def from_disjoint_runs(dataset: Dataset, three_runs: bool = False) -> float | None:
+def in_series(Y: np.ndarray, run: np.ndarray, **design: Any) -> float:
+    """Return `effective_channels` of rows in time, where halves of a single run serve as runs."""
+    parts = run if np.ptp(run) else 2 * np.arange(len(Y)) // len(Y)
+    return float(effective_channels(Study.of(Dataset(Y, run=parts, **design)))[0])
+
+
+def _from_disjoint_runs(dataset: Dataset, three_runs: bool = False) -> float | None:
     """Estimate P_eff from halves of the runs or, if `three_runs` allows it, from three runs."""
     if dataset.Y.shape[1] == 1:
         return 1.0
@@ -72,20 +91,8 @@ def from_disjoint_runs(dataset: Dataset, three_runs: bool = False) -> float | No
     return splits.count(noise) if splits.halves or three_runs else None
 
 
-def in_series(Y: np.ndarray, run: np.ndarray, **design: Any) -> float:
-    """Count the channels of rows in time, where the halves of a single run serve as two runs."""
-    parts = run if np.ptp(run) else 2 * np.arange(len(Y)) // len(Y)
-    return float(effective_channels(Study.of(Dataset(Y, run=parts, **design)))[0])
-
-
-def independent_channels(dataset: Dataset) -> float:
-    """Return P_eff as given, or from disjoint runs, or else from all the residuals at once.
-
-    The last takes uneven or correlated rows for spatial structure, so it errs on the low side.
-    """
-    from_runs = from_disjoint_runs if len(dataset.Y) < _ONE_SPLIT else _from_one_split
-    if found := dataset.effective_channels or derived(dataset, from_runs):
-        return found
+def _from_all_residuals(dataset: Dataset) -> float:
+    """This takes uneven or correlated rows for spatial structure, so it errs on the low side."""
     noise, dof = residuals_of(dataset, np.ones(len(dataset.Y), dtype=bool))
     products = smaller_products(noise / (np.abs(noise).max() or 1.0))
     squared_sum, squares = products.trace() ** 2, np.square(products).sum()

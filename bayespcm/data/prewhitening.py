@@ -12,7 +12,7 @@ from bayespcm.data.checks import as_matrix
 from bayespcm.data.dataset import Dataset, runs_are_independent, with_rows
 from bayespcm.data.effective_channels import (
     alternate_runs,
-    independent_channels,
+    count_channels,
     residuals_of,
     smaller_products,
 )
@@ -214,7 +214,7 @@ def _from_repeats(data: Dataset, shrinkage: float | str, owner: str) -> Dataset:
         Y[rows] = whiten(data.Y[rows]) * np.exp(level - levels.mean())
     white = _replaced(data, Y)
     # Across halves, residuals meet their own estimate and look more independent than they are.
-    counts = np.array([independent_channels(with_rows(white, rows)) for rows in halves])
+    counts = np.array([count_channels(with_rows(white, rows), roughly=True) for rows in halves])
     return _replaced(data, Y, 1 / np.mean(1 / counts), _split(data.nuisance, halves))
 
 

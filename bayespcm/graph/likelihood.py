@@ -1,6 +1,7 @@
 """The likelihood as a PyTensor Op with analytic gradients, and as a term in any PyMC model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from pytensor.graph.basic import Apply
 
 from bayespcm.data.labels import plain, positions, warn_of_order
 from bayespcm.data.study import Data, Study
-from bayespcm.graph.compat import DifferentiableOp, under_numba
+from bayespcm.internals.pytensor import DifferentiableOp, in_python_under_numba, under_numba
 from bayespcm.kernels.compiling import KERNEL_DIGEST
 from bayespcm.kernels.density import loglik
-from bayespcm.likelihood.subjects import PLAIN_NOISE_MODELS, Subjects, chosen_noise
+from bayespcm.likelihood.options import PLAIN_NOISE_MODELS, Likelihood
+from bayespcm.likelihood.subjects import Subjects
 from bayespcm.models.matrix import NUMBER_CONDITIONS, Part, is_exchangeable
+from bayespcm.support.messages import ignoring
 from bayespcm.support.workers import one_blas_thread
 
 _RANKS = {"G": 3, "coefficients": 2, "terms": 4, "R": 3, "B": 3}
@@ -83,6 +86,47 @@ def _compiled(
 under_numba(LogLikelihood, _compiled, int(KERNEL_DIGEST, 16))
 
 
+class WithGradients(DifferentiableOp):
+    """Calls a function in NumPy that returns a log density, and then its gradient by each input.
+
+    Where it returns None the density is 0. Two Ops are never equal, so a compiled graph cannot be
+    reused for other data.
+    """
+
+    def __init__(self, function: Callable[..., tuple | None]) -> None:
+        self.function = function
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+    def make_node(self, *inputs: Any) -> Apply:
+        """Cast the inputs to float64."""
+        tensors = [pt.as_tensor_variable(value).astype("float64") for value in inputs]
+        return Apply(self, tensors, [pt.dscalar(), *[tensor.type() for tensor in tensors]])
+
+    def perform(self, node: Apply, inputs: Sequence, outputs: Sequence) -> None:
+        """Evaluate in NumPy."""
+        with np.errstate(all="ignore"):
+            results = self.function(*map(np.asarray, inputs))
+        results = results or (-np.inf, *map(np.zeros_like, inputs))
+        for output, result in zip(outputs, results, strict=True):
+            output[0] = np.array(result, dtype=float, order="C")
+
+    def infer_shape(self, *arguments: Any) -> list:
+        """Return the shapes of the outputs, given those of the inputs as the last argument."""
+        return [(), *arguments[-1]]
+
+    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
+        """Return the gradients by the inputs, from those that the forward pass has computed."""
+        if not all(isinstance(c.type, DisconnectedType) for c in cotangents[1:]):
+            return [grad_not_implemented(self, i, value) for i, value in enumerate(inputs)]
+        return [cotangents[0] * slope for slope in outputs[1:]]
+
+
+# The work is matrix products, so calling back into NumPy costs little and needs no warning.
+in_python_under_numba(WithGradients, partial(ignoring, message="Numba will use object mode"))
+
+
 @one_blas_thread()
 def pymc_loglik(
     data: Data,
@@ -144,8 +188,9 @@ def pymc_loglik(
             "noise_model='coupled' estimates the covariance that `noise` gives. Give a variance "
             "as `noise`, or leave noise_model out."
         )
-    noise_model = chosen_noise(noise_model, temper and not own, PLAIN_NOISE_MODELS)
-    subjects = Subjects.of(data, run_effect, noise_model, temper, complete=own)
+    noise_model = "constant" if own and noise_model == "auto" else noise_model
+    likelihood = Likelihood.of(run_effect, noise_model, temper, PLAIN_NOISE_MODELS)
+    subjects = Subjects.of(data, likelihood, complete=own)
     if any(dataset.noise_components for dataset in subjects.study.datasets):
         raise ValueError("The data have noise_components. Leave them out, and add them to `noise`.")
     size, stats = len(subjects), subjects.statistics.in_units(1 / subjects.unit)

@@ -1,5 +1,6 @@
 """A model and its data as a PyMC graph around the likelihood Op."""
 
+from collections.abc import Callable
 from math import sqrt
 from typing import Any
 
@@ -9,15 +10,14 @@ import pytensor.tensor as pt
 
 from bayespcm.data.study import MATRIX_DIMS, Data
 from bayespcm.graph.likelihood import LogLikelihood
-from bayespcm.graph.pooling import Group, Hierarchical, Individual
-from bayespcm.graph.signal import Tensor, declare, dim, signal_graph
-from bayespcm.inference.parameterisation import layout_of
+from bayespcm.graph.pooling import Group, Hierarchical, Individual, Tensor, declare, dim
+from bayespcm.inference.parameterisation import Parameterisation
 from bayespcm.inference.results import POOLINGS
 from bayespcm.kernels.problem import LINEARISED
 from bayespcm.likelihood.noise import Autocorrelation, NoiseBlock
+from bayespcm.likelihood.options import Likelihood
 from bayespcm.likelihood.subjects import Subjects
 from bayespcm.models.base import Model, one_model, study_for
-from bayespcm.models.form import Setting
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.support.messages import check_choice
 from bayespcm.support.workers import one_blas_thread
@@ -69,63 +69,58 @@ def pymc_model(
     >>> bp.pymc_model(data, model).potentials
     [loglik]
     """
-    plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model, predictors)
-    return plan.build(over_conditions=True)
+    likelihood = Likelihood.of(run_effect, noise_model, temper)
+    return graph_of(pooling_of(data, model, pooling, priors, likelihood, predictors), expanded=True)
 
 
-class Plan:
-    """The three parts of a graph: G(θ), how θ is pooled, and the noise."""
+@one_blas_thread()
+def pooling_of(
+    data: Data,
+    model: Model,
+    pooling: str,
+    priors: Priors | None,
+    likelihood: Likelihood,
+    predictors: Any = None,
+) -> Individual:
+    """Check the arguments that define a posterior, and return its parameters as they are pooled."""
+    check_choice("pooling", pooling, (*POOLINGS, "hierarchical"))
+    if predictors is not None and pooling != "hierarchical":
+        raise ValueError("Predictors describe a population. Choose pooling='hierarchical'.")
+    models = [one_model(model)]
+    subjects = Subjects.of(study_for(data, models), likelihood)
+    noise = NoiseBlock(subjects, priors := check_priors(priors, models))
+    parameters = Parameterisation(models, noise, pooling != "individual", for_sampling=True)
+    if pooling == "hierarchical" and parameters.signal_block.labels:
+        return Hierarchical(parameters, priors, predictors)
+    return (Individual if pooling == "individual" else Group)(parameters, pooling)
 
-    def __init__(self, pooling: Individual, settings: dict) -> None:
-        self.pooling, self.layout, self.settings = pooling, pooling.layout, settings
 
-    @classmethod
-    @one_blas_thread()
-    def of(
-        cls,
-        data: Data,
-        model: Model,
-        pooling: str,
-        priors: Priors | None,
-        temper: bool,
-        run_effect: str,
-        noise_model: str,
-        predictors: Any = None,
-    ) -> "Plan":
-        """Check the arguments that define a posterior, and lay out its parameters."""
-        check_choice("pooling", pooling, (*POOLINGS, "hierarchical"))
-        if predictors is not None and pooling != "hierarchical":
-            raise ValueError("Predictors describe a population. Choose pooling='hierarchical'.")
-        models = [one_model(model)]
-        subjects = Subjects.of(study_for(data, models), run_effect, noise_model, temper)
-        priors = check_priors(priors, models)
-        layout = layout_of(
-            models, Setting(subjects, pooling != "individual", priors, for_sampling=True)
-        )
-        if pooling == "hierarchical" and layout.form.labels:
-            joined: Individual = Hierarchical(layout, priors, predictors)
-        else:
-            joined = Individual(layout) if pooling == "individual" else Group(layout)
-        settings: dict = {"model": models[0].name, "pooling": pooling, "priors": str(priors)}
-        settings |= {"temper": int(temper), "run_effect": run_effect}
-        return cls(joined, settings | {"noise_model": subjects.noise_model})
+def graph_of(
+    pooling: Individual, expanded: bool = False, loglik: Callable | None = None
+) -> pm.Model:
+    """Assemble the graph. Its G stays in any space of features, unless it is to be `expanded`.
 
-    def build(self, over_conditions: bool = False) -> pm.Model:
-        """Assemble the graph. Its G stays in any space of features, unless `over_conditions`."""
-        layout, study = self.layout, self.layout.setting.subjects.study
-        basis, shown = (over_conditions and study.features) or (None, study)
-        labels = study.names, shown.conditions, shown.conditions
-        with pm.Model(
-            coords=dict(zip(MATRIX_DIMS, labels, strict=True)), check_bounds=False
-        ) as graph:
-            if layout.form.labels:
-                G = self.pooling.build(signal_graph(layout))
-            else:
-                G = pt.zeros((len(study.names), *[len(study.conditions)] * 2))
-            whole = G if basis is None else pt.as_tensor(basis) @ G @ basis.T
-            pm.Deterministic("G", whole, dims=MATRIX_DIMS)
-            pm.Potential("loglik", loglik_with_noise(layout.noise_block, G), dims="subject")
-        return graph
+    `loglik` takes the place of `loglik_with_noise`.
+    """
+    study = pooling.parameters.subjects.study
+    basis, shown = (expanded and study.features) or (None, study)
+    labels = study.names, shown.conditions, shown.conditions
+    with pm.Model(coords=dict(zip(MATRIX_DIMS, labels, strict=True)), check_bounds=False) as graph:
+        shape = len(study.names), len(study.conditions), len(study.conditions)
+        G = pooling.build() if pooling.block.labels else pt.zeros(shape)
+        whole = G if basis is None else pt.as_tensor(basis) @ G @ basis.T
+        pm.Deterministic("G", whole, dims=MATRIX_DIMS)
+        each = (loglik or loglik_with_noise)(pooling.parameters.noise_block, G)
+        pm.Potential("loglik", each, dims="subject")
+    return graph
+
+
+def declare_noise(block: NoiseBlock) -> Tensor:
+    """Declare the variables of the noise, and return its unlinked parameters."""
+    dims = ("subject", dim("noise_parameter", block.column_names))
+    raw = pm.Normal("raw_noise", block.prior_mean[0], block.prior_sigma[0], dims=dims)
+    declare(block.variables(pt.exp(raw), raw, pt.erf), ("subject",))
+    return raw
 
 
 def loglik_with_noise(block: NoiseBlock, G: Tensor) -> Tensor:
@@ -134,9 +129,7 @@ def loglik_with_noise(block: NoiseBlock, G: Tensor) -> Tensor:
     Every coefficient of the block is a product of standard deviations, so one graph serves all
     noise terms that are variances of known matrices.
     """
-    subjects, dims = block.subjects, ("subject", dim("noise_parameter", block.column_names))
-    raw = pm.Normal("raw_noise", block.prior_mean[0], block.prior_sigma[0], dims=dims)
-    declare(block.variables(pt.exp(raw), raw, pt.erf), ("subject",))
+    subjects, raw = block.subjects, declare_noise(block)
     counts = np.array([np.bincount(row, minlength=len(block.links)) for row in block.products])
     kept = counts @ (block.links == LINEARISED) == 0
     powers = (counts[kept] * np.isnan(block.held).any(axis=0)).T / 2

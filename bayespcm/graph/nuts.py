@@ -1,13 +1,13 @@
 """NUTS on a PyMC graph, and the graph's variables for each draw.
 
 The recorded density goes to nutpie by two C callbacks, so its threads never enter the interpreter.
-They serve all models, and Numba keeps them on disk. They rely on nutpie's `CompiledPyMCModel`.
-Should that change, sampling takes nutpie's public route, through Python.
+They serve all models, and Numba keeps them on disk. If nutpie cannot take them, it calls the
+density in Python. If it cannot do that either, PyMC's own NUTS does.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
@@ -18,23 +18,24 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from numba import types
-from numba.core.ccallback import CFunc
-from nutpie.compile_pymc import CompiledPyMCModel
-from nutpie.compiled_pyfunc import from_pyfunc
 from pytensor.graph import rewrite_graph, vectorize_graph
 
 from bayespcm import __version__
 from bayespcm.data.labels import as_index
-from bayespcm.graph.compat import InferenceData, from_groups, group
+from bayespcm.graph.draws import InferenceData, from_groups, group
+from bayespcm.graph.likelihood import WithGradients
 from bayespcm.graph.recording import Program
 from bayespcm.inference.posterior import Target
-from bayespcm.kernels.compiling import cached, while_compiling
+from bayespcm.internals.numba import c_callback
+from bayespcm.internals.nutpie import Start, compiled_model, python_model
+from bayespcm.kernels.compiling import versioned, while_compiling
 from bayespcm.kernels.program import WIDTH, run, write
 from bayespcm.support.limits import MOST_DRAWS, check_draws, check_limit
-from bayespcm.support.messages import check_count, check_probability, recorded_seed, warn
+from bayespcm.support.messages import check_count, check_probability, recorded_seed, warn_once
 from bayespcm.support.progress import is_watched
 
 _DRAWS_AT_ONCE = 1000
+_SLOWER = "Sampling takes a slower route with this version of nutpie."
 # What is evaluated here runs too seldom to repay a compiler.
 _WITHOUT_COMPILER = partial(
     pytensor.config.change_flags, mode="FAST_COMPILE", cxx="", traceback__limit=0
@@ -91,6 +92,32 @@ class Nuts:
         stats = stats.drop_vars([name for name in stats if stats[name].dtype.kind == "O"])
         return group(trace, "posterior")["x"].to_numpy(), stats
 
+    def run_in_python(self, density: Callable, start: Start) -> tuple[np.ndarray, xr.Dataset]:
+        """Return the same for a function that gives the log density and its gradient."""
+        if (model := python_model(density, start)) is not None:
+            return self.run(model, cores=1)
+        import pymc as pm
+
+        warn_once(_SLOWER)
+        rng = np.random.default_rng(self.seed)
+        starts = [{"x": start(rng)} for _ in range(self.chains)]
+        with _WITHOUT_COMPILER(), pm.Model():
+            pm.Potential(
+                "density", WithGradients(density)(pm.Flat("x", size=len(starts[0]["x"])))[0]
+            )
+            trace = pm.sample(
+                self.draws,
+                tune=self.tune,
+                chains=self.chains,
+                cores=1,
+                step=pm.NUTS(target_accept=self.target_accept),
+                initvals=starts,
+                random_seed=rng,
+                progressbar=is_watched(),
+                compute_convergence_checks=False,
+            )
+        return group(trace, "posterior")["x"].to_numpy(), group(trace, "sample_stats")
+
     def run_targets(self, targets: Sequence[Target]) -> tuple[list[np.ndarray], xr.Dataset]:
         """Sample densities without a graph, in coordinates that standardise their Laplace fits."""
         modes = [target.modes() for target in targets]
@@ -114,25 +141,8 @@ class Nuts:
                 size=ends[-1]
             )
 
-        u, stats = self.run(python_model(density, start), cores=1)
+        u, stats = self.run_in_python(density, start)
         return [centre + u[..., place] @ root.T for _, centre, root, place in frames], stats
-
-
-def python_model(
-    density: Callable[[np.ndarray], tuple[float, np.ndarray]],
-    start: Callable[[np.random.Generator], np.ndarray],
-) -> Any:
-    """Wrap a log density with its gradient. It holds Python's lock, so give it one core."""
-    first = start(np.random.default_rng(0))
-    return from_pyfunc(
-        len(first),
-        lambda: density,
-        lambda *_: lambda x: {"x": x.copy()},
-        [first.dtype],
-        [first.shape],
-        ["x"],
-        make_initial_point_fn=lambda seed: start(np.random.default_rng(seed)),
-    )
 
 
 def labelled_posterior(groups: dict[str, xr.Dataset], settings: dict, seed: Any) -> InferenceData:
@@ -153,10 +163,7 @@ def sample_graph(
         point = starts(rng)
         return np.concatenate([point[name].ravel() for name in names])
 
-    program = recorded_density(graph, example)
-    with while_compiling():
-        model = _sampler_model(program, start)
-    draws, stats = nuts.run(*model)
+    draws, stats = _run_program(nuts, recorded_density(graph, example), start)
     ends = np.cumsum([each.size for each in example])[:-1]
     parts = np.split(draws.reshape(-1, draws.shape[-1]), ends, axis=1)
     values = [part.reshape(-1, *each.shape) for part, each in zip(parts, example, strict=True)]
@@ -202,62 +209,32 @@ def _variables(graph: Any, draws: list[np.ndarray]) -> dict[str, np.ndarray]:
     return found
 
 
-def _sampler_model(program: Program, start: Callable) -> tuple[Any, int | None]:
-    """Return nutpie's model, and the number of cores that it can use."""
-    try:
-        if not any(map(callable, program.parts)):
-            return native_model(program, lambda seed: start(np.random.default_rng(seed))), None
-    except (TypeError, AttributeError) as error:
-        warn(f"Sampling takes a slower route with this version of nutpie ({error}).")
+def _run_program(nuts: Nuts, program: Program, start: Start) -> tuple[np.ndarray, xr.Dataset]:
+    """Sample from a program that returns ``[log density, *gradient]``."""
 
     def density(x: np.ndarray) -> tuple[float, np.ndarray]:
         found = program(x)
         return found[0], found[1:]
 
-    density(start(np.random.default_rng(0)))  # so that any compiling is done here
-    return python_model(density, start), 1
-
-
-def native_model(program: Program, start: Callable) -> Any:
-    """Wrap a program without parts in Python, which returns ``[log density, *gradient]``.
-
-    Raises TypeError or AttributeError if nutpie is not built as this module expects.
-    """
-    (steps,), size = program.parts, len(program.result) - 1
-    whole = np.r_[len(program.memory), len(steps)].astype(np.int32)
-    data = [whole, program.memory, steps, program.result.astype(np.int32)]
-    density, copy = _callbacks()
-    given = {
-        "compiled_logp_func": density,
-        "compiled_expand_func": copy,
-        "initial_point_func": start,
-        "user_data": np.concatenate([each.ravel().view(np.int32) for each in data]),
-        "shared_data": {},
-        "logp_func": None,
-        "expand_func": None,
-        "n_expanded": size,
-        "shape_info": (["x"], [slice(size)], [(size,)]),
-        "dims": {},
-        "_n_dim": size,
-        "_shapes": {"x": (size,)},
-        "_coords": {},
-    }
-    if any(field.name == "shared_var_keys" for field in fields(CompiledPyMCModel)):
-        given["shared_var_keys"] = {}
-    return CompiledPyMCModel(**given)
+    model = None
+    with while_compiling():
+        if not any(map(callable, program.parts)):
+            (steps,) = program.parts
+            sizes = np.r_[len(program.memory), len(steps)].astype(np.int32)
+            data = [sizes, program.memory, steps, program.result.astype(np.int32)]
+            words = np.concatenate([each.ravel().view(np.int32) for each in data])
+            if (model := compiled_model(*_callbacks(), words, start)) is None:
+                warn_once(_SLOWER)
+        if model is None:
+            density(start(np.random.default_rng(0)))  # so that any compiling is done here
+    return nuts.run_in_python(density, start) if model is None else nuts.run(model)
 
 
 @cache
 def _callbacks() -> tuple[Any, Any]:
     density = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
     copy = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
-    return _callback(_density, density), _callback(_copy, copy)
-
-
-def _callback(function: Callable, signature: Any) -> Any:
-    callback = cached(CFunc(function, (signature.args, signature.return_type), {}, {}), function)
-    callback.compile()
-    return callback
+    return c_callback(versioned(_density), density), c_callback(versioned(_copy), copy)
 
 
 def _density(size: int, x: Any, gradient: Any, value: Any, user_data: Any) -> int:

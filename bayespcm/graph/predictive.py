@@ -12,13 +12,14 @@ import xarray as xr
 from bayespcm.data.labels import plain
 from bayespcm.data.second_moment import Estimator
 from bayespcm.data.study import MATRIX_DIMS, Data, Study
-from bayespcm.graph.compat import InferenceData, draws_of, group
-from bayespcm.graph.model import Plan
+from bayespcm.graph.draws import InferenceData, draws_of, group
+from bayespcm.graph.model import graph_of, pooling_of
 from bayespcm.graph.nuts import labelled
 from bayespcm.graph.run_patterns import unpacked
 from bayespcm.graph.sampling import package
 from bayespcm.likelihood.covariance import covariance_of_draws
 from bayespcm.likelihood.noise import NoiseBlock
+from bayespcm.likelihood.options import Likelihood, lines_on
 from bayespcm.likelihood.subjects import Subjects
 from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
@@ -85,13 +86,14 @@ def sample_prior(
     """
     check_count("draws", draws)
     check_draws("draws", draws)
-    plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model, predictors)
+    likelihood = Likelihood.of(run_effect, noise_model, temper)
+    pooled = pooling_of(data, model, pooling, priors, likelihood, predictors)
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-        graph = plan.build()
+        graph = graph_of(pooled)
         variables = [*graph.free_RVs, *graph.deterministics]
         values = pm.draw(variables, max(draws, 2), random_seed=np.random.default_rng(seed))
     found = {v.name: each[:draws] for v, each in zip(variables, values, strict=True)}
-    return package(plan, {"prior": labelled(graph, found, 1)}, seed)
+    return package(pooled, {"prior": labelled(graph, found, 1)}, seed)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -109,16 +111,19 @@ class PredictiveCheck(Summarised):
         in squared error. Values near 0 mean that the model misses structure.
     seed : int or None
         The seed of the random numbers; None if it was a generator, or left to chance.
+    likelihood : Likelihood or None
+        The options of the likelihood: ``run_effect``, ``noise_model`` and ``temper``.
     """
 
     observed: xr.DataArray
     replicated: xr.DataArray
     p_value: pd.Series
     seed: int | None = None
+    likelihood: Likelihood | None = None
 
     def _summary(self) -> Summary:
         head = f"Predictive check of the crossvalidated G, from {len(self.replicated)} simulations"
-        return [head, Table(self.p_value.to_frame(), ".3f")]
+        return [head, Table(self.p_value.to_frame(), ".3f"), *lines_on(self.likelihood)]
 
 
 @one_blas_thread()
@@ -179,13 +184,15 @@ def predictive_check(
     G, constants = found["G"].isel(chosen).values, group(posterior, "constant_data")
     if "time_cov" in found.attrs:
         noise_model = "coupled" if found.attrs["noise_model"] == "coupled" else "constant"
-        subjects = Subjects.of(unpacked(study, constants), "none", noise_model)
+        subjects = Subjects.of(unpacked(study, constants), Likelihood("none", noise_model))
         # Coupled noise is estimated from the runs, and holds the scans' noise already.
         variance = found["noise"].isel(chosen).values / subjects.unit
         values = np.sqrt(np.where(subjects.n_coupled > 0, 1, variance))[..., None]
         block = NoiseBlock(subjects, Priors())
     else:
-        subjects = Subjects.of(study, found.attrs["run_effect"], found.attrs["noise_model"])
+        subjects = Subjects.of(
+            study, Likelihood(found.attrs["run_effect"], found.attrs["noise_model"])
+        )
         block = NoiseBlock(subjects, Priors())
         values = block.from_draws(found["raw_noise"].isel(chosen).values)
     block, values = block.whitened(values, complete=True)
@@ -201,6 +208,7 @@ def predictive_check(
         replicated=xr.DataArray(replicated.swapaxes(0, 1), real.coords, ("draw", *MATRIX_DIMS)),
         p_value=pd.Series(p_value, study.index, name="p_value"),
         seed=recorded_seed(seed),
+        likelihood=Likelihood.recorded_in(found.attrs),
     )
 
 

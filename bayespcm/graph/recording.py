@@ -1,11 +1,11 @@
-"""Writing a PyTensor graph down as the steps that `likelihood.program` runs.
+"""Writing a PyTensor graph down as the steps that `kernels.program` runs.
 
 The graph is evaluated once. What does not depend on the inputs stays as a constant. Everything else
 gets an address in one flat memory for each of its entries. Operations that only move entries are
 applied to those addresses, and so cost nothing later.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
-from bayespcm.graph.compat import inlined, pullback, toposort
+from bayespcm.internals.pytensor import inlined, perform, pullback, toposort
 from bayespcm.kernels import program
 from bayespcm.kernels.program import ADD, COPY, DIV, EQ, EXP, LE, LT, MUL, SUB, SWITCH, WIDTH
 
@@ -78,7 +78,7 @@ class Program:
     def _record(self, outputs: Sequence) -> None:
         for node in toposort(outputs, self._values):
             given = list(map(self._value, node.inputs))
-            self._values.update(zip(node.outputs, _perform(node, given), strict=True))
+            self._values.update(zip(node.outputs, perform(node, given), strict=True))
             if any(v in self._places for v in node.inputs) and not _is(node.op, "Shape", "Shape_i"):
                 found = self._translated(node) or self._in_python(node, given)
                 self._places.update(zip(node.outputs, found, strict=True))
@@ -89,8 +89,8 @@ class Program:
         if _is(op, "Elemwise"):
             found = self._scalar(op.scalar_op, inputs)
             return None if found is None else [np.broadcast_to(found, shape)]
-        if _is(op, "OpFromGraph"):
-            self._record(inner := inlined(node))
+        if _is(op, "OpFromGraph") and (inner := inlined(node)):
+            self._record(inner)
             return list(map(self._place, inner))
         if _is(op, "LogLikelihood"):
             return self._loglik(node)
@@ -113,7 +113,7 @@ class Program:
             last = len(inputs) if _is(op, "Join", "MakeVector") else 1 + _is(op, *_INCREMENTS)
             given = list(map(self._value, inputs))
             given[first:last] = [np.array(self._place(v), float) for v in inputs[first:last]]
-            return [np.asarray(each).astype(int) for each in _perform(node, given)]
+            return [np.asarray(each).astype(int) for each in perform(node, given)]
         return None
 
     def _scalar(self, op: Any, inputs: Sequence) -> np.ndarray | None:
@@ -172,7 +172,7 @@ class Program:
                 value if at is None else v.type.filter(memory[at].astype(v.dtype))
                 for v, at, value in zip(node.inputs, inputs, given, strict=True)
             ]
-            for at, values in zip(outputs, _perform(node, arguments), strict=True):
+            for at, values in zip(outputs, perform(node, arguments), strict=True):
                 memory[at] = values
 
         self._end_part()
@@ -215,14 +215,6 @@ class Program:
         if self._steps:
             self.parts.append(np.concatenate(self._steps, dtype=np.int32))
         self._steps = []
-
-
-def _perform(node: Any, inputs: list) -> Iterator:
-    cells: list = [[None] for _ in node.outputs]
-    node.op.prepare_node(node, None, None, "py")
-    with np.errstate(all="ignore"):
-        node.op.perform(node, inputs, cells)
-    return (value for (value,) in cells)
 
 
 def _is(op: Any, *names: str) -> bool:

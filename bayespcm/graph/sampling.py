@@ -7,14 +7,14 @@ import xarray as xr
 
 from bayespcm.data.dataset import run_indicator, with_rows
 from bayespcm.data.study import Data
-from bayespcm.graph.compat import InferenceData
-from bayespcm.graph.expansion import in_features
-from bayespcm.graph.model import Plan
+from bayespcm.graph.draws import InferenceData, in_features, warn_unmixed
+from bayespcm.graph.model import graph_of, pooling_of
 from bayespcm.graph.nuts import Nuts, labelled_posterior, sample_graph
-from bayespcm.graph.summary import warn_unmixed
-from bayespcm.inference.parameterisation import Layout
+from bayespcm.graph.pooling import Individual
+from bayespcm.inference.parameterisation import Parameterisation
 from bayespcm.likelihood.covariance import loglik_of_draws
 from bayespcm.likelihood.noise import NoiseBlock
+from bayespcm.likelihood.options import Likelihood
 from bayespcm.likelihood.subjects import Subjects
 from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
@@ -110,34 +110,42 @@ def sample(
     {'weight[subject_1, distinct]': 0.5}
     """
     nuts = Nuts(draws, tune, chains, target_accept, seed)
-    plan = Plan.of(data, model, pooling, priors, temper, run_effect, noise_model, predictors)
-    groups = sample_graph(nuts, plan.build(), plan.pooling.starts())
+    likelihood = Likelihood.of(run_effect, noise_model, temper)
+    pooled = pooling_of(data, model, pooling, priors, likelihood, predictors)
+    groups = sample_graph(nuts, graph_of(pooled), pooled.starts())
     if log_likelihood:
-        groups["log_likelihood"] = loglik_by_run(groups["posterior"], plan.layout.noise_block)
-    posterior = package(plan, groups, seed)
-    warn_unmixed(posterior, plan.settings["model"])
+        groups["log_likelihood"] = loglik_by_run(groups["posterior"], pooled.parameters.noise_block)
+    posterior = package(pooled, groups, seed)
+    warn_unmixed(posterior, pooled.block.name)
     return posterior
 
 
-def package(plan: Plan, groups: dict[str, xr.Dataset], seed: Any) -> InferenceData:
+def package(pooled: Individual, groups: dict[str, xr.Dataset], seed: Any) -> InferenceData:
     """Complete the draws, which are the first group, and record how they were made."""
-    (name, draws), layout = next(iter(groups.items())), plan.layout
-    draws = with_ratios(draws, layout)
-    draws, basis = in_features(draws, layout.setting.subjects.study)
-    constant = xr.Dataset({"effective_channels": layout.setting.subjects.channels, **basis})
+    (name, draws), parameters = next(iter(groups.items())), pooled.parameters
+    draws = with_ratios(draws, parameters)
+    draws, basis = in_features(draws, parameters.subjects.study)
+    constant = xr.Dataset({"effective_channels": parameters.subjects.channels, **basis})
     groups = groups | {name: draws, "constant_data": constant}
-    return labelled_posterior(groups, plan.settings, seed)
+    likelihood = parameters.subjects.likelihood
+    settings = {
+        "model": pooled.block.name,
+        "pooling": pooled.name,
+        "priors": str(parameters.priors),
+    }
+    record = settings | vars(likelihood) | {"temper": int(likelihood.temper)}
+    return labelled_posterior(groups, record, seed)
 
 
-def with_ratios(draws: xr.Dataset, layout: Layout) -> xr.Dataset:
+def with_ratios(draws: xr.Dataset, parameters: Parameterisation) -> xr.Dataset:
     """Add ``snr`` and, where components add up to G, their ``share`` of its variance."""
-    subjects, form = layout.setting.subjects, layout.form
+    subjects, components = parameters.subjects, parameters.signal_block.components
     R = subjects.plain_design
     reach = R.mT @ R / subjects.statistics.n[:, None, None]
     added = {"snr": np.einsum("cdsij,sij->cds", draws["G"].values, reach) / draws["noise"]}
-    if form.components is not None and "weight" in draws:
+    if components is not None and "weight" in draws:
         size = xr.DataArray(
-            (form.components * reach[:, None]).sum(axis=(2, 3)), dims=("subject", "component")
+            (components * reach[:, None]).sum(axis=(2, 3)), dims=("subject", "component")
         )
         variance = draws["weight"] * (
             size if "subject" in draws["weight"].dims else size.mean("subject")
@@ -166,7 +174,7 @@ def loglik_by_run(draws: xr.Dataset, block: NoiseBlock) -> xr.Dataset:
             columns.append(powers[s] * whole)
             continue
         parts = study.parts_of(s, [with_rows(dataset, ~rows) for rows in run_indicator(dataset).T])
-        others = Subjects.of(parts, subjects.run_effect, subjects.noise_model, check=False)
+        others = Subjects.of(parts, subjects.likelihood, check=False)
         rest = NoiseBlock(others)
         for m in range(len(others)):
             kept = loglik_of_draws(rest, m, G[:, s], rest.adopt(m, block, s, values[:, s]))

@@ -18,6 +18,7 @@ from bayespcm.data.study import Data, Study
 from bayespcm.inference.crossvalidation import Crossvalidation
 from bayespcm.inference.evidence import evidence
 from bayespcm.inference.results import Scored
+from bayespcm.likelihood.options import Likelihood, likelihood_of, lines_on, noted
 from bayespcm.models.base import Models, as_models
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.support.display import Summarised, Summary, Table
@@ -55,6 +56,8 @@ class Comparison(Summarised):
         What the scores were.
     notes : tuple of str
         What could turn this comparison, in sentences.
+    likelihood : Likelihood or None
+        The options of the likelihood: ``run_effect``, ``noise_model`` and ``temper``.
     """
 
     table: pd.DataFrame
@@ -65,6 +68,7 @@ class Comparison(Summarised):
     ceiling: str | None
     criterion: str
     notes: tuple[str, ...] = ()
+    likelihood: Likelihood | None = None
 
     def _summary(self) -> Summary:
         lines: Summary = [
@@ -76,7 +80,7 @@ class Comparison(Summarised):
                 f"Noise ceiling ({self.ceiling!r}), mean log Bayes factor: "
                 f"lower {self.lower_ceiling.mean():.2f}, upper {self.upper_ceiling.mean():.2f}"
             )
-        return [*lines, *self.notes]
+        return [*lines, *lines_on(self.likelihood), *self.notes]
 
 
 def compare(result: Scored | pd.DataFrame, *, null: str, ceiling: str | None = None) -> Comparison:
@@ -159,6 +163,7 @@ def compare(result: Scored | pd.DataFrame, *, null: str, ceiling: str | None = N
         null=null,
         ceiling=ceiling,
         criterion=result.criterion if isinstance(result, Scored) else "given scores",
+        likelihood=likelihood_of(result),
     )
 
 
@@ -208,11 +213,12 @@ def prior_sensitivity(
     distinct  14.0  13.3  12.6
     """
     study, chosen = Study.of(data), as_models(models)
-    base, columns = check_priors(priors, chosen), {}
+    base, columns, likelihood = check_priors(priors, chosen), {}, None
     for factor in factors:
         result = evidence(study, chosen, priors=base.widened(factor), **options)  # type: ignore[arg-type]
         columns[factor] = compare(result, null=null).table["mean_log_bf"]
-    return pd.DataFrame(columns).rename_axis(columns="factor")
+        likelihood = result.likelihood
+    return noted(pd.DataFrame(columns).rename_axis(columns="factor"), likelihood)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -229,17 +235,21 @@ class RandomEffects(Summarised):
         Subject by model: the probability that the model holds for the subject.
     omnibus_risk : float
         The posterior probability that all models are equally frequent.
+    likelihood : Likelihood or None
+        The options of the likelihood: ``run_effect``, ``noise_model`` and ``temper``.
     """
 
     table: pd.DataFrame
     attribution: pd.DataFrame
     omnibus_risk: float
+    likelihood: Likelihood | None = None
 
     def _summary(self) -> Summary:
         return [
             f"Random-effects model selection over {len(self.attribution)} subjects",
             Table(self.table, ".3f"),
             f"Probability that all are equally frequent: {self.omnibus_risk:.3g}",
+            *lines_on(self.likelihood),
         ]
 
 
@@ -290,6 +300,7 @@ def random_effects(result: Scored | pd.DataFrame, *, prior: ArrayLike = 1.0) -> 
         ),
         attribution=pd.DataFrame(attribution, scores.index, scores.columns),
         omnibus_risk=risk,
+        likelihood=likelihood_of(result),
     )
 
 

@@ -16,14 +16,14 @@ from bayespcm.data.dataset import Dataset, fixed_effects, run_indicator, with_ro
 from bayespcm.data.pairing import warn_of_sessions
 from bayespcm.data.projection import contrasts
 from bayespcm.data.study import Data
-from bayespcm.inference.parameterisation import Estimates, Layout, layout_of, per_model
+from bayespcm.inference.parameterisation import Estimates, Parameterisation, per_model
 from bayespcm.inference.results import Scored, Tables, scored_fields
 from bayespcm.inference.solve import METHODS, Solution, maximise, solve, warn_unconverged
 from bayespcm.likelihood.covariance import loglik_of_draws, precision_design
 from bayespcm.likelihood.noise import NoiseBlock
+from bayespcm.likelihood.options import Likelihood
 from bayespcm.likelihood.subjects import Subjects
 from bayespcm.models.base import Model, Models, as_models, picked_for, study_for
-from bayespcm.models.form import Setting
 from bayespcm.support.messages import check_choice
 from bayespcm.support.progress import with_progress
 from bayespcm.support.workers import one_blas_thread
@@ -125,7 +125,8 @@ def crossvalidate(
     >>> models = [bp.Fixed("null", np.eye(3)), bp.Fixed("pair", [[1, 1, 0], [1, 1, 0], [0, 0, 1]])]
     >>> data = bp.simulate(models[1], [0.3], **design, n_subjects=2, seed=0)
     >>> bp.crossvalidate(data, models, over="runs")
-    Crossvalidation: log-likelihood crossvalidated over runs, run effect fixed, constant noise
+    Crossvalidation: log-likelihood crossvalidated over runs
+    Likelihood: run effect fixed, constant noise, not tempered
     Scores relative to 'null':
     model      null  pair
     subject
@@ -137,7 +138,7 @@ def crossvalidate(
     check_choice("method", method, METHODS)
     chosen = as_models(models)
     given = picked_for(data, chosen)
-    subjects = Subjects.of(study_for(given, chosen), run_effect, noise_model, temper)
+    subjects = Subjects.of(study_for(given, chosen), Likelihood.of(run_effect, noise_model, temper))
     if over == "runs":
         found = score_over_runs(subjects, chosen, folds, method)
     else:
@@ -148,7 +149,6 @@ def crossvalidate(
         **scored_fields(given, subjects, chosen),
         over=over,
         folds=folds,
-        temper=temper,
     )
 
 
@@ -160,52 +160,50 @@ def score_over_subjects(subjects: Subjects, models: Sequence[Model], method: str
             "choose over='runs', or compare models by their evidence."
         )
     warn_of_sessions(subjects.study.names, "Cross-validation over subjects")
-    setting = Setting(subjects, pooled=True, priors=None)
-    found = per_model(models, True, lambda together: _leave_one_out(together, setting, method))
+    noise = NoiseBlock(subjects)
+    found = per_model(models, True, lambda together: _leave_one_out(together, noise, method))
     return dict(zip(("loglik", "max_loglik", "converged"), zip(*found, strict=True), strict=True))
 
 
 def _leave_one_out(
-    together: Sequence[Model], setting: Setting, method: str
+    together: Sequence[Model], noise: NoiseBlock, method: str
 ) -> list[tuple[np.ndarray, ...]]:
-    layout, size = layout_of(together, setting), len(setting.subjects)
-    held_out = layout.form.held_out()
-    tested = group = solve(layout, method)
+    parameters, size = Parameterisation(together, noise, True), len(noise.subjects)
+    held_out = parameters.signal_block.held_out()
+    tested = group = solve(parameters, method)
     converged = np.repeat(group.converged, size)
-    if held_out is not layout.form:
-        tested = solve(Layout(held_out), method)
+    if held_out is not parameters.signal_block:
+        tested = solve(Parameterisation(together, noise, True, signal=held_out), method)
         converged &= tested.converged
-    elif np.isnan(layout.held[:, layout.shared]).any():
+    elif parameters.fits_shared:
         # Folds start afresh: the group fit has seen the held-out subject, and would pass that on
         # wherever the training data leave a parameter undetermined.
         others = np.nonzero(~np.eye(size, dtype=bool))[1].reshape(size, size - 1)
-        trained = solve(layout, method, layout.batch(others))
-        tested = _test(layout, trained, method)
+        trained = solve(parameters.over(others), method)
+        tested = _test(parameters.apart(), trained, method)
         converged &= trained.converged & tested.converged
-    warn_unconverged(layout, together, converged, "cross-validation")
+    warn_unconverged(parameters, converged, "cross-validation")
     columns = tested.loglik, group.loglik, converged
     return list(zip(*[column.reshape(-1, size) for column in columns], strict=True))
 
 
-def _test(layout: Layout, trained: Solution, method: str) -> Solution:
+def _test(parameters: Parameterisation, trained: Solution, method: str) -> Solution:
     """Fit what is each subject's own, given the shared parameters of the matching fold."""
-    subjects = layout.setting.subjects
-    batch = layout.batch(np.arange(len(subjects))[:, None])._replace(balanced=False)
-    values = layout.start(batch)
-    if layout.scaled:
-        strength = np.maximum(layout.signal_strength, subjects.resolution)
-        learnt = np.square(trained.values[..., layout.scale.start]).sum(axis=1)
+    values = parameters.start()
+    if parameters.scaled:
+        strength = np.maximum(parameters.signal_strength, parameters.subjects.resolution)
+        learnt = np.square(trained.values[..., parameters.scale.start]).sum(axis=1)
         ratio = np.where(learnt > 0, learnt, 1) / strength[trained.problem.members].sum(axis=1)
-        scale = np.sqrt(ratio[:, None] * strength[batch.members])[..., None]
-        values = layout.with_scale(values, scale, batch.members)
-    batch.held[..., layout.shared] = trained.values[:, :1, layout.shared]
-    return maximise(layout, batch, np.where(np.isnan(batch.held), values, batch.held), method)
+        scale = np.sqrt(ratio[:, None] * strength[parameters.members])[..., None]
+        values = parameters.with_scale(values, scale, parameters.members)
+    parameters.held[..., parameters.shared] = trained.values[:, :1, parameters.shared]
+    return maximise(parameters, parameters.holding(values), method)
 
 
 class _Split(NamedTuple):
     """One subject's folds, with the whole of its data as one more training set at the end."""
 
-    training: Setting
+    training: NoiseBlock
     cross: np.ndarray  # (n_folds, r, K): training scores times held-out Y', times held-out Z
     gram: np.ndarray  # (n_folds, K, K): Z'Z of the held-out runs
     total: float  # their sum of squares
@@ -241,28 +239,29 @@ def held_out_rows(dataset: Dataset, folds: str, owner: str) -> list[np.ndarray]:
 
 def _split(subjects: Subjects, s: int, masks: list[np.ndarray]) -> _Split:
     study, dataset = subjects.study, subjects.study.datasets[s]
-    options = subjects.run_effect, subjects.noise_model
     parts = [with_rows(dataset, ~mask) for mask in masks]
     try:
-        training = Subjects.of(study.parts_of(s, [*parts, dataset]), *options)
+        training = Subjects.of(study.parts_of(s, [*parts, dataset]), subjects.likelihood)
     except ValueError as error:
         raise ValueError(f"With runs held out: {error}") from None
     K, cross, gram, total = len(study.conditions), [], [], 0.0
     for part, mask, rows in zip(parts, masks, training.rows, strict=False):
         test = with_rows(dataset, mask)
-        found = contrasts(test.Y, test.design, fixed_effects(test, options[0]), test.noise_cov)
+        found = contrasts(
+            test.Y, test.design, fixed_effects(test, subjects.run_effect), test.noise_cov
+        )
         R = found.R @ np.eye(K)[study.columns(dataset)]
         cross.append(rows[:, : len(part.Y)] @ part.Y @ (found.Y.T @ found.Q) @ R)
         gram.append(R.T @ R)
         total += np.vdot(found.Y, found.Y)
-    return _Split(Setting(training, False, None), np.array(cross), np.array(gram), total)
+    return _Split(NoiseBlock(training), np.array(cross), np.array(gram), total)
 
 
 def _score(together: Sequence[Model], split: _Split, method: str) -> list[tuple]:
-    layout = layout_of(together, split.training)
-    solution = solve(layout, method)
-    warn_unconverged(layout, together, solution.converged, "cross-validation")
-    found, block = Estimates(layout, solution.values), layout.noise_block
+    parameters = Parameterisation(together, split.training)
+    solution = solve(parameters, method)
+    warn_unconverged(parameters, solution.converged, "cross-validation")
+    found, block = Estimates(parameters, solution.values), parameters.noise_block
     last, sums = len(block.subjects) - 1, np.zeros((4, len(together)))
     everything = found.G[:, last], found.noise[:, last]
     for fold in range(last):

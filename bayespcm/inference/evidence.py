@@ -10,7 +10,10 @@ import pandas as pd
 
 from bayespcm.data.study import Data
 from bayespcm.inference.importance import MOST_ERROR, MOST_PARETO_K, integrate
-from bayespcm.inference.parameterisation import layout_of, params_of_variants, per_model
+from bayespcm.inference.parameterisation import (
+    Parameterisation,
+    per_model,
+)
 from bayespcm.inference.posterior import PcmPosterior, Posterior
 from bayespcm.inference.results import (
     POOLINGS,
@@ -21,9 +24,10 @@ from bayespcm.inference.results import (
     scored_fields,
 )
 from bayespcm.inference.solve import warn_unconverged
+from bayespcm.likelihood.noise import NoiseBlock
+from bayespcm.likelihood.options import Likelihood
 from bayespcm.likelihood.subjects import Subjects
 from bayespcm.models.base import Model, Models, as_models, picked_for, study_for
-from bayespcm.models.form import Setting
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.support.messages import ConvergenceWarning, check_choice, listed, recorded_seed, warn
 from bayespcm.support.progress import with_progress
@@ -172,11 +176,11 @@ def evidence(
     chosen = as_models(models)
     priors = priors_for(method, priors, chosen)
     given = picked_for(data, chosen)
-    subjects = Subjects.of(study_for(given, chosen), run_effect, noise_model, temper)
-    setting = Setting(subjects, pooling == "group", priors)
+    subjects = Subjects.of(study_for(given, chosen), Likelihood.of(run_effect, noise_model, temper))
+    noise, pooled = NoiseBlock(subjects, priors), pooling == "group"
     root = seed_of_targets(seed)
     found = per_model(
-        chosen, setting.pooled, lambda together: estimate_models(together, setting, method, root)
+        chosen, pooled, lambda together: estimate_models(together, noise, pooled, method, root)
     )
     return evidence_result(
         Evidence,
@@ -186,7 +190,6 @@ def evidence(
         method=method,
         pooling=pooling,
         priors=priors,
-        temper=temper,
         seed=recorded_seed(seed),
     )
 
@@ -259,27 +262,34 @@ def estimate(
 
 
 def estimate_models(
-    together: Sequence[Model], setting: Setting, method: str, seed: int, maximum: bool = True
+    together: Sequence[Model],
+    noise: NoiseBlock,
+    pooled: bool,
+    method: str,
+    seed: int,
+    maximum: bool = True,
 ) -> list[Estimate]:
     """Score the models that are fitted together; see `estimate`."""
-    plain = layout_of(together, setting.without_priors if maximum else setting)
-    if setting.priors is not None and plain.n_shared > _MOST_FOR_LAPLACE:
+    plain = Parameterisation(
+        together, noise.without_priors if maximum and noise.priors else noise, pooled
+    )
+    if noise.priors is not None and plain.n_shared > _MOST_FOR_LAPLACE:
         raise ValueError(
             f"Model {together[0].name!r} has {plain.n_shared} parameters, and {method!r} "
             f"takes at most {_MOST_FOR_LAPLACE}. Choose method='aic', or crossvalidate."
         )
     found = estimate(
-        lambda priors: PcmPosterior(layout_of(together, setting) if priors and maximum else plain),
-        setting.priors,
+        lambda priors: PcmPosterior(
+            Parameterisation(together, noise, pooled) if priors and maximum else plain
+        ),
+        noise.priors,
         method,
         seed,
         maximum,
     )
-    warn_unconverged(plain, together, found.converged)
+    warn_unconverged(plain, found.converged)
     (params, labels), count = found.params, len(together)
-    own = params_of_variants(
-        plain, labels, params.reshape(count, len(params) // count, len(labels))
-    )
+    own = plain.params_of_variants(labels, params.reshape(count, len(params) // count, len(labels)))
     rows = [column.reshape(count, -1) for column in found[:-1]]
     return list(map(Estimate._make, zip(*rows, own, strict=True)))
 

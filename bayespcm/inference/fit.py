@@ -13,9 +13,7 @@ from numpy.typing import ArrayLike
 from bayespcm.data.study import Data
 from bayespcm.inference.parameterisation import (
     Estimates,
-    form_of,
-    layout_of,
-    params_of_variants,
+    Parameterisation,
     per_model,
 )
 from bayespcm.inference.results import (
@@ -28,10 +26,19 @@ from bayespcm.inference.results import (
     scored_fields,
 )
 from bayespcm.inference.solve import METHODS, n_parameters, solve, warn_unconverged
+from bayespcm.likelihood.noise import NoiseBlock
+from bayespcm.likelihood.options import Likelihood, noted
 from bayespcm.likelihood.subjects import Subjects
-from bayespcm.models.base import Model, Models, as_models, picked_for, study_for
-from bayespcm.models.correlation import Correlation
-from bayespcm.models.form import Setting
+from bayespcm.models.base import (
+    Model,
+    Models,
+    as_models,
+    formula_of,
+    one_model,
+    picked_for,
+    study_for,
+    with_r,
+)
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.support.messages import check_choice
 from bayespcm.support.workers import one_blas_thread
@@ -171,10 +178,10 @@ def fit(
     chosen = as_models(models)
     priors = None if priors is None else check_priors(priors, chosen)
     given = picked_for(data, chosen)
-    subjects = Subjects.of(study_for(given, chosen), run_effect, noise_model, temper)
+    subjects = Subjects.of(study_for(given, chosen), Likelihood.of(run_effect, noise_model, temper))
     check_separable(subjects, chosen)
-    setting = Setting(subjects, pooling == "group", priors)
-    found = per_model(chosen, setting.pooled, lambda together: _run(together, setting, method))
+    noise, pooled = NoiseBlock(subjects, priors), pooling == "group"
+    found = per_model(chosen, pooled, lambda together: _run(together, noise, pooled, method))
     table, study = Tables(subjects.study.index, [model.name for model in chosen]), subjects.study
     by_name = dict(zip(table.columns, found, strict=True))
     to_frame = partial(labelled_frame, study.index)
@@ -182,7 +189,7 @@ def fit(
         **{field: table([getattr(each, field) for each in found]) for field in _TABLES},
         params=PerModel(to_frame, {name: each.params for name, each in by_name.items()}),
         noise_params=PerModel(
-            partial(_noise_frame, study.index, setting.noise_block.names),
+            partial(_noise_frame, study.index, noise.names),
             {name: (each.noise_params,) for name, each in by_name.items()},
         ),
         G=PerModel(
@@ -191,7 +198,6 @@ def fit(
         **scored_fields(given, subjects, chosen),
         pooling=pooling,
         priors=priors,
-        temper=temper,
     )
 
 
@@ -214,26 +220,25 @@ class _Fitted(NamedTuple):
 _TABLES = _Fitted._fields[:-3]
 
 
-def _run(together: Sequence[Model], setting: Setting, method: str) -> list[_Fitted]:
-    layout = layout_of(together, setting)
-    best = solution = solve(layout, method)
-    if setting.priors is not None:
-        best = solve(layout_of(together, setting.without_priors), method)
+def _run(together: Sequence[Model], noise: NoiseBlock, pooled: bool, method: str) -> list[_Fitted]:
+    parameters = Parameterisation(together, noise, pooled)
+    best = solution = solve(parameters, method)
+    if noise.priors is not None:
+        best = solve(Parameterisation(together, noise.without_priors, pooled), method)
     converged = solution.converged & best.converged
-    warn_unconverged(layout, together, converged)
-    found, shape = Estimates(layout, solution.values), (len(together), len(setting.subjects))
-    per_problem = converged, solution.iterations, n_parameters(layout, best)
+    warn_unconverged(parameters, converged)
+    found, shape = Estimates(parameters, solution.values), (len(together), len(noise.subjects))
+    per_problem = converged, solution.iterations, n_parameters(parameters, best)
     arrays = [
         solution.loglik.reshape(shape),
         best.loglik.reshape(shape),
-        *layout.noise_block.variances(found.noise),
+        *noise.variances(found.noise),
         found.scale,
-        *[np.repeat(each, layout.members.shape[1]).reshape(shape) for each in per_problem],
+        *[np.repeat(each, parameters.members.shape[1]).reshape(shape) for each in per_problem],
         found.G,
     ]
-    own = params_of_variants(layout, *layout.form.params(found.signal))
-    noise = layout.noise_block.estimates(found.noise)
-    return list(map(_Fitted._make, zip(*arrays, own, noise, strict=True)))
+    own = parameters.params_of_variants(*parameters.signal_block.params(found.signal))
+    return list(map(_Fitted._make, zip(*arrays, own, noise.estimates(found.noise), strict=True)))
 
 
 def _noise_frame(index: pd.Index, names: list[list[str]], values: np.ndarray) -> pd.DataFrame:
@@ -246,7 +251,7 @@ def _noise_frame(index: pd.Index, names: list[list[str]], values: np.ndarray) ->
 
 def profile_correlation(
     data: Data,
-    model: Correlation,
+    model: Model,
     *,
     r: ArrayLike | None = None,
     pooling: str = "individual",
@@ -295,33 +300,12 @@ def profile_correlation(
     subject
     subject_1 -42.9 -14.7  0.0 -22.5
     """
-    if not isinstance(model, Correlation):
-        raise TypeError(f"{model!r} has no correlation to vary. Pass a Correlation model.")
     grid = np.linspace(-1, 1, 41).round(2) if r is None else np.ravel(r).astype(float)
-    study = picked_for(data, [model])
-    sets = model._sets_in(study)
-
-    def with_r(name: str, value: float | None) -> Correlation:
-        return Correlation(
-            name,
-            sets=sets,
-            within=model.within,
-            r=value,
-            common=model.common,
-            per_subject=[label for label in model.per_subject if label != "r"],
-            hold={label: held for label, held in model.hold.items() if label != "r"},
-        )
-
+    study = picked_for(data, [model := one_model(model)])
+    whole, models = with_r(model, study, grid.tolist())
     # This refuses a design that cannot give r, whose profile would mean nothing.
-    subjects = Subjects.of(study, run_effect, noise_model)
-    form_of(with_r(model.name, None), Setting(subjects, pooling == "group", None))
-    models = [with_r(f"{model.name}, r = {value}", value) for value in grid.tolist()]
-    result = fit(
-        study,
-        models,
-        pooling=pooling,
-        run_effect=run_effect,
-        noise_model=noise_model,
-        temper=temper,
-    )
-    return result.loglik.set_axis(pd.Index(grid, name="r"), axis=1)
+    subjects = Subjects.of(study, Likelihood.of(run_effect, noise_model, False))
+    formula_of(whole, study).block(subjects, pooling == "group", None)
+    options: dict = {"run_effect": run_effect, "noise_model": noise_model, "temper": temper}
+    result = fit(study, models, pooling=pooling, **options)
+    return noted(result.loglik.set_axis(pd.Index(grid, name="r"), axis=1), result.likelihood)

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayespcm.data.study import Data
-from bayespcm.inference.parameterisation import layout_of
+from bayespcm.inference.parameterisation import Parameterisation
 from bayespcm.inference.posterior import (
     PcmPosterior,
     Posterior,
@@ -15,9 +15,10 @@ from bayespcm.inference.posterior import (
 )
 from bayespcm.inference.results import POOLINGS
 from bayespcm.inference.solve import warn_unconverged
+from bayespcm.likelihood.noise import NoiseBlock
+from bayespcm.likelihood.options import Likelihood, noted
 from bayespcm.likelihood.subjects import Subjects
 from bayespcm.models.base import Model, one_model, study_for
-from bayespcm.models.form import Setting
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.support.display import interval_table
 from bayespcm.support.messages import check_choice
@@ -81,11 +82,13 @@ def laplace_intervals(
     """
     check_choice("pooling", pooling, POOLINGS)
     models = [one_model(model)]
-    subjects = Subjects.of(study_for(data, models), run_effect, noise_model, temper)
-    layout = layout_of(models, Setting(subjects, pooling == "group", check_priors(priors, models)))
-    posterior = PcmPosterior(layout)
-    warn_unconverged(layout, models, posterior.converged & np.isfinite(posterior.laplace()))
-    return normal_intervals(posterior, prob)
+    subjects = Subjects.of(study_for(data, models), Likelihood.of(run_effect, noise_model, temper))
+    parameters = Parameterisation(
+        models, NoiseBlock(subjects, check_priors(priors, models)), pooling == "group"
+    )
+    posterior = PcmPosterior(parameters)
+    warn_unconverged(parameters, posterior.converged & np.isfinite(posterior.laplace()))
+    return noted(normal_intervals(posterior, prob), subjects.likelihood)
 
 
 def normal_intervals(posterior: Posterior, prob: float) -> pd.DataFrame:

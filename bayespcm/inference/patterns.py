@@ -9,13 +9,14 @@ import xarray as xr
 
 from bayespcm.data.labels import Labels, as_index
 from bayespcm.data.study import Data, Study
-from bayespcm.inference.parameterisation import Estimates, layout_of
+from bayespcm.inference.parameterisation import Estimates, Parameterisation
 from bayespcm.inference.results import POOLINGS
 from bayespcm.inference.solve import solve, warn_unconverged
 from bayespcm.likelihood.covariance import precision_design
+from bayespcm.likelihood.noise import NoiseBlock
+from bayespcm.likelihood.options import Likelihood, lines_on
 from bayespcm.likelihood.subjects import Subjects
 from bayespcm.models.base import Model, one_model, study_for
-from bayespcm.models.form import Setting
 from bayespcm.support.display import Headlined, Summary, Table
 from bayespcm.support.messages import check_choice
 from bayespcm.support.workers import one_blas_thread
@@ -42,6 +43,8 @@ class Patterns(Headlined):
         The fitted feature matrix, with dims (subject, condition, feature).
     model : str
         The name of the model.
+    likelihood : Likelihood or None
+        The options of the likelihood: ``run_effect``, ``noise_model`` and ``temper``.
     """
 
     U: dict[Hashable, pd.DataFrame]
@@ -50,6 +53,7 @@ class Patterns(Headlined):
     W_covariance: xr.DataArray | None = None
     M: xr.DataArray | None = None
     model: str
+    likelihood: Likelihood | None = None
 
     def _summary(self) -> Summary:
         subjects, conditions, _ = self.U_covariance.shape
@@ -58,6 +62,7 @@ class Patterns(Headlined):
         subject, first = next(iter(self.U.items()))
         return [
             f"Patterns under {self.model!r}: {sizes}",
+            *lines_on(self.likelihood),
             f"Those of {subject!r}:",
             Table(first, max_rows=10, max_cols=8),
         ]
@@ -112,12 +117,12 @@ def estimate_patterns(
     """
     check_choice("pooling", pooling, POOLINGS)
     models = [one_model(model)]
-    subjects = Subjects.of(study_for(data, models), run_effect, noise_model)
-    layout = layout_of(models, Setting(subjects, pooling == "group", None))
-    solution = solve(layout, "auto")
-    warn_unconverged(layout, models, solution.converged)
-    found = Estimates(layout, solution.values)
-    G, (block, noise) = found.G[0], layout.noise_block.whitened(found.noise)
+    subjects = Subjects.of(study_for(data, models), Likelihood.of(run_effect, noise_model, False))
+    parameters = Parameterisation(models, NoiseBlock(subjects), pooling == "group")
+    solution = solve(parameters, "auto")
+    warn_unconverged(parameters, solution.converged)
+    found = Estimates(parameters, solution.values)
+    G, (block, noise) = found.G[0], parameters.noise_block.whitened(found.noise)
     subjects, study = block.subjects, block.subjects.study
     gain = np.vstack(
         [precision_design(block, s, found.G[:, s], noise[:, s]) for s in range(len(G))]
@@ -131,10 +136,10 @@ def estimate_patterns(
         "U": _by_channel(study, study.expanded(G), duals, study.condition_index),
         "U_covariance": study.label(G - G @ precision @ G),
     }
-    if (features := layout.form.features(found.signal[0])) is not None:
+    if (features := parameters.signal_block.features(found.signal[0])) is not None:
         M = features[1] * np.sqrt(found.scale[0])[:, None, None]
         fields |= _weights(study, features[0], M, duals, precision)
-    return Patterns(**fields, model=models[0].name)  # type: ignore[arg-type]
+    return Patterns(**fields, model=models[0].name, likelihood=parameters.subjects.likelihood)  # type: ignore[arg-type]
 
 
 def _weights(

@@ -16,7 +16,7 @@ import xarray as xr
 from scipy.linalg import block_diag, helmert
 
 from bayespcm.data.labels import Labels
-from bayespcm.inference.parameterisation import Estimates, Layout
+from bayespcm.inference.parameterisation import Estimates, Parameterisation
 from bayespcm.inference.solve import (
     Objective,
     Solution,
@@ -102,17 +102,20 @@ class Posterior(ABC):
 
 
 class PcmPosterior(Posterior):
-    """The problems of a layout, which are solved together."""
+    """The problems of a parameterisation, which are solved together."""
 
-    def __init__(self, layout: Layout, solution: Solution | None = None) -> None:
-        self.layout, self.solution = layout, solution or solve(layout, "auto")
+    def __init__(self, parameters: Parameterisation, solution: Solution | None = None) -> None:
+        self.parameters, self.solution = parameters, solution or solve(parameters, "auto")
         problem = self._problem = self.solution.problem
         self.loglik, self.converged = self.solution.loglik.sum(axis=1), self.solution.converged
-        self.n_parameters, self.n_shared = n_parameters(layout, self.solution), layout.n_shared
+        self.n_parameters, self.n_shared = (
+            n_parameters(parameters, self.solution),
+            parameters.n_shared,
+        )
         self.n_observations = (problem.P * problem.n)[problem.members].sum(axis=1)
 
     def targets(self) -> list["KernelTarget"]:
-        objective, rivals = objective_of(self.layout), self.solution.rivals
+        objective, rivals = objective_of(self.parameters), self.solution.rivals
         return [
             KernelTarget(
                 objective,
@@ -126,7 +129,7 @@ class PcmPosterior(Posterior):
         ]
 
     def laplace(self) -> np.ndarray:
-        problem, objective = self._problem, objective_of(self.layout)
+        problem, objective = self._problem, objective_of(self.parameters)
         if objective is evaluate:
             found = laplace_masses(problem, self._x)
         else:
@@ -135,28 +138,36 @@ class PcmPosterior(Posterior):
         return found + self._constants + problem.n_free * log(2 * pi) / 2
 
     def params(self) -> tuple[Labels, np.ndarray]:
-        labels, found = self.layout.form.params(Estimates(self.layout, self.solution.values).signal)
+        labels, found = self.parameters.signal_block.params(
+            Estimates(self.parameters, self.solution.values).signal
+        )
         return labels, found.reshape(*self._problem.members.shape, len(labels))
 
     def mean_params(self, b: int, y: np.ndarray) -> np.ndarray:
-        values = self.layout.from_x(self._points(b, y))[..., self.layout.signal]
-        return self.layout.form.mean_params(values, self._problem.members[b])
+        values = self.parameters.from_x(self._points(b, y))[..., self.parameters.signal]
+        return (
+            self.parameters.signal_block.of_subjects(self._problem.members[b])
+            .params(values)[1]
+            .mean(axis=0)
+        )
 
     def variables(self, draws: Sequence[np.ndarray]) -> xr.Dataset:
         x = np.stack([self._points(b, y) for b, y in enumerate(draws)], axis=1)
-        return Estimates(self.layout, self.layout.from_x(x.reshape(-1, x.shape[2]))).variables()
+        return Estimates(
+            self.parameters, self.parameters.from_x(x.reshape(-1, x.shape[2]))
+        ).variables()
 
     def _points(self, b: int, y: np.ndarray) -> np.ndarray:
         return self._x[b] + y @ free_directions(self._problem, b).T
 
     @cached_property
     def _x(self) -> np.ndarray:
-        return self.layout.to_x(self.solution.values)
+        return self.parameters.to_x(self.solution.values)
 
     @cached_property
     def _constants(self) -> np.ndarray:
-        constants = self.layout.setting.subjects.statistics.constant[self._problem.members]
-        return constants.sum(axis=1) + self.layout.log_prior_constant(self._problem)
+        constants = self.parameters.subjects.statistics.constant[self._problem.members]
+        return constants.sum(axis=1) + self.parameters.log_prior_constant(self._problem)
 
 
 class KernelTarget:
@@ -245,7 +256,9 @@ def free_directions(problem: Problem, b: int) -> np.ndarray:
 def usually_reported(draws: xr.Dataset) -> list[str]:
     """Return the variables that summaries show by default. Weights stand for their logs."""
     names = [name for name in _REPORTED if name in draws]
-    return [name for name in names if not (name.endswith("theta") and "weight" in draws)]
+    named = draws.sizes.get("component", 0) + draws.sizes.get("correlation_parameter", "r" in draws)
+    whole = "weight" in draws and named >= draws.sizes.get("parameter", 0)
+    return [name for name in names if not (name.endswith("theta") and whole)]
 
 
 def entries(draws: xr.Dataset) -> np.ndarray:

@@ -14,9 +14,9 @@ from bayespcm.data.dataset import Dataset, derived, fixed_effects
 from bayespcm.data.labels import Labels, as_index
 from bayespcm.data.projection import column_space, inverse_root, residual
 from bayespcm.data.study import Study
+from bayespcm.likelihood.options import Likelihood
 from bayespcm.likelihood.subjects import Subjects, couple, reduced
-from bayespcm.models.base import Model
-from bayespcm.models.component import WeightedSum
+from bayespcm.models.base import Model, formula_of, free_models, span_of, whole_of
 from bayespcm.support.display import Summarised, Summary, Table, unconverged_lines
 from bayespcm.support.messages import listed, warn, warn_once
 
@@ -73,6 +73,11 @@ class Scored(Summarised):
     def criterion(self) -> str:
         """What the scores are, in words."""
 
+    @property
+    def likelihood(self) -> Likelihood:
+        """The options of the likelihood, together."""
+        return Likelihood(self.run_effect, self.noise_model, self.temper)
+
     def _penalised(self) -> pd.DataFrame | None:
         """Return AIC on the scale of the scores, if those are plain likelihoods."""
         return None
@@ -96,8 +101,8 @@ class Scored(Summarised):
     def _summary(self) -> Summary:
         relative = self.scores.sub(self.scores.iloc[:, 0], axis=0)
         return [
-            f"{type(self).__name__}: {self.criterion}, run effect {self.run_effect}, "
-            f"{self.noise_model} noise",
+            f"{type(self).__name__}: {self.criterion}",
+            str(self.likelihood),
             f"Scores relative to {self.scores.columns[0]!r}:",
             Table(relative, ".2f", max_rows=20, max_cols=10),
             *unconverged_lines(self.converged),
@@ -116,11 +121,6 @@ class Tables:
         """Return a table with one column per model."""
         values = np.array([column.ravel() for column in per_model]).T
         return pd.DataFrame(values, index=self.index, columns=self.columns, copy=False)
-
-
-def free_models(models: Sequence[Model]) -> tuple[str, ...]:
-    """Return the names of the models that can serve as a noise ceiling."""
-    return tuple(model.name for model in models if model._is_ceiling)
 
 
 class PerModel(Mapping[str, Any]):
@@ -169,9 +169,8 @@ def scored_fields(given: Study, subjects: Subjects, models: Sequence[Model]) -> 
         gains = _WhenAsked(_noise_gain, {name: (d, subjects.run_effect, P) for name, d, P in own})
     return {
         "effective_channels": subjects.channels,
-        "free_models": tuple(model.name for model in models if model._is_ceiling),
-        "run_effect": subjects.run_effect,
-        "noise_model": subjects.noise_model,
+        "free_models": free_models(models),
+        **vars(subjects.likelihood),
         "condition_noise": subjects.condition_noise,
         "notes": tuple(notes),
         "noise_gain": gains,
@@ -188,18 +187,18 @@ _NO_OWN_PATTERNS = (
 def check_separable(subjects: Subjects, models: Sequence[Model]) -> None:
     """Warn of sums of components whose weights no data could tell apart."""
     # Of a family, the largest member holds all the components.
-    wholes = {m._family or m: m for m in sorted(models, key=lambda m: len(m.parameters))}
+    wholes = {whole_of(m): m for m in sorted(models, key=lambda m: len(m.parameters))}
     for model in wholes.values():
-        if isinstance(model, WeightedSum) and model._fitted.sum() > 1:
-            G = model._terms(subjects.study).matrices[:, model._fitted]
+        labels = [label for label in model.parameters if label not in model.hold]
+        if len(labels) > 1 and (terms := formula_of(model, subjects.study).terms) and terms.is_sum:
+            G = terms.matrices[:, terms.fitted]
             sizes = np.abs(G).max(axis=(2, 3), keepdims=True)
             if subjects.run_effect == "fixed" and subjects.study.features is None:
                 G -= G.mean(axis=2, keepdims=True)
                 G -= G.mean(axis=3, keepdims=True)
-            labels = [label for label in model.parameters if label not in model.hold]
             G *= np.abs(G) > 1e-10 * sizes
             # A family's base is often the identity, which a whole factorial design sums to.
-            warn_of_ties(model.name, labels, G, only_twins=model._family is not None)
+            warn_of_ties(model.name, labels, G, only_twins=whole_of(model) is not model)
 
 
 def warn_of_ties(
@@ -228,17 +227,12 @@ def warn_of_ties(
 
 def _misses_own_patterns(study: Study, run_effect: str, models: Sequence[Model]) -> bool:
     """Say whether several models all leave out contrasts in which the data have signal."""
-    whole, size = list(dict.fromkeys(m._family or m for m in models)), len(study.conditions)
-    if len(models) < 2 or not all(hasattr(model, "_parts") for model in whole):
-        return False
+    whole, size = list(dict.fromkeys(map(whole_of, models))), len(study.conditions)
     spans = []
     for model in whole:
-        columns = [np.ones((size, int(run_effect != "none")))]
-        for matrix in (M for part in model._parts.values() for M in part.matrices):
-            columns.append(matrix.factor(study.conditions))
-            if matrix.square and columns[-1].shape == (size, size):
-                return False
-        spans.append(column_space(np.hstack(columns)))
+        if len(models) < 2 or (span := span_of(model, study.conditions)) is None:
+            return False
+        spans.append(column_space(np.c_[np.ones((size, int(run_effect != "none"))), span]))
         if spans[-1].shape[1] == size:
             return False
     basis = column_space(np.hstack(spans))

@@ -10,13 +10,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.labels import encode
-from bayespcm.inference.parameterisation import Estimates, Layout
+from bayespcm.inference.parameterisation import Estimates, Parameterisation
 from bayespcm.inference.solve import solve, warn_unconverged
+from bayespcm.likelihood.noise import NoiseBlock
+from bayespcm.likelihood.options import Likelihood
 from bayespcm.likelihood.subjects import NoNoiseError, Subjects
-from bayespcm.models.component import Component
-from bayespcm.models.form import Setting
-from bayespcm.models.polynomial import Terms
-from bayespcm.models.terms import PolynomialForm
+from bayespcm.models.component import ColumnSets
 from bayespcm.support.workers import one_blas_thread
 
 
@@ -116,36 +115,21 @@ class Ridge(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _fit_variances(self, blocks: list[np.ndarray], Y: np.ndarray) -> np.ndarray:
         """Fit the variances, and return ``Y' V⁻¹``, which takes features to coefficients."""
         data = Dataset(Y, design=np.hstack(blocks), name="y")
-        subjects = Subjects.of(data, "fixed" if self.fit_intercept else "none")
-        model = Component("ridge", dict.fromkeys(self.sets_, np.eye(1)))
+        subjects = Subjects.of(data, Likelihood("fixed" if self.fit_intercept else "none"))
         widths = [block.shape[1] for block in blocks]
-        layout = Layout(form := _SetsForm(model, Setting(subjects, False, None), widths))
-        solution = solve(layout, "auto")
-        warn_unconverged(layout, [model], solution.converged)
-        found = Estimates(layout, solution.values)
-        self.variance_ = form.params(found.signal)[1][0, 0]
-        self.noise_ = float(layout.noise_block.variances(found.noise)[0][0, 0])
+        model = ColumnSets("ridge", dict(zip(self.sets_, widths, strict=True)))
+        parameters = Parameterisation([model], NoiseBlock(subjects))
+        solution = solve(parameters, "auto")
+        warn_unconverged(parameters, solution.converged)
+        found = Estimates(parameters, solution.values)
+        self.variance_ = parameters.signal_block.params(found.signal)[1][0, 0]
+        self.noise_ = float(parameters.noise_block.variances(found.noise)[0][0, 0])
         self.loglik_, self.converged_ = float(solution.loglik[0, 0]), bool(solution.converged[0])
         with np.errstate(divide="ignore"):
             self.alpha_ = self.noise_ / self.variance_
         R, rows = subjects.design[0], subjects.rows[0]
         V = R * np.repeat(self.variance_, widths) @ R.T + self.noise_ * np.eye(len(R))
         return np.linalg.solve(V, rows @ Y).T @ rows
-
-
-class _SetsForm(PolynomialForm):
-    """Each component is the identity on its own columns, which is never written out."""
-
-    def __init__(self, model: Component, setting: Setting, widths: list[int]) -> None:
-        self._widths = widths
-        super().__init__(model, setting)
-
-    def _project(self) -> tuple[np.ndarray, np.ndarray]:
-        subjects = self.setting.subjects
-        blocks = np.split(subjects.design, np.cumsum(self._widths)[:-1], axis=2)
-        self.polynomial = Terms(np.empty((1, 0, 0, 0)), [(h, h) for h in range(len(blocks))])
-        terms = np.stack([R @ R.mT for R in blocks], axis=1)
-        return terms, self.setting.size(terms)
 
 
 def _compress(block: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from bayespcm.data.checks import as_symmetric
 from bayespcm.data.dataset import Dataset, run_indicator
-from bayespcm.models.base import Model, one_model, study_for
+from bayespcm.models.base import Model, formula_of, one_model, study_for
 from bayespcm.support.limits import check_draws, check_values
 from bayespcm.support.messages import check_count, one_call
 
@@ -87,22 +87,22 @@ def simulate(
     check_draws("n_subjects", n_subjects)
     remedy = "Simulate fewer subjects or channels."
     check_values((n_subjects, n_rows, n_channels), "The simulation", remedy)
-    layout = Dataset(np.arange(1.0, n_rows + 1)[:, None], **given)
-    study = study_for([layout] * n_subjects, [model := one_model(model)])
-    G = model._second_moment(params, study)
+    template = Dataset(np.arange(1.0, n_rows + 1)[:, None], **given)
+    study = study_for([template] * n_subjects, [model := one_model(model)])
+    G = formula_of(model, study).second_moment(params)
     variances = [
         _per_subject(value, name, n_subjects)
         for name, value in [("scale", scale), ("noise", noise), ("run_variance", run_variance)]
     ]
     draw = _Draw(np.random.default_rng(seed), n_channels, channel_cov)
-    rows = None if layout.noise_cov is None else _root(layout.noise_cov)
+    rows = None if template.noise_cov is None else _root(template.noise_cov)
     datasets = []
     for own, (signal_sd, noise_sd, run_sd) in zip(
         np.broadcast_to(G, (n_subjects, *G.shape[1:])), np.sqrt(variances).T, strict=True
     ):
         Y = signal_sd * study.datasets[0].design @ draw.patterns(own, exact)
         Y += noise_sd * (draw(n_rows) if rows is None else rows @ draw(n_rows))
-        Y += run_sd * run_indicator(layout) @ draw(len(layout.runs))
+        Y += run_sd * run_indicator(template) @ draw(len(template.runs))
         datasets.append(Dataset(Y, **given))
     return datasets
 

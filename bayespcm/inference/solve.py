@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayespcm.inference.parameterisation import Batch, Layout
+from bayespcm.inference.parameterisation import Parameterisation
 from bayespcm.kernels import lanes, newton
 from bayespcm.kernels.objective import GRADIENT, OBSERVED, evaluate
 from bayespcm.kernels.problem import ERF, IDENTITY, LINEARISED, SINE, SINH, SQUARE, Problem, Slopes
-from bayespcm.models.base import Model
 from bayespcm.support.messages import ConvergenceWarning, listed, warn
 
 METHODS = ("auto", "newton", "cg")
@@ -48,36 +47,34 @@ class Solution(NamedTuple):
     rivals: Sequence[tuple[np.ndarray, np.ndarray]] = ()  # objective and x after each other start
 
 
-def solve(layout: Layout, method: str, batch: Batch | None = None) -> Solution:
-    """Fit each problem of `batch`; by default, every variant to every subject or to the group."""
-    batch = layout.batch() if batch is None else batch
-    members, held, balanced = batch
-    if members.shape[1] > 1 and not balanced and not np.isnan(held[..., layout.shared]).any():
-        apart = Batch(members.reshape(-1, 1), held.reshape(members.size, 1, -1), False)
-        return _join(layout.problem(batch), solve(layout, method, apart))
-    exact = layout.form.closed_form()
+def solve(parameters: Parameterisation, method: str) -> Solution:
+    """Fit each of the problems."""
+    members = parameters.members
+    if members.shape[1] > 1 and not parameters.balanced and not parameters.fits_shared:
+        return _join(parameters.problem(), solve(parameters.apart(), method))
+    exact = parameters.signal_block.closed_form()
     if exact is None:
-        return maximise(layout, batch, layout.start(batch), method)
-    problem, values = layout.problem(batch), np.column_stack([exact[0], np.sqrt(exact[1])])[members]
-    ends = [evaluate(problem, b, x, GRADIENT) for b, x in enumerate(layout.to_x(values))]
+        return maximise(parameters, parameters.start(), method)
+    problem, values = parameters.problem(), np.column_stack([exact[0], np.sqrt(exact[1])])[members]
+    ends = [evaluate(problem, b, x, GRADIENT) for b, x in enumerate(parameters.to_x(values))]
     objective = np.array([at.value for at in ends])
-    loglik = objective[:, None] + layout.setting.subjects.statistics.constant[members]
+    loglik = objective[:, None] + parameters.subjects.statistics.constant[members]
     return Solution(problem, values, objective, loglik, np.isfinite(objective), 0 * members[:, 0])
 
 
-def maximise(layout: Layout, batch: Batch, start: np.ndarray, method: str) -> Solution:
+def maximise(parameters: Parameterisation, start: np.ndarray, method: str) -> Solution:
     """Climb from the given values and, where the maximum is in doubt, from others too."""
-    problem, objective = layout.problem(batch), objective_of(layout)
-    best = climb(objective, problem, layout.to_x(start), method)
+    problem, objective = parameters.problem(), objective_of(parameters)
+    best = climb(objective, problem, parameters.to_x(start), method)
     rivals = [(best.objective.copy(), best.x.copy())]
-    others = restarts(layout, batch, start, layout.from_x(best.x), best.loglik, best.converged)
+    others = restarts(parameters, start, parameters.from_x(best.x), best.loglik, best.converged)
     for rows, values in others if problem.n_shared <= _MOST_FOR_NEWTON else ():
         # Newton scouts faster, but a search that failed is repeated by the method that was chosen.
         again, scout = problem.take(rows), "newton" if best.converged[rows].all() else method
         found = climb(
-            objective, again, np.where(again.held, best.x[rows], layout.to_x(values)), scout
+            objective, again, np.where(again.held, best.x[rows], parameters.to_x(values)), scout
         )
-        if layout.setting.priors is not None:
+        if parameters.priors is not None:
             rivals.append((best.objective.copy(), best.x.copy()))
             rivals[-1][0][rows] = np.where(found.converged, found.objective, -np.inf)
             rivals[-1][1][rows] = found.x
@@ -85,10 +82,12 @@ def maximise(layout: Layout, batch: Batch, start: np.ndarray, method: str) -> So
         better = found.objective > best.objective[rows] + margin
         for kept, rival in zip(best, found, strict=True):
             kept[rows[better]] = rival[better]
-    values = layout.from_x(best.x)
-    if layout.setting.priors is None:
-        values = np.where(np.isnan(batch.held), _on_boundary(layout, problem, values), values)
-    loglik = best.loglik + layout.setting.subjects.statistics.constant[problem.members]
+    values = parameters.from_x(best.x)
+    if parameters.priors is None:
+        values = np.where(
+            np.isnan(parameters.held), _on_boundary(parameters, problem, values), values
+        )
+    loglik = best.loglik + parameters.subjects.statistics.constant[problem.members]
     return Solution(
         problem, values, best.objective, loglik, best.converged, best.iterations, rivals
     )
@@ -147,18 +146,20 @@ def laplace_masses(problem: Problem, x: np.ndarray) -> np.ndarray:
     return found
 
 
-def n_parameters(layout: Layout, solution: Solution) -> np.ndarray:
+def n_parameters(parameters: Parameterisation, solution: Solution) -> np.ndarray:
     """Return how many parameters each problem took from the data."""
-    return solution.problem.n_free + layout.form.unfitted[solution.problem.members[:, 0]]
+    return (
+        solution.problem.n_free + parameters.signal_block.unfitted[solution.problem.members[:, 0]]
+    )
 
 
 def warn_unconverged(
-    layout: Layout, models: Sequence[Model], converged: np.ndarray, what: str = "fit"
+    parameters: Parameterisation, converged: np.ndarray, what: str = "fit"
 ) -> None:
     """Warn of each model's subjects whose flag is false. Flags are per subject or per group."""
     if converged.all():
         return
-    names = layout.setting.subjects.study.names
+    models, names = parameters.models, parameters.subjects.study.names
     flags = np.broadcast_to(converged.reshape(len(models), -1), (len(models), len(names)))
     for m in np.flatnonzero(~flags.all(axis=1)).tolist():
         failed = dict.fromkeys(names[s] for s in np.flatnonzero(~flags[m]))
@@ -183,45 +184,51 @@ def _join(problem: Problem, apart: Solution) -> Solution:
     )
 
 
-def _on_boundary(layout: Layout, problem: Problem, values: np.ndarray) -> np.ndarray:
+def _on_boundary(parameters: Parameterisation, problem: Problem, values: np.ndarray) -> np.ndarray:
     """Set to 0 the variances that an optimiser can only approach."""
-    form, reach = layout.form, (problem.P * problem.n)[problem.members][..., None]
-    amplitudes = np.square(values[..., layout.signal]) * form.amplitudes
+    block, reach = parameters.signal_block, (problem.P * problem.n)[problem.members][..., None]
+    amplitudes = np.square(values[..., parameters.signal]) * block.amplitudes
     effect = np.square(values) * reach
-    if form.amplitudes.any():
-        effect[..., layout.scale] *= amplitudes.sum(axis=2, keepdims=True)
-    weight = np.square(values[..., layout.scale]).prod(axis=2, keepdims=True) * reach
-    weight = np.where(form.private, weight, weight.sum(axis=1, keepdims=True))
-    effect[..., layout.signal] = np.where(form.amplitudes, amplitudes * weight, np.inf)
-    reachable = (layout.links == IDENTITY) | (layout.links == SQUARE)
+    if block.amplitudes.any():
+        effect[..., parameters.scale] *= amplitudes.sum(axis=2, keepdims=True)
+    weight = np.square(values[..., parameters.scale]).prod(axis=2, keepdims=True) * reach
+    weight = np.where(block.private, weight, weight.sum(axis=1, keepdims=True))
+    effect[..., parameters.signal] = np.where(block.amplitudes, amplitudes * weight, np.inf)
+    reachable = (parameters.links == IDENTITY) | (parameters.links == SQUARE)
     return np.where(reachable & (effect < _NEGLIGIBLE), 0.0, values)
 
 
-def objective_of(layout: Layout) -> Objective:
+def objective_of(parameters: Parameterisation) -> Objective:
     """Return the compiled objective or, where terms must be renewed at each point, a wrapper."""
-    return partial(_linearised, layout) if LINEARISED in layout.links else evaluate
+    return partial(_linearised, parameters) if LINEARISED in parameters.links else evaluate
 
 
-def _linearised(layout: Layout, problem: Problem, b: int, x: np.ndarray, order: int) -> Slopes:
+def _linearised(
+    parameters: Parameterisation, problem: Problem, b: int, x: np.ndarray, order: int
+) -> Slopes:
     """Write the terms at x into the problem, and let the compiled objective do the rest."""
     members = problem.members[b]
-    problem.terms[members] = terms = _terms(layout, members, x)
+    problem.terms[members] = terms = _terms(parameters, members, x)
     at = evaluate(problem, b, x, order)
     if order == OBSERVED and np.isfinite(at.value):
-        _add_curvature(layout, problem, b, x, at)
+        _add_curvature(parameters, problem, b, x, at)
         problem.terms[members] = terms
     return at
 
 
-def _terms(layout: Layout, members: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _terms(parameters: Parameterisation, members: np.ndarray, x: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
-        values = layout.from_x(x[None])[0]
-    signal = layout.form.linearise(values[:, layout.signal], members)
-    signal *= layout.gain[members, None, None, None]
-    return np.hstack([signal, layout.noise_block.linearise(values[:, layout.noise], members)])
+        values = parameters.from_x(x[None])[0]
+    signal = parameters.signal_block.linearise(values[:, parameters.signal], members)
+    signal *= parameters.gain[members, None, None, None]
+    return np.hstack(
+        [signal, parameters.noise_block.linearise(values[:, parameters.noise], members)]
+    )
 
 
-def _add_curvature(layout: Layout, problem: Problem, b: int, x: np.ndarray, at: Slopes) -> None:
+def _add_curvature(
+    parameters: Parameterisation, problem: Problem, b: int, x: np.ndarray, at: Slopes
+) -> None:
     """Add the second derivatives of the terms, which the compiled objective takes to be 0.
 
     Only the terms that hold derivatives are moved. Their coefficients are 0, so V stays as it is,
@@ -237,7 +244,9 @@ def _add_curvature(layout: Layout, problem: Problem, b: int, x: np.ndarray, at: 
         move[k if k < p else slice(k, None, q)] = _STEP
         move[problem.held[b]] = 0
         if move.any():
-            problem.terms[np.ix_(members, slopes)] = _terms(layout, members, x + move)[:, slopes]
+            problem.terms[np.ix_(members, slopes)] = _terms(parameters, members, x + move)[
+                :, slopes
+            ]
             bend = (evaluate(problem, b, x, GRADIENT).gradient - at.gradient) / _STEP
             at.private[:, :, k] -= bend[p:].reshape(len(members), q)
             if k < p:
@@ -245,8 +254,7 @@ def _add_curvature(layout: Layout, problem: Problem, b: int, x: np.ndarray, at: 
 
 
 def restarts(
-    layout: Layout,
-    batch: Batch,
+    parameters: Parameterisation,
     start: np.ndarray,
     found: np.ndarray,
     loglik: np.ndarray,
@@ -256,52 +264,59 @@ def restarts(
 
     `found` are the values that `start` led to; their `loglik` is without constants.
     """
-    poor, rugged, thorough = np.array(_doubts(layout, batch, loglik)) & layout.form.restartable
+    poor, rugged, thorough = (
+        np.array(_doubts(parameters, loglik)) & parameters.signal_block.restartable
+    )
     thorough |= ~converged
     if len(rows := np.flatnonzero(thorough)):
-        for values in _other_starts(layout, batch.take(rows), start[rows]):
+        for values in _other_starts(parameters.take(rows), start[rows]):
             yield rows, values
     if len(rows := np.flatnonzero(poor & ~thorough)):
         # Only signal and noise compete here, so try whichever did not win.
-        noisy, strong = _sources(layout, batch.take(rows), start[rows])
-        signal = np.square(found[rows, :, : layout.noise.start])
-        fitted = signal[..., layout.signal].sum(axis=2) * signal[..., layout.scale].prod(axis=2)
-        inflated = fitted > 2 * layout.signal_strength[batch.members[rows]]
+        noisy, strong = _sources(parameters.take(rows), start[rows])
+        signal = np.square(found[rows, :, : parameters.noise.start])
+        fitted = signal[..., parameters.signal].sum(axis=2) * signal[..., parameters.scale].prod(
+            axis=2
+        )
+        inflated = fitted > 2 * parameters.signal_strength[parameters.members[rows]]
         yield rows, np.where(inflated[..., None], noisy, strong)
     if len(rows := np.flatnonzero(poor | rugged)):
-        yield from _covering(layout, batch, start, rows)
+        yield from _covering(parameters, start, rows)
     if len(rows := np.flatnonzero(rugged)):
-        for values in _scattered(layout, batch.take(rows), start[rows]):
+        for values in _scattered(parameters.take(rows), start[rows]):
             yield rows, values
 
 
-def _doubts(layout: Layout, batch: Batch, loglik: np.ndarray) -> tuple[np.ndarray, ...]:
+def _doubts(parameters: Parameterisation, loglik: np.ndarray) -> tuple[np.ndarray, ...]:
     """Flag the problems that fit poorly, that may have many maxima, and that may have a rival."""
-    subjects, members, form = layout.setting.subjects, batch.members, layout.form
+    subjects, members, block = parameters.subjects, parameters.members, parameters.signal_block
     P = subjects.statistics.P[members]
     poor = (subjects.expected_loglik[members] - loglik > _POOR_FIT * P).any(axis=1)
-    weak = batch.balanced & (layout.signal_strength < _WEAK_SIGNAL * subjects.resolution)[members]
-    by_prior = layout.setting.priors is not None and form.amplitudes.sum() > 1
-    rivals = not form.convex or by_prior
-    simple = members.shape[1] == 1 and subjects.has_plain_noise and not form.loadings.shape[2]
+    weak = (
+        parameters.balanced
+        & (parameters.signal_strength < _WEAK_SIGNAL * subjects.resolution)[members]
+    )
+    by_prior = parameters.priors is not None and block.amplitudes.sum() > 1
+    rivals = not block.convex or by_prior
+    simple = members.shape[1] == 1 and subjects.has_plain_noise and not block.loadings.shape[2]
     rugged = (P < _FEW_CHANNELS).any(axis=1) | (poor & (rivals or not simple))
-    thorough = not form.convex or (by_prior and not layout.setting.for_sampling)
+    thorough = not block.convex or (by_prior and not parameters.for_sampling)
     return poor, rugged, rugged | weak.any(axis=1) | thorough
 
 
 def _covering(
-    layout: Layout, batch: Batch, start: np.ndarray, rows: np.ndarray
+    parameters: Parameterisation, start: np.ndarray, rows: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield starts so strong that even the model's faintest directions can explain the data."""
-    count = layout.form.terms.shape[1] and int(layout.form.amplitudes.sum())
-    if not count:
+    sized = np.flatnonzero(parameters.signal_block.amplitudes)
+    if not (count := parameters.signal_block.terms.shape[1] and len(sized)):
         return
-    members, stats = batch.members[rows], layout.setting.subjects.statistics
+    members, stats = parameters.members[rows], parameters.subjects.statistics
     weights = np.square(
-        start[rows, :, :count] * start[rows, :, layout.scale].prod(2, keepdims=True)
+        start[rows][..., sized] * start[rows, :, parameters.scale].prod(2, keepdims=True)
     )
     values, vectors = np.linalg.eigh(
-        np.einsum("bmh,bmhij->bmij", weights, layout.form.terms[members, :count])
+        np.einsum("bmh,bmhij->bmij", weights, parameters.signal_block.terms[members, :count])
     )
     seen = ((stats.B[members] @ vectors) * vectors).sum(axis=2) / stats.P[members, None]
     ratios = seen / np.where(values > 1e-11 * values[..., -1:], values, np.inf)
@@ -311,78 +326,89 @@ def _covering(
             chosen = rows[far]
             yield (
                 chosen,
-                _scaled(layout, batch.take(chosen), start[chosen], factor[far] ** power, _DOWN),
+                _scaled(parameters.take(chosen), start[chosen], factor[far] ** power, _DOWN),
             )
 
 
-def _scattered(layout: Layout, batch: Batch, start: np.ndarray) -> Iterator[np.ndarray]:
+def _scattered(parameters: Parameterisation, start: np.ndarray) -> Iterator[np.ndarray]:
     """Yield starts at random, the same for every problem so that none depends on the others."""
-    rng, convex = np.random.default_rng(0), layout.form.convex
-    signed = (layout.links == IDENTITY) | (layout.links == SINH)
-    bounded = (layout.links == SINE) | (layout.links == ERF)
-    signed[layout.noise.start :] = signed[layout.scale] = False
+    rng, convex = np.random.default_rng(0), parameters.signal_block.convex
+    signed = (parameters.links == IDENTITY) | (parameters.links == SINH)
+    bounded = (parameters.links == SINE) | (parameters.links == ERF)
+    signed[parameters.noise.start :] = signed[parameters.scale] = False
     length = np.linalg.norm(start * signed, axis=2, keepdims=True) / max(signed.sum(), 1) ** 0.5
     for k in range(_SCATTERED if convex else 6 * _SCATTERED):
         values = start * rng.lognormal(0, 1.5, start.shape[1:])
         if not convex and k % 3:
             values = np.where(signed, length * rng.normal(size=len(signed)), values)
         values = np.where(bounded, rng.uniform(-0.9, 0.9, len(bounded)), values)
-        values = np.where(layout.shared, values[:, :1], values)
-        values = _scaled(layout, batch, values, rng.lognormal(0, 3), 1.0)
-        values = np.where(np.isnan(batch.held), values, batch.held)
-        yield layout.with_typical_scale(values, batch.members) if batch.balanced else values
+        values = np.where(parameters.shared, values[:, :1], values)
+        values = _scaled(parameters, values, rng.lognormal(0, 3), 1.0)
+        values = parameters.holding(values)
+        yield (
+            parameters.with_typical_scale(values, parameters.members)
+            if parameters.balanced
+            else values
+        )
 
 
 def _scaled(
-    layout: Layout, batch: Batch, start: np.ndarray, signal: Any, others: float
+    parameters: Parameterisation, start: np.ndarray, signal: Any, others: float
 ) -> np.ndarray:
     """Multiply the root of G by one factor, or one per problem, and the optional variances' too."""
     values, factor = start.copy(), np.broadcast_to(signal, len(start))[:, None, None]
-    if layout.scaled and not batch.balanced:
-        values[..., layout.scale] *= factor
+    if parameters.scaled and not parameters.balanced:
+        values[..., parameters.scale] *= factor
     else:
-        values[..., layout.signal] = layout.form.rescaled(
-            start[..., layout.signal], factor, batch.members
+        values[..., parameters.signal] = parameters.signal_block.rescaled(
+            start[..., parameters.signal], factor, parameters.members
         )
-    values[..., [layout.noise.start + k for k in layout.noise_block.optional]] *= others
+    values[..., [parameters.noise.start + k for k in parameters.noise_block.optional]] *= others
     return values
 
 
-def _other_starts(layout: Layout, batch: Batch, start: np.ndarray) -> Iterator[np.ndarray]:
+def _other_starts(parameters: Parameterisation, start: np.ndarray) -> Iterator[np.ndarray]:
     """Yield variants of `start` in which one source of variance, or one subject, leads."""
-    yield from _sources(layout, batch, start)
-    if np.isnan(batch.held[..., layout.signal]).any():
-        for signal in layout.form.other_starts(start[..., layout.signal]):
-            yield np.concatenate([signal, start[..., layout.signal.stop :]], axis=2)
-    if batch.members.shape[1] > 1 and layout.scaled:
-        yield from _subjects(layout, batch, start)
+    yield from _sources(parameters, start)
+    if np.isnan(parameters.held[..., parameters.signal]).any():
+        for signal in parameters.signal_block.other_starts(start[..., parameters.signal]):
+            yield np.concatenate([signal, start[..., parameters.signal.stop :]], axis=2)
+    if parameters.members.shape[1] > 1 and parameters.scaled:
+        yield from _subjects(parameters, start)
 
 
-def _sources(layout: Layout, batch: Batch, start: np.ndarray) -> Iterator[np.ndarray]:
-    block, stats = layout.noise_block, layout.setting.subjects.statistics
-    optional, level = ([layout.noise.start + k for k in ks] for ks in (block.optional, block.level))
+def _sources(parameters: Parameterisation, start: np.ndarray) -> Iterator[np.ndarray]:
+    block, stats = parameters.noise_block, parameters.subjects.statistics
+    optional, level = (
+        [parameters.noise.start + k for k in ks] for ks in (block.optional, block.level)
+    )
     total = np.sqrt((np.einsum("sii->s", stats.B).clip(0) + stats.rss) / (stats.P * stats.n))
-    scaled = partial(_scaled, layout, batch, start)
+    scaled = partial(_scaled, parameters, start)
     for leaders in [*([k] for k in optional[:_MOST_LEADERS]), level]:
         values = scaled(_DOWN, _DOWN)
-        values[..., leaders] = total[batch.members, None]
+        values[..., leaders] = total[parameters.members, None]
         yield values
     yield scaled(_UP, _DOWN)
     if optional:
         yield scaled(_DOWN, _UP)
         # Signal and run effects may also explain together what neither can alone.
         values = scaled(_UP, 1.0)
-        values[..., optional] = _UP * total[batch.members, None]
+        values[..., optional] = _UP * total[parameters.members, None]
         yield values
 
 
-def _subjects(layout: Layout, batch: Batch, start: np.ndarray) -> Iterator[np.ndarray]:
+def _subjects(parameters: Parameterisation, start: np.ndarray) -> Iterator[np.ndarray]:
     rows = np.arange(len(start))
-    for leaders in np.argsort(-layout.signal_strength[batch.members], axis=1).T[:_MOST_LEADERS]:
-        one = (rows, leaders, None)
-        alone = layout.start(Batch(batch.members[one], batch.held[one], batch.balanced))
+    for leaders in np.argsort(-parameters.signal_strength[parameters.members], axis=1).T[
+        :_MOST_LEADERS
+    ]:
+        alone = parameters.take((rows, leaders, None)).start()
         values = start.copy()
-        values[..., layout.scale] *= _DOWN
-        values[..., layout.signal] = alone[..., layout.signal]
-        values[rows, leaders, layout.scale] = alone[:, 0, layout.scale]
-        yield layout.with_typical_scale(values, batch.members) if batch.balanced else values
+        values[..., parameters.scale] *= _DOWN
+        values[..., parameters.signal] = alone[..., parameters.signal]
+        values[rows, leaders, parameters.scale] = alone[:, 0, parameters.scale]
+        yield (
+            parameters.with_typical_scale(values, parameters.members)
+            if parameters.balanced
+            else values
+        )

@@ -4,13 +4,11 @@ import json
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, fields
 from functools import cache
-from io import BytesIO
 from math import prod
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
 import h5py
 import numpy as np
 import pandas as pd
@@ -20,6 +18,7 @@ from bayespcm import __version__
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.epochs import Epochs
 from bayespcm.inference.results import PerModel
+from bayespcm.internals.xarray import write_groups
 from bayespcm.io.writer import (
     DATASET_FIELDS,
     HIDDEN_DATASET_FIELDS,
@@ -79,16 +78,7 @@ def save(result: Any, path: FileName, *, overwrite: bool = False) -> None:
             {_STRUCTURE: structure},
             attrs=record | {"kind": kind_of(result) or type(result).__name__},
         )
-        temporary.write_bytes(_as_netcdf({None: root, **store.groups()}))
-
-
-def _as_netcdf(groups: Mapping[Any, xr.Dataset]) -> memoryview:
-    """Build the file in memory, since HDF5 crashes the interpreter once a write to disk fails."""
-    buffer = BytesIO()
-    with h5netcdf.File(buffer, "w") as file:
-        for name, group in groups.items():
-            group.dump_to_store(xr.backends.H5NetCDFStore(file, name, mode="w"))
-    return buffer.getbuffer()
+        write_groups({"": root, **store.groups()}, temporary)
 
 
 def load(path: FileName) -> Any:
@@ -245,7 +235,7 @@ class Reader:
         return xr.Dataset(variables, self.build(node["coords"]), self.build(node["attrs"]))
 
     def _build_posterior(self, node: dict) -> Any:
-        from bayespcm.graph.compat import from_groups
+        from bayespcm.graph.draws import from_groups
 
         return from_groups(self._fields(node["groups"]))
 

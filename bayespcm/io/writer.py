@@ -37,6 +37,7 @@ KINDS = {
     "Fit": "inference.fit:Fit",
     "GroupMaps": "brain.group:GroupMaps",
     "Inclusion": "models.family:Inclusion",
+    "Likelihood": "likelihood.options:Likelihood",
     "LogNormal": "models.priors:LogNormal",
     "Normal": "models.priors:Normal",
     "Patterns": "inference.patterns:Patterns",
@@ -270,8 +271,7 @@ class Writer:
 
     def _posterior(self, value: Any, trail: Trail) -> dict:
         """Give each group the name that ArviZ knows it by, unless it lies deep within the file."""
-        from bayespcm.graph.compat import group
-        from bayespcm.graph.expansion import without_G
+        from bayespcm.graph.draws import group, without_G
 
         names = value.children if isinstance(value, xr.DataTree) else value.groups()
         within = () if trail is not None and len(trail) <= 1 else trail

@@ -4,16 +4,15 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
-from bayespcm.data.ar1 import Succession, precision_weights
+from bayespcm.data.ar1 import Succession
 from bayespcm.data.checks import as_symmetric
-from bayespcm.data.projection import column_space, residual
 from bayespcm.support.messages import check_choice
 
 # With 200 scans this many channels give ρ a standard error of about 0.003.
 _MOST_CHANNELS = 1000
-_LARGEST_RHO = 0.95
+_LARGEST_RHO, _RHO_TOLERANCE = 0.95, 1e-4
 
 
 class ScanNoise:
@@ -29,7 +28,7 @@ class ScanNoise:
         self.rho: float | None = None
         if isinstance(scan_cov, str):
             check_choice("scan_cov", scan_cov, ("ar1", "white"))
-            self.rho = estimate_rho(Y, X) if scan_cov == "ar1" else 0.0
+            self.rho = _rho(Y, X) if scan_cov == "ar1" else 0.0
         elif isinstance(scan_cov, Real):
             if not -1 < scan_cov < 1:  # type: ignore[operator]
                 raise ValueError(f"scan_cov is {scan_cov!r}. An AR(1) coefficient lies in (-1, 1).")
@@ -49,35 +48,10 @@ class ScanNoise:
         return L @ self._W
 
 
-def estimate_rho(Y: np.ndarray, X: np.ndarray) -> float:
-    """Maximise the restricted likelihood of one ρ, with a variance of its own for each channel.
-
-    The autocorrelation of the residuals would not do: a regressor per trial removes most slow
-    noise, and pulls that estimate far below the truth.
-    """
+def _rho(Y: np.ndarray, X: np.ndarray) -> float:
     varying = np.flatnonzero((Y[:: max(len(Y) // 8, 1)] != Y[0]).any(axis=0))
-    Y, Q = Y[:, varying[:: max(-(-len(varying) // _MOST_CHANNELS), 1)]], column_space(X)
-    noise = residual(Y, Q)
-    size = np.linalg.norm(noise, axis=0)
-    noisy = size > 1e-10 * np.linalg.norm(Y, axis=0)
-    if not noisy.any() or len(Y) - Q.shape[1] < 2:
-        return 0.0
-    noise = noise[:, noisy] / size[noisy]
-    scans = Succession(np.zeros(len(Y), int))
-    moved = [term @ Q for term in scans.terms]
-    grams, cross = (np.array([each.T @ other for each in moved]) for other in (Q, noise))
-    squares = np.array([np.einsum("ij,ij->j", noise, term @ noise) for term in scans.terms])
-
-    def deviance(rho: float) -> float:
-        weights = precision_weights(rho)[0]
-        root = np.linalg.cholesky(np.tensordot(weights, grams, 1))
-        fitted = linalg.solve_triangular(root, np.tensordot(weights, cross, 1), lower=True)
-        rss = weights @ squares - np.square(fitted).sum(axis=0)
-        log_det = 2 * np.log(root.diagonal()).sum() + scans.logdet(rho)[0]
-        return log_det + (len(Y) - len(root)) * np.log(rss).mean()
-
-    bounds = (-_LARGEST_RHO, _LARGEST_RHO)
-    return float(optimize.minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-4}).x)
+    some = Y[:, varying[:: max(-(-len(varying) // _MOST_CHANNELS), 1)]]
+    return Succession(np.zeros(len(Y), int)).estimate(some, X, _LARGEST_RHO, _RHO_TOLERANCE)
 
 
 def _cholesky(scan_cov: Any, n_scans: int, owner: str) -> np.ndarray:

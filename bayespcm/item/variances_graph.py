@@ -5,10 +5,9 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from bayespcm.graph.compat import InferenceData
+from bayespcm.graph.draws import InferenceData, warn_unmixed
 from bayespcm.graph.likelihood import LogLikelihood
 from bayespcm.graph.nuts import Nuts, labelled_posterior, sample_graph
-from bayespcm.graph.summary import warn_unmixed
 from bayespcm.item.spectrum import Components
 from bayespcm.item.trials import AnyRuns
 from bayespcm.item.variances import NAMES, VariancePosterior, components_of

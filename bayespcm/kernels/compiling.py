@@ -8,7 +8,7 @@ The environment variable ``BAYESPCM_COMPILE`` overrides that with "always" or "n
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache, update_wrapper
 from hashlib import sha256
 from pathlib import Path
@@ -16,8 +16,9 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
+from numba.extending import typeof_impl
 
+from bayespcm.internals.numba import compile_for, is_on_disk, jit
 from bayespcm.support.importing import without_collecting
 from bayespcm.support.messages import check_choice
 from bayespcm.support.progress import waiting
@@ -37,22 +38,6 @@ def _digest() -> str:
 KERNEL_DIGEST = _digest()
 
 
-class _ForgivingCache(FunctionCache):
-    """A cache that is damaged, full or read-only only costs time."""
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(signature, result)
-
-
 @contextmanager
 def while_compiling() -> Iterator[None]:
     """Tell the user why there is a wait, if there turns out to be one."""
@@ -60,14 +45,11 @@ def while_compiling() -> Iterator[None]:
         yield
 
 
-def cached(compiler: Any, function: Callable) -> Any:
-    """Let a Numba function keep its code on disk, if there is a place for it."""
-    # Numba renews a cached function only when its own file changes, not when a function that it
-    # calls does. The cache is named after the function, so the name takes a digest of the kernels.
+def versioned(function: Callable) -> Callable:
+    """Name a function after the kernels, so that its cached code is renewed when they change."""
+    # Numba renews a function when its own file changes, but not when one that it calls does.
     function.__qualname__ += f"_{KERNEL_DIGEST}"
-    with suppress(RuntimeError):
-        compiler._cache = _ForgivingCache(function)
-    return compiler
+    return function
 
 
 class Kernel:
@@ -81,8 +63,7 @@ class Kernel:
         self.python, self._seconds = python or source, seconds
         # These two flags let sums vectorise, and keep the meaning of inf and NaN.
         options = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True}
-        self.numba = cached(numba.njit(source, no_cfunc_wrapper=True, **options), source)
-        self._numba_type_ = numba.typeof(self.numba)
+        self.numba = jit(versioned(source), **options)
         Kernel.all[source.__name__] = self
 
     def __call__(self, *arguments: Any) -> Any:
@@ -93,9 +74,9 @@ class Kernel:
                 with np.errstate(all="ignore"):
                     return self.python(*arguments)
             Kernel.use_numba = True
-        if not self.numba.overloads:
+        if not self.numba.signatures:
             with while_compiling():
-                self.numba.compile(tuple(map(numba.typeof, arguments)))
+                compile_for(self.numba, arguments)
         return self.numba(*arguments)
 
     def _repays(self, seconds: float) -> bool:
@@ -104,6 +85,10 @@ class Kernel:
         repays = Kernel.spent + seconds > _PATIENCE
         Kernel.spent += seconds * (self.__name__ == _LARGEST)  # type: ignore[attr-defined]
         return repays
+
+
+# Compiled code that calls a kernel gets its compiled version.
+typeof_impl.register(Kernel)(lambda kernel, _: numba.typeof(kernel.numba))
 
 
 def compiled(
@@ -134,9 +119,5 @@ def _decided() -> bool | None:
     check_choice("BAYESPCM_COMPILE", choice, ("auto", "always", "never"))
     if choice != "auto" or numba.config.DISABLE_JIT:
         return choice == "always" and not numba.config.DISABLE_JIT
-    with suppress(OSError, KeyError, TypeError):
-        folder = Path(Kernel.all[_LARGEST].numba.stats.cache_path)
-        tag = "py{}{}".format(*sys.version_info)
-        if any(folder.glob(f"*.{_LARGEST}_{KERNEL_DIGEST}-*.{tag}*.nbi")):
-            return True
-    return None
+    pattern = "*.{}_{}-*.py{}{}*".format(_LARGEST, KERNEL_DIGEST, *sys.version_info)
+    return (_LARGEST in Kernel.all and is_on_disk(Kernel.all[_LARGEST].numba, pattern)) or None

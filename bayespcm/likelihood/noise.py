@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from math import pi, sqrt
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import erf
@@ -13,7 +13,9 @@ from bayespcm.data.dataset import Dataset, run_indicator
 from bayespcm.data.labels import Labels
 from bayespcm.kernels.problem import IDENTITY, LINEARISED, ROOT_EXP, to_values
 from bayespcm.likelihood.subjects import Subjects
-from bayespcm.models.priors import Priors
+
+if TYPE_CHECKING:
+    from bayespcm.models.priors import Priors
 
 # Which values multiply to give a coefficient, and the (n_subjects, r, r) matrix that it scales.
 Summand = tuple[tuple[int, ...], np.ndarray]
@@ -226,8 +228,13 @@ NOISE_TERMS = [RunEffect, NoiseComponents, RunNoise, HeldNoise, Autocorrelation,
 class NoiseBlock(Block):
     """The parameters of all noise terms. Their values are standard deviations, or z for a ρ.
 
+    All models of a call share one block.
+
     Attributes
     ----------
+    subjects : Subjects
+    priors : Priors or None
+        None stands for maximum likelihood.
     places : list of tuple
         Each term that has parameters, and the slice where they lie.
     optional, level : list of int
@@ -239,8 +246,8 @@ class NoiseBlock(Block):
 
     labels: tuple[tuple[str, Any], ...]
 
-    def __init__(self, subjects: Subjects, priors: Priors | None = None) -> None:
-        self.subjects = subjects
+    def __init__(self, subjects: Subjects, priors: "Priors | None" = None) -> None:
+        self.subjects, self.priors = subjects, priors
         terms = [kind(subjects) for kind in NOISE_TERMS]
         self.declare(tuple((t.name, label) for t in terms for label in t.labels), len(subjects))
         self.variance_unit = np.repeat(subjects.unit[:, None], len(self.labels), axis=1)
@@ -262,6 +269,11 @@ class NoiseBlock(Block):
         self.products = [*(product for product, _ in parts), (len(self.labels) - 1,) * 2]
         matrices = np.reshape([M for _, M in parts], (len(parts), *subjects.identity.shape))
         self.terms, self._is_rho = matrices.swapaxes(0, 1), self.links == LINEARISED
+
+    @cached_property
+    def without_priors(self) -> "NoiseBlock":
+        """The block for a fit by maximum likelihood."""
+        return NoiseBlock(self.subjects)
 
     @cached_property
     def start(self) -> tuple[np.ndarray, np.ndarray]:

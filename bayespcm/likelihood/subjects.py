@@ -18,26 +18,16 @@ from bayespcm.data.dataset import (
     run_indicator,
     runs_are_independent,
 )
-from bayespcm.data.effective_channels import effective_channels, given_or_counted
+from bayespcm.data.effective_channels import count_channels, effective_channels
 from bayespcm.data.projection import Contrasts, contrasts
-from bayespcm.data.study import RUN_EFFECTS, Data, Study
+from bayespcm.data.study import Data, Study
 from bayespcm.likelihood.coupled import CoupledData, across_conditions, coupling_of, warn_uncoupled
+from bayespcm.likelihood.options import PLAIN_NOISE_MODELS, Likelihood
 from bayespcm.likelihood.statistics import Statistics, reduce, stack
 from bayespcm.support.limits import MOST_PAIRED_ROWS, check_limit
-from bayespcm.support.messages import check_choice
 
 # A sum of squares this small beside a larger one is rounding error.
 NOTHING = 1e-13
-
-# The first kind adds no parameters, so it also serves routes that bring their own noise.
-PLAIN_NOISE_MODELS = ("auto", "coupled", "constant")
-NOISE_MODELS = (*PLAIN_NOISE_MODELS, "per_run", "ar1")
-
-
-def chosen_noise(noise_model: str, temper: bool, choices: Sequence[str] = NOISE_MODELS) -> str:
-    """Check the option, and return what it stands for: "auto" is coupled noise if tempering."""
-    check_choice("noise_model", noise_model, choices)
-    return noise_model if noise_model != "auto" else "coupled" if temper else "constant"
 
 
 class NoNoiseError(ValueError):
@@ -52,8 +42,7 @@ class Subjects:
     """
 
     study: Study
-    run_effect: str
-    noise_model: str
+    likelihood: Likelihood
     statistics: Statistics  # the columns of R are the conditions, then any random run effects
     unit: np.ndarray  # the residual variance, or the total variance if there are no residuals
     rank: np.ndarray  # the rows of R that are not padding
@@ -66,21 +55,17 @@ class Subjects:
 
     @classmethod
     def of(
-        cls,
-        data: Data,
-        run_effect: str,
-        noise_model: str = "constant",
-        temper: bool = False,
-        *,
-        complete: bool = False,
-        check: bool = True,
+        cls, data: Data, likelihood: Likelihood, *, complete: bool = False, check: bool = True
     ) -> "Subjects":
-        """Reduce the data, and with `temper` count only the effective number of channels.
+        """Reduce the data, and record the likelihood that they allow.
 
         `complete` keeps every contrast, and without `check` the data need not allow a fit.
         """
-        check_choice("run_effect", run_effect, RUN_EFFECTS)
-        study, noise_model = Study.of(data), chosen_noise(noise_model, temper)
+        study, run_effect, noise_model = (
+            Study.of(data),
+            likelihood.run_effect,
+            likelihood.noise_model,
+        )
         parts, maps = _reduce_all(study, run_effect, complete=False)
         if check:
             for part, dataset, name in zip(parts, study.datasets, study.names, strict=True):
@@ -91,13 +76,14 @@ class Subjects:
         if complete := complete or components or noise_model not in PLAIN_NOISE_MODELS:
             # Noise with parameters of its own shows in every contrast, so none can be summed away.
             parts, maps = _reduce_all(study, run_effect, complete=True)
-        channels = effective_channels(study) if temper else None
+        channels = effective_channels(study) if likelihood.temper else None
         coupled: Sequence[CoupledData | None] = [None] * len(parts)
         if noise_model == "coupled":
             found = [derived(d, couple, run_effect, complete) for d in study.datasets]
             couplings, coupled = zip(*found, strict=True)
             warn_uncoupled(study.names, couplings)
-            noise_model = "coupled" if any(coupled) else "constant"
+            if not any(coupled):
+                likelihood = replace(likelihood, noise_model="constant")
         own = [each.statistics if each else part for each, part in zip(coupled, parts, strict=True)]
         stats = _stack(study, own, run_effect)
         sizes, spectrum = np.zeros(len(own), dtype=int), np.ones(stats.B.shape[:2])
@@ -108,16 +94,14 @@ class Subjects:
                     channels[s] = each.channels
         power = np.ones(len(own)) if channels is None else channels / stats.P
         plain = _stack(study, parts, run_effect) if any(coupled) else None
-        subjects = cls.from_statistics(
-            study, (run_effect, noise_model), stats, design_rank, maps, power, plain
-        )
+        subjects = cls.from_statistics(study, likelihood, stats, design_rank, maps, power, plain)
         return replace(subjects, n_coupled=sizes, spectrum=spectrum, coupled=tuple(coupled))
 
     @classmethod
     def from_statistics(
         cls,
         study: Study,
-        options: tuple[str, str],
+        likelihood: Likelihood,
         stats: Statistics,
         design_rank: np.ndarray,
         maps: tuple[np.ndarray, ...],
@@ -135,10 +119,20 @@ class Subjects:
         unit[unit == 0] = 1.0
         rank = np.fromiter(map(len, maps), int)
         stats, white = stats.tempered(power).in_units(unit), np.ones(squares.shape)
-        return cls(study, *options, stats, unit, rank, design_rank, maps, 0 * rank, white)
+        return cls(study, likelihood, stats, unit, rank, design_rank, maps, 0 * rank, white)
 
     def __len__(self) -> int:
         return len(self.unit)
+
+    @property
+    def run_effect(self) -> str:
+        """That of the likelihood."""
+        return self.likelihood.run_effect
+
+    @property
+    def noise_model(self) -> str:
+        """That of the likelihood."""
+        return self.likelihood.noise_model
 
     @cached_property
     def has_plain_noise(self) -> bool:
@@ -172,7 +166,7 @@ class Subjects:
         pairs = zip(self.study.datasets, self.coupled, strict=True)
         study = replace(self.study, datasets=tuple(c.whitened(d) if c else d for d, c in pairs))
         noise_model = "constant" if self.noise_model == "coupled" else self.noise_model
-        return Subjects.of(study, self.run_effect, noise_model, complete=complete)
+        return Subjects.of(study, Likelihood(self.run_effect, noise_model), complete=complete)
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -277,7 +271,7 @@ def couple(
     dataset: Dataset, run_effect: str, complete: bool
 ) -> tuple[Coupling, CoupledData | None]:
     """Return how the design measures coupled noise, and the data under it if it does."""
-    effective = given_or_counted(dataset) or dataset.Y.shape[1]
+    effective = count_channels(dataset) or dataset.Y.shape[1]
     found = contrasts_of(dataset, run_effect, complete)
     coupling = coupling_of(dataset, run_effect, found)
     if not coupling.size:

@@ -1,6 +1,6 @@
 """Matrix-normal models, which estimate the noise in time and space.
 
-Names load on first use, so that only `sample` and `pymc_loglik` bring in PyMC's stack.
+Names load on first use, so that PyMC's stack comes in only where it is needed.
 """
 
 from typing import TYPE_CHECKING
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from bayespcm.matnormal.regression import Regression
     from bayespcm.matnormal.series.estimator import RSA
     from bayespcm.matnormal.series.fits import evidence, fit, laplace_intervals
-    from bayespcm.matnormal.series.op import pymc_loglik
+    from bayespcm.matnormal.series.op import pymc_loglik, pymc_model
     from bayespcm.matnormal.series.sampling import sample
     from bayespcm.matnormal.srm import SRM
 

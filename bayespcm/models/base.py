@@ -1,78 +1,169 @@
-"""What all models share."""
+"""What a model is, how to define one of your own, and what a call asks of its models."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from math import isfinite
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 
 from bayespcm.data.checks import check_unique, one_or_many
+from bayespcm.data.dataset import Dataset
 from bayespcm.data.labels import Labels, plain
 from bayespcm.data.projection import column_space
 from bayespcm.data.study import Data, Study
-from bayespcm.models.matrix import Part, check_order
-from bayespcm.support.messages import listed
+from bayespcm.models.formula import CORRELATION, KINDS, VARIANCE, Formula
+from bayespcm.models.matrix import Part, aligned, check_order, second_moment, symmetric
+from bayespcm.models.terms import TermsFormula
+from bayespcm.support.messages import check_choice, listed
 
 Hold = Mapping[Any, float] | None
+Term = tuple[Any, Mapping[Any, float]]  # a matrix, and the power of each parameter in its weight
 
 # Up to this many conditions, work in the space of the conditions is quick in any case.
 MANY_CONDITIONS = 300
-
-
-class Curve(NamedTuple):
-    """G as a function of the fitted parameters x, for least squares."""
-
-    G: Callable[[np.ndarray], np.ndarray]  # gives (1 or n_subjects, K, K)
-    starts: np.ndarray  # (n_starts, n_x)
-    bounds: np.ndarray  # (2, n_x)
+# Members of a family per batch, which bounds the memory of a large family.
+_MOST_VARIANTS = 1024
 
 
 class Model:
-    """A named hypothesis about the second moment G of the activity patterns. It cannot be changed.
+    """A named hypothesis about G, the second moment of the patterns. It cannot be changed.
 
-    Attributes
+    `Fixed`, `Component` and the other models are of this class. For a model of your own, subclass
+    it: name the parameters, and return the `terms` of G. It then works wherever models are taken.
+    A G that is no sum of such terms is a `Nonlinear` model, which needs no class.
+
+    Parameters
     ----------
     name : str
         The model's label in results.
+    parameters : dict, optional
+        Maps each parameter's label to its kind. A "variance" is 0 or more, an "amplitude" has any
+        sign, and a "correlation" lies between -1 and 1. The kind also decides its default prior.
+    per_subject : sequence of labels
+        The parameters that each subject has for itself in a group fit. The others are shared.
+    hold : dict, optional
+        Parameters that are not fitted, with their values.
+
+    Attributes
+    ----------
+    name, per_subject, hold
+        As they were given.
     parameters : tuple
         The labels of the parameters.
-    per_subject : tuple
-        Those that each subject has for itself in a group fit.
-    hold : dict
-        Those that are not fitted, with their values.
+
+    Examples
+    --------
+    Each condition has a pattern of its own, and one that it shares with the next.
+
+    >>> import numpy as np
+    >>> import bayespcm as bp
+    >>> class Neighbours(bp.Model):
+    ...     def terms(self, conditions):
+    ...         own = np.eye(len(conditions))
+    ...         pairs = own[:, 1:] + own[:, :-1]
+    ...         return [(own, {"own": 1}), (pairs @ pairs.T, {"shared": 1})]
+    >>> model = Neighbours("chain", {"own": "variance", "shared": "variance"})
+    >>> model.G({"own": 1, "shared": 0.5}, conditions=["a", "b", "c"])
+    array([[1.5, 0.5, 0. ],
+           [0.5, 2. , 0.5],
+           [0. , 0.5, 1.5]])
     """
 
     name: str
     parameters: Labels = ()
     per_subject: Labels = ()
     hold: Mapping[Hashable, float] = {}
+    _kind_of: Mapping[Hashable, str]
     # The matrices that G is made of, if it is made of nothing else.
-    _parts: Mapping[Hashable, Part]
+    _parts: Mapping[Hashable, Part] | None = None
     # For a member of a family, the model with all components. Members are fitted in one batch.
     _family: "Model | None" = None
-    # Whether G is unconstrained, so that the model gives a noise ceiling and has no weights.
     _is_ceiling = False
 
-    def __init__(self, name: str) -> None:
+    def __init__(
+        self,
+        name: str,
+        parameters: Mapping[Any, str] | None = None,
+        *,
+        per_subject: Iterable = (),
+        hold: Hold = None,
+    ) -> None:
         if not isinstance(name, str) or not name:
             raise TypeError(
                 f"The first argument of {type(self).__name__} is the model's name, but it is "
                 f"{'empty' if isinstance(name, str) else type(name).__name__}. "
                 "Pass a non-empty string."
             )
-        vars(self)["name"] = name
+        if not isinstance(parameters or {}, Mapping):
+            raise TypeError(
+                f"Model {name!r}: `parameters` must give each label its kind, as "
+                "{'own': 'variance', 'r': 'correlation'}."
+            )
+        self.name = name
+        self._describe(parameters or {}, per_subject, hold)
+
+    def terms(self, conditions: Sequence) -> list[Term] | None:
+        """Return G as a sum: a list of matrices, each with the powers of the parameters on it.
+
+        So ``[(A, {"u": 1}), (B, {"v": 1}), (C, {"u": 0.5, "v": 0.5, "r": 1})]`` stands for
+        ``G = u A + v B + √(u v) r C``. Define this method in a model of your own. `Nonlinear` and
+        `Free` models have no terms, and return None.
+
+        Powers are whole numbers, or for a variance also halves. Each variance needs a term of its
+        own with the power 1, and each amplitude one with the power 2.
+
+        Parameters
+        ----------
+        conditions : sequence
+            The labels of the conditions. An array has its rows and columns in their order, and a
+            DataFrame is matched to them by label.
+        """
+        if type(self)._formula is Model._formula:
+            raise TypeError(
+                f"{type(self).__name__} does not define a G. Give a subclass of Model the method "
+                "`terms`, or use one such as Component."
+            )
+        if (found := self._formula(_study_of(conditions)).terms) is None:
+            return None
+        powers = found.powers / np.where(found.variances, 2, 1)
+        return [
+            (M if len(M) > 1 else M[0], {h: p for h, p in zip(found.labels, row, strict=True) if p})
+            for M, row in zip(found.matrices.swapaxes(0, 1), powers.tolist(), strict=True)
+        ]
+
+    def G(self, params: Any = None, *, conditions: Any) -> Any:
+        """Return G at the given parameters: an array, or a tensor if any of them is one.
+
+        It has the shape (K, K), or (n_subjects, K, K) if the model's matrices differ by subject.
+
+        Parameters
+        ----------
+        params : dict, Series or sequence, optional
+            The parameters, as `fit` reports them. Variables of a PyMC model will do too.
+        conditions : sequence of labels, or datasets
+            The conditions of the rows and columns. Datasets stand for their sorted conditions.
+        """
+        study = _study_of(conditions)
+        G = formula_of(self, study).second_moment(params)
+        return G[0] if (G.type.shape if hasattr(G, "type") else G.shape)[0] == 1 else G
 
     def __setattr__(self, attribute: str, value: object) -> None:
-        raise AttributeError(f"Model {self.name!r} cannot be changed. Make a new one.")
+        if attribute in vars(self):
+            raise AttributeError(f"Model {self.name!r} cannot be changed. Make a new one.")
+        super().__setattr__(attribute, value)
 
     def __repr__(self) -> str:
         parameters = f": {listed(self.parameters)}" if self.parameters else ""
         return f"<{type(self).__name__} {self.name!r}{parameters}>"
 
-    def _declare(self, parameters: Iterable, per_subject: Iterable | str, hold: Hold) -> None:
+    def _describe(self, kinds: Mapping[Any, str], per_subject: Iterable | str, hold: Hold) -> None:
         """Record the parameters, and which of them are each subject's own or are held."""
-        labels = tuple(map(plain, parameters))
+        labels = tuple(map(plain, kinds))
+        for label, kind in kinds.items():
+            if kind not in KINDS:
+                check_choice(f"Model {self.name!r}: the kind of {label}", kind, KINDS)
         own = (per_subject,) if isinstance(per_subject, str) else tuple(per_subject)
         held = dict(hold or {})
         if unknown := [label for label in (*own, *held) if label not in labels]:
@@ -84,57 +175,107 @@ class Model:
             raise ValueError(
                 f"Model {self.name!r}: {listed(both)} is both held and per subject. Choose one."
             )
-        vars(self).update(parameters=labels, per_subject=own, hold=held)
+        kind_of = dict(zip(labels, kinds.values(), strict=True))
+        vars(self).update(parameters=labels, per_subject=own, hold=held, _kind_of=kind_of)
         for label, value in held.items():
             self._check_value(label, value)
 
     def _check_value(self, label: Hashable, value: Any) -> None:
-        if not isinstance(value, Real) or not isfinite(value):
+        number: Any = value if isinstance(value, Real) else np.nan
+        if not isfinite(number):
             raise ValueError(f"Model {self.name!r}: {label!r} is {value!r}. Give a finite number.")
-
-    def _vector(self, params: Any, default: np.ndarray | None = None) -> np.ndarray:
-        """Return parameters given by label or in order, with the held ones filled in."""
-        given = {} if default is None else dict(zip(self.parameters, default, strict=True))
-        given |= self.hold
-        if hasattr(params, "keys"):
-            given |= dict(params)
-        elif params is not None and np.size(params) == len(self.parameters):
-            given |= dict(zip(self.parameters, np.ravel(params), strict=True))
-        elif params is not None:
-            given = {None: 0.0}
-        if set(given) != set(self.parameters):
+        if self._kind_of[label] == CORRELATION and abs(number) > 1:
+            raise ValueError(f"Model {self.name!r}: {label} is {value}. Give a value from -1 to 1.")
+        if self._kind_of[label] == VARIANCE and number < 0:
             raise ValueError(
-                f"Model {self.name!r} has the parameters {listed(self.parameters)}. "
-                "Give a value for each, as a dict or in that order."
+                f"Model {self.name!r}: {label!r} is {value}. Give a variance, from 0 up."
             )
-        for label, value in given.items():
-            self._check_value(label, value)
-        return np.array([given[label] for label in self.parameters], dtype=float)
 
-    @property
-    def _fitted(self) -> np.ndarray:
-        """Which parameters are not held."""
-        return np.array([label not in self.hold for label in self.parameters], dtype=bool)
+    def _formula(self, study: Study) -> Formula:
+        """See `formula_of`."""
+        owner, given = f"Model {self.name!r}", self.terms(study.conditions)
+        if not isinstance(given, Iterable) or not all(map(_is_term, given := list(given))):
+            raise TypeError(
+                f"{owner}: `terms` must return a list of pairs, each with a matrix and the powers "
+                "of the parameters on it, as [(A, {'own': 1}), (B, {'shared': 1})]."
+            )
+        products, size = [self._product(powers) for _, powers in given], len(study.conditions)
+        parts: dict[Hashable, Part] = {
+            t: Part.of(M, f"{owner}, term {t + 1}", symmetric) for t, (M, _) in enumerate(given)
+        }
+        matrices = aligned(parts, study) if parts else np.empty((1, 0, size, size))
+        return self._summed(study, matrices, products)
+
+    def _summed(self, study: Study, matrices: np.ndarray, products: Iterable[tuple]) -> Formula:
+        """Check terms, add up those of one weight, and put each parameter's own first."""
+        owner, products = f"Model {self.name!r}", [tuple(sorted(each)) for each in products]
+        used, own = {k for product in products for k in product}, []
+        for k, (label, kind) in enumerate(self._kind_of.items()):
+            own += [(k, k)] * (kind != CORRELATION)
+            if k not in used or (kind != CORRELATION and (k, k) not in products):
+                power = {VARIANCE: 1, CORRELATION: 0}.get(kind, 2)
+                example = f" of its own, as (matrix, {{{label!r}: {power}}})" * bool(power)
+                raise ValueError(
+                    f"{owner}: the {kind} {label!r} needs a term{example}. Add one, or write G as "
+                    "a Nonlinear model."
+                )
+        order = list(dict.fromkeys([*own, *products]))
+        summed = np.zeros((len(matrices), len(order), *matrices.shape[2:]))
+        for t, product in enumerate(products):
+            summed[:, order.index(product)] += matrices[:, t]
+        for t, (k, _) in enumerate(own):
+            for M in summed[:, t]:
+                second_moment(M, f"{owner}, the term of {self.parameters[k]!r}")
+        return TermsFormula(self, study, summed, order)
+
+    def _product(self, powers: Mapping[Any, float]) -> tuple[int, ...]:
+        """Return the place of each factor in a term's weight, where a variance counts as two."""
+        factors: list[int] = []
+        for label, power in powers.items():
+            if label not in self.parameters:
+                raise ValueError(
+                    f"Model {self.name!r}: a term names {label!r}, which is no parameter. "
+                    f"Choose from {listed(self.parameters)}."
+                )
+            count = power * (1 + (self._kind_of[label] == VARIANCE))
+            if not isinstance(count, Real) or count < 0 or count % 1:
+                raise ValueError(
+                    f"Model {self.name!r}: a term has {label!r} to the power {power!r}. Give a "
+                    "whole number from 0 up, or for a variance a multiple of 0.5. For other "
+                    "powers, write G as a Nonlinear model."
+                )
+            factors += [self.parameters.index(label)] * int(count)
+        return tuple(sorted(factors))
+
+    def _features(self, values: np.ndarray, study: Study) -> tuple[Labels, np.ndarray] | None:
+        """See `TermsFormula.features`."""
+        return None
 
     @property
     def _conditions(self) -> Labels | None:
         """The conditions, if the model names them."""
-        firsts = (part.matrices[0].labels for part in getattr(self, "_parts", {}).values())
+        firsts = (part.matrices[0].labels for part in (self._parts or {}).values())
         return next((labels for labels in firsts if labels is not None), None)
 
     def _picked(self, study: Study) -> Labels:
-        """Return the conditions of a study that the model is about."""
+        """See `conditions_of`."""
         return study.conditions
 
-    def _check(self, study: Study) -> None:
-        """Refuse data whose conditions do not fit the model."""
+    def _copy(self, study: Study) -> Self:
+        """Return a copy for this study, which leaves nothing more to guess."""
+        return copy(self)
 
-    def _curve(self, study: Study) -> Curve:
-        raise TypeError(f"{type(self).__name__} does not define a G. Use one of its subclasses.")
 
-    def _second_moment(self, params: Any, study: Study) -> np.ndarray:
-        """Return G for the given parameters: (1 or n_subjects, K, K)."""
-        raise TypeError(f"{type(self).__name__} does not define a G. Use one of its subclasses.")
+def _is_term(term: Any) -> bool:
+    return isinstance(term, tuple | list) and len(term) == 2 and isinstance(term[1], Mapping)
+
+
+def _study_of(conditions: Any) -> Study:
+    given = [conditions] if isinstance(conditions, Dataset) else list(conditions)
+    if given and isinstance(given[0], Dataset):
+        return Study.of(given)
+    check_unique(labels := tuple(map(plain, given)), "conditions")
+    return Study((), ("subject_1",), labels, (0,), 1)
 
 
 Models = Model | Iterable[Model | Iterable[Model]]
@@ -150,12 +291,89 @@ def as_models(models: Models) -> tuple[Model, ...]:
     return found
 
 
+def is_model(value: object) -> bool:
+    """Tell a model from the matrices that some calls also take."""
+    return isinstance(value, Model)
+
+
 def one_model(model: Models) -> Model:
     """Return the single model that a call takes."""
     found = as_models(model)
     if len(found) > 1:
         raise ValueError(f"This takes one model, not {len(found)}. Pass each in turn.")
     return found[0]
+
+
+def formula_of(model: Model, study: Study) -> Formula:
+    """Return a model's G over the conditions of a study, or refuse data that do not fit it."""
+    return model._formula(study)
+
+
+def conditions_of(model: Model, study: Study) -> Labels:
+    """Return the conditions of a study that a model is about."""
+    return model._picked(study)
+
+
+def named_conditions(models: Iterable[Model]) -> Labels | None:
+    """Return the conditions of the first model that names any."""
+    return next((labels for model in models if (labels := model._conditions) is not None), None)
+
+
+def free_models(models: Iterable[Model]) -> tuple[str, ...]:
+    """Return the names of the models that can serve as a noise ceiling."""
+    return tuple(model.name for model in models if model._is_ceiling)
+
+
+def is_shared(model: Model) -> bool:
+    """Say whether a model's matrices were given once for all subjects."""
+    return all(part.shared for part in (model._parts or {}).values())
+
+
+def whole_of(model: Model) -> Model:
+    """Return the model with all components of a member's family, and any other model itself."""
+    return model._family or model
+
+
+def in_batches(models: Sequence[Model], pooled: bool) -> Iterator[Sequence[Model]]:
+    """Yield each model alone, but the members of a family together, as they can be fitted so."""
+    families: dict[int, list[Model]] = {}
+    for model in models:
+        # Members with one weight or none share nothing in a group, which takes other parameters.
+        if model._family is not None and (len(model.parameters) > 1 or not pooled):
+            families.setdefault(id(model._family), []).append(model)
+        else:
+            yield [model]
+    for members in families.values():
+        for first in range(0, len(members), _MOST_VARIANTS):
+            yield members[first : first + _MOST_VARIANTS]
+
+
+def with_r(model: Model, study: Study, values: Sequence[float]) -> tuple[Model, list[Model]]:
+    """Return a model with its correlation fitted, and then with it held at each of the values."""
+    labels = [label for label, kind in model._kind_of.items() if kind == CORRELATION]
+    if len(labels) != 1:
+        raise TypeError(f"{model!r} has no single correlation to vary. Pass a Correlation model.")
+    (r,), whole = labels, model._copy(study)
+    own = [label for label in model.per_subject if label != r]
+    others = {label: value for label, value in model.hold.items() if label != r}
+    whole._describe(model._kind_of, own, others)
+    held = [copy(whole) for _ in values]
+    for each, value in zip(held, values, strict=True):
+        vars(each)["name"] = f"{model.name}, {r} = {value}"
+        each._describe(model._kind_of, own, others | {r: value})
+    return whole, held
+
+
+def span_of(model: Model, conditions: Labels) -> np.ndarray | None:
+    """Return columns that span every G of a model, if it is made of matrices of low rank."""
+    if model._parts is None:
+        return None
+    columns = [np.empty((len(conditions), 0))]
+    for matrix in {M: None for part in model._parts.values() for M in part.matrices}:
+        columns.append(matrix.factor(conditions))
+        if matrix.square and columns[-1].shape == (len(conditions),) * 2:
+            return None
+    return np.hstack(columns)
 
 
 def picked_for(data: Data, models: Iterable[Model]) -> Study:
@@ -176,12 +394,13 @@ def study_for(data: Data, models: Iterable[Model]) -> Study:
     Every G then has the form ``N Γ N'`` with one orthonormal basis N. So the design ``Z N`` and the
     small Γ give the same likelihood (Woodbury), and no matrix over the conditions is formed.
     """
-    whole = list(dict.fromkeys(model._family or model for model in models))
+    whole = list(dict.fromkeys(map(whole_of, models)))
     study = picked_for(data, whole)
     size, columns = len(study.conditions), [np.empty((len(study.conditions), 0))]
-    if size <= MANY_CONDITIONS or not all(hasattr(model, "_parts") for model in whole):
+    if size <= MANY_CONDITIONS or any(model._parts is None for model in whole):
         return study
-    for matrix in {M: None for m in whole for part in m._parts.values() for M in part.matrices}:
+    parts = [part for model in whole for part in (model._parts or {}).values()]
+    for matrix in {M: None for part in parts for M in part.matrices}:
         columns.append(matrix.factor(study.conditions))
         if min(columns[-1].shape) == size:
             return study
@@ -189,7 +408,7 @@ def study_for(data: Data, models: Iterable[Model]) -> Study:
     if not 0 < 2 * basis.shape[1] <= size:
         return study
     for model in whole:
-        check_order(f"Model {model.name!r}", model._parts.values(), study)
+        check_order(f"Model {model.name!r}", (model._parts or {}).values(), study)
     return study.in_features(basis)
 
 

@@ -1,16 +1,18 @@
-"""Models whose G is a weighted sum of known matrices."""
+"""Models made of known matrices: one G, a weighted sum of several, or weighted features."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from bayespcm.data.geometry import distances_to_G
-from bayespcm.data.labels import Labels
+from bayespcm.data.labels import Labels, plain
 from bayespcm.data.study import Study
-from bayespcm.models.base import Hold, labelled_parts
+from bayespcm.models.base import Hold, Model, labelled_parts
+from bayespcm.models.formula import AMPLITUDE, VARIANCE
 from bayespcm.models.matrix import (
     Factored,
     Matrix,
@@ -18,29 +20,32 @@ from bayespcm.models.matrix import (
     aligned,
     check_order,
     features,
+    is_exchangeable,
     second_moment,
 )
-from bayespcm.models.polynomial import Kind, Polynomial, Terms
+from bayespcm.models.terms import TermsFormula
+from bayespcm.support.messages import listed
 
 _EXAMPLE = "{'muscle': G_muscle, 'usage': G_usage}"
 
 
-class WeightedSum(Polynomial):
+class WeightedSum(Model):
     """``G = Σ_h w_h G_h`` with weights ``w_h ≥ 0``."""
+
+    _parts: dict[Hashable, Part]
 
     def __init__(
         self, name: str, parts: dict[Hashable, Part], per_subject: Iterable = (), hold: Hold = None
     ) -> None:
-        super().__init__(name)
-        vars(self).update(_parts=parts, _kinds=(Kind.WEIGHT,) * len(parts))
-        self._declare(parts, per_subject, hold)
+        super().__init__(name, dict.fromkeys(parts, VARIANCE), per_subject=per_subject, hold=hold)
+        self._parts = parts
 
-    def _terms(self, study: Study) -> Terms:
+    def _formula(self, study: Study) -> TermsFormula:
         size, count = len(study.conditions), len(self.parameters)
         matrices = aligned(self._parts, study) if self._parts else np.empty((1, 0, size, size))
         # The members of a family speak as one.
         check_order(f"Model {(self._family or self).name!r}", self._parts.values(), study)
-        return Terms(matrices[:, :count], [(h, h) for h in range(count)])
+        return TermsFormula(self, study, matrices[:, :count], [(h, h) for h in range(count)])
 
 
 class Fixed(WeightedSum):
@@ -74,11 +79,9 @@ class Fixed(WeightedSum):
     """
 
     def __init__(self, name: str, G: Any) -> None:
-        Polynomial.__init__(self, name)
-        part = Part.of(G, f"Model {name!r}")
-        super().__init__(name, {name: part})
-        if part.is_zero:
-            vars(self).update(parameters=(), _kinds=())
+        Model.__init__(self, name)
+        self._parts = {name: Part.of(G, f"Model {name!r}")}
+        self._describe({} if self._parts[name].is_zero else {name: VARIANCE}, (), None)
 
 
 class Component(WeightedSum):
@@ -153,7 +156,7 @@ class Component(WeightedSum):
             for label, part in found.items()
         }
         model = cls(name, parts, per_subject=per_subject, hold=hold)
-        vars(model)["_feature_sets"] = found
+        model._feature_sets = found
         return model
 
     @classmethod
@@ -198,3 +201,102 @@ def _from_distances(D: np.ndarray | pd.DataFrame, owner: str) -> Matrix:
     except ValueError as error:
         raise ValueError(f"{owner}: {error}") from None
     return second_moment(G, owner)
+
+
+class Feature(Model):
+    """A hypothesis that patterns are made of weighted features: ``G = M M'``, ``M = Σ_h θ_h M_h``.
+
+    Each column of M is a feature with a pattern of its own. Sets that use the same columns share a
+    pattern, and so predict correlations. G does not change if all the θ that are linked in this way
+    change sign, so the first of them is kept positive.
+
+    Parameters
+    ----------
+    name : str
+        The model's label in results.
+    sets : dict
+        Maps each label to an (n_conditions, n_features) matrix. Arrays need equal shapes;
+        DataFrames are matched by condition and by column name, and are 0 in columns that they lack.
+    per_subject : sequence of labels
+        The parameters that each subject has for itself in a group fit. The others are shared.
+    hold : dict, optional
+        Parameters that are not fitted, with their values.
+
+    References
+    ----------
+    Diedrichsen et al. (2018), https://doi.org/10.1016/j.neuroimage.2017.08.051
+
+    Examples
+    --------
+    The second condition has some of the first one's pattern, and some of its own.
+
+    >>> import bayespcm as bp
+    >>> sets = {"first": [[1, 0], [0, 0]], "shared": [[0, 0], [1, 0]], "own": [[0, 0], [0, 1]]}
+    >>> bp.Feature("overlap", sets)
+    <Feature 'overlap': 'first', 'shared', 'own'>
+    """
+
+    _parts: dict[Hashable, Part]
+
+    def __init__(
+        self, name: str, sets: Mapping[Any, Any], *, per_subject: Iterable = (), hold: Hold = None
+    ) -> None:
+        super().__init__(name)
+        given = labelled_parts(name, sets, "{'contra': M_contra, 'ipsi': M_ipsi}")
+        columns: Labels = ()
+        if all(isinstance(M, pd.DataFrame) for M in given.values()):
+            columns = tuple(dict.fromkeys(plain(c) for M in given.values() for c in M.columns))
+            given = {h: M.reindex(columns=list(columns), fill_value=0.0) for h, M in given.items()}
+        parts = {h: Part.of(M, f"Model {name!r}, set {h!r}", features) for h, M in given.items()}
+        widths = sorted({M.values.shape[1] for part in parts.values() for M in part.matrices})
+        if len(widths) > 1:
+            raise ValueError(
+                f"Model {name!r}: the sets have {listed(widths)} columns, but they are added, so "
+                "need the same. Pad them with zeros; "
+                "for independent sets use Component.from_features."
+            )
+        self._parts, self._columns = parts, columns or tuple(range(widths[0]))
+        self._describe(dict.fromkeys(parts, AMPLITUDE), per_subject, hold)
+
+    def _formula(self, study: Study) -> TermsFormula:
+        M = aligned(self._parts, study)
+        matrices = list((M @ M.mT).swapaxes(0, 1))
+        products: list[tuple[int, ...]] = [(h, h) for h in range(len(matrices))]
+        for i, j in combinations(range(len(products)), 2):
+            cross = M[:, i] @ M[:, j].mT
+            cross = cross + cross.mT
+            if np.abs(cross).max() > 1e-12 * np.sqrt(matrices[i].max() * matrices[j].max()):
+                matrices.append(cross)
+                products.append((i, j))
+        terms = TermsFormula(self, study, np.stack(matrices, axis=1), products)
+        if study.reordered and not is_exchangeable(terms.matrices):
+            check_order(f"Model {self.name!r}", self._parts.values(), study)
+        return terms
+
+    def _features(self, values: np.ndarray, study: Study) -> tuple[Labels, np.ndarray]:
+        check_order(f"Model {self.name!r}", self._parts.values(), study)
+        return self._columns, (values[:, :, None, None] * aligned(self._parts, study)).sum(axis=1)
+
+
+class ColumnSets(Model):
+    """Each component is the identity on some columns of the design, and is never written out.
+
+    `widths` gives the number of columns of each. The weights can be fitted, but there is no G.
+    """
+
+    def __init__(self, name: str, widths: Mapping[Hashable, int]) -> None:
+        super().__init__(name, dict.fromkeys(widths, VARIANCE))
+        self.widths = list(widths.values())
+
+    def _formula(self, study: Study) -> TermsFormula:
+        own: list[tuple] = [(h, h) for h in range(len(self.widths))]
+        return _ColumnFormula(self, study, np.empty((1, 0, 0, 0)), own)
+
+
+class _ColumnFormula(TermsFormula):
+    model: ColumnSets
+
+    def projected(self, R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        blocks = np.split(R, np.cumsum(self.model.widths)[:-1], axis=2)
+        terms = np.stack([own @ own.mT for own in blocks], axis=1)
+        return terms, np.einsum("shii->sh", terms)

@@ -2,22 +2,24 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Set
+from copy import copy
 from numbers import Integral
 from os.path import commonprefix
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from bayespcm.data.labels import Labels, is_text, number_or_text, plain, positions
 from bayespcm.data.study import Study
-from bayespcm.models.base import Hold
-from bayespcm.models.polynomial import Kind, Polynomial, Terms
+from bayespcm.models.base import Hold, Model
+from bayespcm.models.formula import CORRELATION, VARIANCE
+from bayespcm.models.terms import TermsFormula
 from bayespcm.support.messages import check_choice, listed, warn_once
 
 _EXAMPLE = "sets=(['left_a', 'left_b'], ['right_a', 'right_b'])"
 
 
-class Correlation(Polynomial):
+class Correlation(Model):
     """A model of how the true patterns of the same items correlate between two settings.
 
     The items might be the fingers, and the two sets the left and the right hand. Noise pulls the
@@ -102,20 +104,10 @@ class Correlation(Polynomial):
         items = [f"[{i + 1}]" for i in range(n_items)] if within == "per_item" else [""]
         variances = [f"variance_{side}{item}" for side in (1, 2) for item in items]
         commons = ["common_1", "common_2"] if common and n_items > 1 else []
-        vars(self).update(
-            n_items=int(n_items),
-            sets=named,
-            within=within,
-            common=bool(commons),
-            _kinds=(
-                *[Kind.DEVIATION] * len(variances),
-                *[Kind.WEIGHT] * len(commons),
-                Kind.CORRELATION,
-            ),
-            _twins=(len(variances), len(variances) + 1) if commons else None,
-        )
-        held = dict(hold or {}) | ({} if r is None else {"r": r})
-        self._declare([*variances, *commons, "r"], per_subject, held)
+        self.n_items, self.sets, self.within = int(n_items), named, within
+        self.common = bool(commons)
+        kinds = dict.fromkeys([*variances, *commons], VARIANCE) | {"r": CORRELATION}
+        self._describe(kinds, per_subject, dict(hold or {}) | ({} if r is None else {"r": r}))
 
     @property
     def _conditions(self) -> Labels | None:
@@ -124,6 +116,10 @@ class Correlation(Polynomial):
     def _picked(self, study: Study) -> Labels:
         named = set(self._named_in(study) if self.sets else study.conditions)
         return tuple(label for label in study.conditions if label in named)
+
+    def _copy(self, study: Study) -> Self:
+        vars(own := copy(self))["sets"] = self._sets_in(study)
+        return own
 
     def _named_in(self, study: Study) -> Labels:
         """Return the labels of both sets, as the data spell them."""
@@ -168,7 +164,7 @@ class Correlation(Polynomial):
             )
         return sets
 
-    def _terms(self, study: Study) -> Terms:
+    def _formula(self, study: Study) -> TermsFormula:
         n, r = self.n_items, len(self.parameters) - 1
         first, second = self._sets_in(study)
         order = np.array(positions(study.conditions, first + second))
@@ -179,7 +175,10 @@ class Correlation(Polynomial):
         products: list[tuple[int, ...]] = [(k, k) for k in range(len(matrices))]
         matrices += [np.kron(1 - np.eye(2), item) for item in items]
         products += [(i, len(items) + i, r) for i in range(len(items))]
-        return Terms(np.array([[M[np.ix_(order, order)] for M in matrices]]), products)
+        ordered = np.array([[M[np.ix_(order, order)] for M in matrices]])
+        formula = TermsFormula(self, study, ordered, products)
+        formula.twins = (r - 2, r - 1) if self.common else None
+        return formula
 
 
 def _checked_sets(sets: Any, owner: str) -> tuple[Labels, Labels]:

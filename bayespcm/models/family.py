@@ -11,6 +11,7 @@ from scipy.special import expit, logsumexp
 
 from bayespcm.data.checks import check_unique, finite_scores
 from bayespcm.data.labels import Labels, as_index
+from bayespcm.likelihood.options import Likelihood, likelihood_of, lines_on
 from bayespcm.models.base import Model, labelled_parts
 from bayespcm.models.component import WeightedSum
 from bayespcm.models.matrix import Part
@@ -53,6 +54,8 @@ class Inclusion(Summarised):
         What the scores were.
     notes : tuple of str
         What could turn these results, in sentences.
+    likelihood : Likelihood or None
+        The options of the likelihood: ``run_effect``, ``noise_model`` and ``temper``.
     """
 
     probability: pd.DataFrame
@@ -66,13 +69,14 @@ class Inclusion(Summarised):
     membership: pd.DataFrame
     criterion: str
     notes: tuple[str, ...] = ()
+    likelihood: Likelihood | None = None
 
     def _summary(self) -> Summary:
         names = ("probability", "log_bf", "knock_in", "knock_out")
         means = pd.DataFrame({name: getattr(self, name).mean() for name in names})
         over = [f"Means over {len(self.scores)} subjects:"] if len(self.scores) > 1 else []
         head = f"Component inclusion, from the {self.criterion}\n{_NOT_SHOWN}"
-        return [head, *over, Table(means, ".2f"), *self.notes]
+        return [head, *over, Table(means, ".2f"), *lines_on(self.likelihood), *self.notes]
 
 
 def inclusion(membership: pd.DataFrame, result: Any, prior: Any) -> Inclusion:
@@ -105,6 +109,7 @@ def inclusion(membership: pd.DataFrame, result: Any, prior: Any) -> Inclusion:
         scores=scores,
         membership=membership,
         criterion=criterion,
+        likelihood=likelihood_of(result),
     )
 
 
@@ -273,5 +278,10 @@ class Family(Sequence):
     def _member(self, i: int) -> WeightedSum:
         labels = [*self._base, *self._chosen(self._has[i])]
         member = WeightedSum(self._names[i], {label: self._full._parts[label] for label in labels})
-        vars(member)["_family"] = self._full
+        member._family = self._full
         return member
+
+
+def family_of(models: Any) -> Family | None:
+    """Return the models of a call if they are a whole family."""
+    return models if isinstance(models, Family) else None

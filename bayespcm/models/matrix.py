@@ -1,7 +1,7 @@
 """Model matrices: their checks, and their alignment with conditions and subjects."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Any
 
@@ -49,10 +49,11 @@ class Matrix:
     square: bool  # whether the columns are conditions too
     owner: str
     numbered: bool = False  # whether the labels are only the default numbers of the rows
+    noun: str = ""  # what messages call it, if it is neither a G nor features
 
     def over(self, conditions: Labels) -> np.ndarray:
         """Return the matrix in the order of `conditions`."""
-        what = "G" if self.square else "the feature matrix"
+        what = self.noun or ("G" if self.square else "the feature matrix")
         if self.labels is None:
             if len(self.values) != len(conditions):
                 raise ValueError(
@@ -60,6 +61,8 @@ class Matrix:
                     f"{len(conditions)} conditions ({listed(conditions)}). Give one row per "
                     "condition in that order, or a DataFrame labelled by condition."
                 )
+            return self.values
+        if self.labels == conditions:
             return self.values
         if self.numbered:
             check_not_shifted(conditions, len(self.labels), f"{self.owner}: {what}")
@@ -142,18 +145,23 @@ def check_order(
         warn_of_order(owner, study.conditions, remedy)
 
 
-def second_moment(G: Any, owner: str) -> Matrix:
-    """Check a positive semidefinite matrix. `owner` opens every message."""
+def symmetric(G: Any, owner: str) -> Matrix:
+    """Check a symmetric matrix over the conditions. `owner` opens every message."""
     if isinstance(G, pd.DataFrame):
         G = align_square(G, f"{owner}: G")
-    values = _semidefinite(as_symmetric(G, f"{owner}: G"), owner)
-    return Matrix(values, _labels(G, owner), True, owner, is_numbered(G))
+    return Matrix(as_symmetric(G, f"{owner}: G"), row_labels(G, owner), True, owner, is_numbered(G))
+
+
+def second_moment(G: Any, owner: str) -> Matrix:
+    """Check a matrix that must also be positive semidefinite."""
+    found = symmetric(G, owner)
+    return replace(found, values=_semidefinite(found.values, owner))
 
 
 def features(M: Any, owner: str) -> Matrix:
     """Check a matrix of conditions by features."""
     values = as_matrix(M, f"{owner}: the feature matrix", allow_vector=True)
-    return Matrix(values, _labels(M, owner), False, owner, is_numbered(M))
+    return Matrix(values, row_labels(M, owner), False, owner, is_numbered(M))
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,7 +232,8 @@ def _as_pandas(matrix: Any) -> Any:
     return matrix.to_pandas() if labelled else matrix
 
 
-def _labels(matrix: Any, owner: str) -> Labels | None:
+def row_labels(matrix: Any, owner: str) -> Labels | None:
+    """Return the labels of a table's rows, which must differ, and None for an array."""
     if not isinstance(matrix, pd.DataFrame | pd.Series):
         return None
     labels = tuple(map(plain, matrix.index))

@@ -4,10 +4,12 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from math import exp, inf, log
 from numbers import Real
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
-from bayespcm.models.base import Model
 from bayespcm.support.messages import listed
+
+if TYPE_CHECKING:
+    from bayespcm.models.base import Model
 
 
 @dataclass(frozen=True)
@@ -187,7 +189,7 @@ def prior_on(priors: Priors, label: Hashable, default: Prior) -> Prior:
     return prior
 
 
-def check_priors(priors: object, models: Iterable[Model]) -> Priors:
+def check_priors(priors: object, models: Iterable["Model"]) -> Priors:
     """Return the priors, or the defaults for None. Refuse labels that no model has."""
     if priors is None:
         return Priors()

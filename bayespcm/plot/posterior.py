@@ -192,7 +192,7 @@ def predictive(check: Any, *, prob: float = 0.95, ax: Axes | None = None) -> Axe
 
 
 def _entry(posterior: Any, entry: str) -> np.ndarray:
-    from bayespcm.graph.summary import select
+    from bayespcm.graph.draws import select
     from bayespcm.inference.posterior import entries, entry_names
 
     draws = select(posterior, entry.partition("[")[0])
@@ -204,7 +204,7 @@ def _entry(posterior: Any, entry: str) -> np.ndarray:
 
 def _entries(posterior: Any, var_name: str) -> tuple[list[str], np.ndarray]:
     # Imported here so that the other figures need neither ArviZ nor PyTensor.
-    from bayespcm.graph.summary import select
+    from bayespcm.graph.draws import select
     from bayespcm.inference.posterior import entries, entry_names
 
     draws = select(posterior, var_name)

@@ -20,7 +20,7 @@ from bayespcm.populations.people import (
     t_log_bf,
 )
 from bayespcm.populations.questions import BELOW_ONE, Measured, Quantity, Questions, measures_of
-from bayespcm.populations.shuffles import LEVEL, shuffled_p
+from bayespcm.populations.shuffles import shuffled_p
 from bayespcm.populations.verdicts import (
     ABSENT,
     DOUBTS,
@@ -28,6 +28,7 @@ from bayespcm.populations.verdicts import (
     SMALL,
     Case,
     as_released,
+    is_present,
     judge,
     negligible,
     why_untested,
@@ -167,7 +168,7 @@ class Answers:
         columns, names = ["mean", *interval_columns(asked.prob), "log_bf"], ["model", "component"]
         models, shares = [model.name for model in asked.models], shares.swapaxes(0, 1)
         corrected = np.broadcast_to(corrected, self.shape)
-        present = (self.log_bf[0] > PRESENT) & ~(p_shuffled > LEVEL) & corrected[0]
+        present = is_present(self.log_bf[0], p_shuffled, corrected[0])
         doubts, on_components = self._on_components(found[0, ..., 2])
         notes = [
             *self._measured.notes,

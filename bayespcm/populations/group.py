@@ -1,4 +1,4 @@
-"""Tests of log Bayes factors across subjects."""
+"""Tests across subjects by random signs, and that of log Bayes factors."""
 
 import numpy as np
 import pandas as pd
@@ -6,8 +6,8 @@ import pandas as pd
 from bayespcm.data.pairing import warn_of_sessions
 from bayespcm.inference.comparison import NOT_SHOWN, compare
 from bayespcm.inference.results import Scored
-from bayespcm.populations.people import Coefficients, over_people, person_means
-from bayespcm.support.display import NotedFrame
+from bayespcm.likelihood.options import noted
+from bayespcm.populations.people import Coefficients, TTest, over_people, person_means
 from bayespcm.support.limits import MOST_DRAWS, check_draws, check_limit
 from bayespcm.support.messages import check_count, check_probability
 
@@ -58,8 +58,6 @@ def group_test(
     model
     usage         3.83  0.03         0.06
     """
-    from scipy import stats  # slow to import
-
     compared = compare(result, null=null)
     log_bf = compared.log_bf.drop(columns=null)
     values, rng = log_bf.to_numpy(), np.random.default_rng(seed)
@@ -69,28 +67,19 @@ def group_test(
         )
     check_probability("prob", prob)
     warn_of_sessions(list(log_bf.index), "This test")
-    n, mean, error = len(values), values.mean(axis=0), log_bf.sem().to_numpy()
-    t = t_ratio(mean, error)
+    n, test = len(values), TTest.of(values)
     resampled = rng.multinomial(n, np.full(n, 1 / n), _RESAMPLES) @ values / n
     lower, upper = np.quantile(resampled, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     columns = {
-        "mean_log_bf": mean,
+        "mean_log_bf": test.mean,
         f"boot{100 * prob:g}_lower": lower,
         f"boot{100 * prob:g}_upper": upper,
-        "t": t,
-        "p_t": 2 * stats.t.sf(np.abs(t), n - 1),
+        "t": test.t,
+        "p_t": test.p(),
         "p_sign_flip": sign_flip_p(values, rng),
     }
-    table = NotedFrame(pd.DataFrame(columns, index=log_bf.columns).rename_axis("model"))
-    table.attrs["notes"] = (NOT_SHOWN, *compared.notes)
-    return table
-
-
-def t_ratio(mean: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """Return ``mean / error``, which is 0 or infinite where there is no error."""
-    return np.divide(
-        mean, error, out=np.where(mean == 0, 0.0, np.copysign(np.inf, mean)), where=error > 0
-    )
+    table = pd.DataFrame(columns, index=log_bf.columns).rename_axis("model")
+    return noted(table, compared.likelihood, NOT_SHOWN, *compared.notes)
 
 
 def sign_flip_p(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -160,7 +149,7 @@ def unit_columns(values: np.ndarray) -> np.ndarray:
 
 
 def t_of_unit_sums(sums: np.ndarray, count: int) -> np.ndarray:
-    """Return the t statistics of columns of length 1, from the sums of their `count` values."""
+    """Return `TTest.t` of columns of length 1 from their sums, which is quick under many signs."""
     return sums * np.sqrt((count - 1) / np.maximum(count - sums**2, 1e-300))
 
 

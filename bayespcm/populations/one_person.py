@@ -11,12 +11,14 @@ from bayespcm.data.labels import as_index
 from bayespcm.data.study import Study
 from bayespcm.inference.evidence import evidence
 from bayespcm.inference.laplace import laplace_intervals
-from bayespcm.models.component import Component, Fixed, WeightedSum
+from bayespcm.models.base import Model
+from bayespcm.models.component import Component, Fixed
+from bayespcm.models.formula import Components
 from bayespcm.populations import checks
 from bayespcm.populations.moments import SubjectMoments
-from bayespcm.populations.shuffles import LEVEL, Shuffles, shuffled_p
-from bayespcm.populations.verdicts import PRESENT, Case, judge, negligible, why_untested
-from bayespcm.populations.weights import Components, Regressors
+from bayespcm.populations.shuffles import Shuffles, shuffled_p
+from bayespcm.populations.verdicts import PRESENT, Case, is_present, judge, negligible, why_untested
+from bayespcm.populations.weights import Regressors
 
 _ONE_PERSON = (
     "These conclusions are about one person, from that person's own evidence. They say nothing "
@@ -25,14 +27,14 @@ _ONE_PERSON = (
 
 
 def of_one_person(
-    moments: SubjectMoments, models: Sequence[WeightedSum], seed: int, options: dict
+    moments: SubjectMoments, models: Sequence[Model], seed: int, options: dict
 ) -> tuple[dict[str, pd.DataFrame], pd.DataFrame, tuple[str, ...]]:
     """Return the tables of the signal and of the components, their verdicts, and the notes.
 
     `options` are those that `evidence` and `laplace_intervals` share.
     """
     study, person = moments.study, np.zeros(len(moments.G), dtype=int)
-    terms = Regressors.by_name({m.name: m for m in models if m._parts}, moments)
+    terms = Regressors.by_name({m.name: m for m in models}, moments)
     pairs = zip(study.datasets, moments.left_out, strict=True)
     kept = [with_rows(d, ~np.isin(range(len(d.Y)), rows)) if len(rows) else d for d, rows in pairs]
     found = {
@@ -61,7 +63,7 @@ def of_one_person(
     present = [
         (row[1], row[2] or "signal")
         for row, case in cases.items()
-        if case.log_bf > PRESENT and not case.p_shuffled > LEVEL
+        if is_present(case.log_bf, case.p_shuffled)
     ]
     notes = [
         *checks.on_order(study),

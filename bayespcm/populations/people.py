@@ -20,6 +20,35 @@ _WITHIN = 100.0
 _KNOT_STEP = 0.03
 
 
+class TTest(NamedTuple):
+    """Means with their standard errors: the one t statistic, with its p and its interval."""
+
+    mean: np.ndarray
+    se: np.ndarray
+    dof: np.ndarray | float
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "TTest":
+        """Test each column of (n_people, n_columns) independent values against 0."""
+        n = len(values)
+        return cls(values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(n), n - 1)
+
+    @property
+    def t(self) -> np.ndarray:
+        """``mean / se``, which is 0 or infinite where there is no error."""
+        with np.errstate(all="ignore"):
+            return np.where((self.mean == 0) & (self.se == 0), 0.0, self.mean / self.se)
+
+    def p(self, side: int = 0) -> np.ndarray:
+        """Return the p of a mean above 0 (`side` 1), below it (-1), or on either side."""
+        return stdtr(self.dof, -side * self.t) if side else 2 * stdtr(self.dof, -np.abs(self.t))
+
+    def interval(self, prob: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ends of the equal-tailed intervals."""
+        reach = self.se * stdtrit(self.dof, (1 + prob) / 2)
+        return self.mean - reach, self.mean + reach
+
+
 class Coefficients(NamedTuple):
     """The t posteriors of the mean and then of each effect, as (1 + n_predictors, n_measures).
 
@@ -35,12 +64,11 @@ class Coefficients(NamedTuple):
     @property
     def t(self) -> np.ndarray:
         """The t statistics, which stay finite where people agree exactly."""
-        return self.mean / np.maximum(self.se, 1e-6 * np.abs(self.mean) + np.finfo(float).tiny)
+        return TTest(*self[:3]).t.clip(-1e6, 1e6)
 
     def interval(self, prob: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the ends of the equal-tailed intervals."""
-        reach = self.se * stdtrit(self.dof, (1 + prob) / 2)
-        return self.mean - reach, self.mean + reach
+        return TTest(*self[:3]).interval(prob)
 
     def log_bf(self, scale: float = PRIOR_SCALE) -> np.ndarray:
         """Return the log Bayes factors against 0: of a positive mean, and of any effect."""

@@ -67,13 +67,14 @@ class Population(PopulationTables, Summarised):
     @property
     def posterior(self) -> Any:
         """Draws of ``signal``, ``weight``, ``r``, ``effect`` and ``explained``, for ArviZ."""
-        from bayespcm.graph.compat import from_groups
+        from bayespcm.graph.draws import from_groups
 
         return from_groups({"posterior": self.draws})
 
     def _summary(self) -> Summary:
         parts: Summary = [
-            f"Population of {self.n_people} people, with {100 * self.prob:g}% intervals"
+            f"Population of {self.n_people} people, with {100 * self.prob:g}% intervals",
+            f"Crossvalidated G, with the run effect {self.run_effect}",
         ]
         tables = {"signal": self.signal, "component": self.components, "effect": self.effects}
         for question, table in tables.items():

@@ -66,7 +66,7 @@ class Questions:
         triples = [
             readouts(own.components, self.moments.among(own.kept))[:, own.triples]
             for own in self.regressors.values()
-            if own.fits_r
+            if len(own.triples)
         ]
         reduction = self._plain._replace(
             readouts=np.nan_to_num(np.concatenate(triples, axis=1)) if triples else None
@@ -199,7 +199,13 @@ def _of_r(
     shuffles = Shuffles.of(regressors, regressors.covariances, moments)
     return [
         Quantity(
-            (name, "r"), "r", found.own, found.parts, found.covariance, found.compared, shuffles
+            (name, regressors.r),
+            "r",
+            found.own,
+            found.parts,
+            found.covariance,
+            found.compared,
+            shuffles,
         ),
         Quantity((name, BELOW_ONE), BELOW_ONE, nothing, nothing, below, nothing),
     ]

@@ -10,16 +10,18 @@ positive, and adding any other would not lower the loss.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 from scipy.linalg import orth
-from scipy.optimize import OptimizeResult, least_squares, nnls
+from scipy.optimize import nnls
 
-from bayespcm.models.base import Model
-from bayespcm.models.component import WeightedSum
+from bayespcm.models.base import Model, conditions_of, formula_of
+from bayespcm.models.formula import Formula
+from bayespcm.models.least_squares import LeastSquaresFitter, View
 from bayespcm.populations.moments import SubjectMoments
 from bayespcm.populations.people import person_means, t_factors
-from bayespcm.populations.weights import components_of, stacked
+from bayespcm.populations.weights import stacked
 from bayespcm.support.messages import ConvergenceWarning, warn
 
 _FOLDS = 10
@@ -52,7 +54,10 @@ class Shares:
     ) -> None:
         self._models, self._moments, self._person = models, moments, person
         self._means, study = person_means(person), moments.study
-        self.partial = [m.name for m in models if m._picked(study) != study.conditions]
+        self.partial = [m.name for m in models if conditions_of(m, study) != study.conditions]
+        self._formulas = {
+            m.name: formula_of(m, study) for m in models if m.name not in self.partial
+        }
         n = self._means.shape[0]
         votes = np.vstack([np.full(n, 1 / n), rng.dirichlet(np.ones(n), draws)])
         # Dirichlet weights take the spread over people as known, and move a mean of pairs less than
@@ -63,10 +68,9 @@ class Shares:
         self._votes, self._squares = np.ascontiguousarray([votes.T, votes.T**2])
         self._weight = votes[0] @ self._means
         self._sums = {
-            model.name: _Sum(components, moments, self._weight)
-            for model in models
-            if isinstance(model, WeightedSum)
-            and (components := components_of(model, moments.study))
+            name: _Sum(components, moments, self._weight) if components else None
+            for name, formula in self._formulas.items()
+            if (components := formula.components) is not None
         }
 
     def __call__(self, G: np.ndarray, total: np.ndarray) -> np.ndarray:
@@ -84,12 +88,12 @@ class Shares:
     def _share(self, model: Model, y: np.ndarray, whole: np.ndarray) -> np.ndarray:
         if model.name in self.partial:
             return np.full(len(whole), np.nan)
-        if isinstance(model, WeightedSum):
-            terms = self._sums.get(model.name)
+        if model.name in self._sums:
+            terms = self._sums[model.name]
             return np.zeros(len(whole)) if terms is None else self._of_sum(terms, y) / whole
-        if model._is_ceiling:
+        if (formula := self._formulas[model.name]).is_ceiling:
             return np.ones(len(whole))
-        return self._crossvalidated(model, y, whole)
+        return self._crossvalidated(formula, y, whole)
 
     def _products(self, y: np.ndarray, which: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return ``Σ_{p≠q} u_p u_q y_p·y_q`` for each draw u of the people's weights."""
@@ -144,31 +148,33 @@ class Shares:
             found[draws] -= np.vecdot(np.einsum("dkp,dkp->dp", left, right), u * u)
         return found
 
-    def _crossvalidated(self, model: Model, y: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    def _crossvalidated(self, formula: Formula, y: np.ndarray, whole: np.ndarray) -> np.ndarray:
         """Score each fold of people by a fit to the others.
 
         For a sum of components that is the estimate above. The spread is that of the model's
         linear approximation around its fit to everyone.
         """
-        curve, weight = _CurveFit(model, self._moments, y), self._weight
-        best, missed, total = curve.best(weight), 0.0, 0.0
+        weight, size = self._weight, float(np.linalg.norm(self._weight @ y))
+        groups = self._moments.projector.groups(np.empty(formula.n_versions))
+        views = [View(rows, partial(_seen_through, P), row) for rows, P, row in groups]
+        fitter = LeastSquaresFitter(formula, y / size, views, lambda _: size, rescale=True)
+        best, missed, total = fitter.solve(weight), 0.0, 0.0
         fits, folds = [best], self._person % _FOLDS
         for fold in np.unique(folds):
             training = weight * (folds != fold)
-            fits.append(curve.fit(training, best.x))
+            fits.append(fit := fitter.solve(training / training.sum(), best.values))
+            shares = np.array([training[view.subjects].sum() for view in views])
+            fitted = fit.scale * shares @ fitter.tangents(fit.values)[..., 0]
             tested, mean = (weight - training) @ y, training @ y
-            missed += tested @ (mean - curve.mean(training, fits[-1].x))
-            total += tested @ mean
-        if not all(fit.success for fit in fits):
+            missed, total = missed + tested @ (mean - fitted), total + tested @ mean
+        if not all(fit.converged for fit in fits):
             warn(
-                f"Fitting model {model.name!r} to the population did not converge, so its share "
-                "may be too low. Give it better starting values, or fewer parameters.",
+                f"Fitting model {formula.model.name!r} to the population did not converge, so its "
+                "share may be too low. Give it better starting values, or fewer parameters.",
                 ConvergenceWarning,
             )
-        slopes = np.split(best.jac, len(curve.groups))
-        spans = [
-            (rows, _orthonormal(J)) for (rows, *_), J in zip(curve.groups, slopes, strict=True)
-        ]
+        slopes = fitter.tangents(best.values)
+        spans = [(view.subjects, _orthonormal(J)) for view, J in zip(views, slopes, strict=True)]
         linear = self._explained(y, spans, slice(None)) / whole
         return 1 - missed / total + linear - linear[0]
 
@@ -194,7 +200,7 @@ class _Sum:
         matrices, spans = stacked(list(components.values())), []
         matrices /= np.linalg.norm(matrices, axis=(2, 3), keepdims=True).max(axis=0).clip(1e-300)
         for rows, projector, v in moments.projector.groups(matrices):
-            X = (projector @ matrices[v] @ projector).reshape(len(components), -1).T
+            X = _seen_through(projector, matrices[v]).T
             spans.append((rows, X * (np.linalg.norm(X, axis=0) > 1e-7)))
         # What lies outside all the spans adds nothing, and is most of a large G.
         self.basis, self._weight = np.linalg.qr(np.hstack([X for _, X in spans]))[0], weight
@@ -251,48 +257,14 @@ class _Sum:
         return found
 
 
+def _seen_through(projector: np.ndarray, G: np.ndarray) -> np.ndarray:
+    return (projector @ G @ projector).reshape(len(G), -1)
+
+
 def _orthonormal(directions: np.ndarray) -> np.ndarray:
     sizes = np.linalg.norm(directions, axis=0)
     kept = directions[:, sizes > 0] / sizes[sizes > 0]
     return orth(kept, rcond=1e-5) if kept.size else kept
-
-
-class _CurveFit:
-    """A model whose G is not linear in its parameters, with a scale as the last of them."""
-
-    def __init__(self, model: Model, moments: SubjectMoments, y: np.ndarray) -> None:
-        self._function, self._starts, bounds = model._curve(moments.study)
-        self._bounds = np.c_[bounds, [-np.inf, np.inf]]
-        self.groups, self._y = moments.projector.groups(self._function(self._starts[0])), y
-
-    def best(self, weight: np.ndarray) -> OptimizeResult:
-        """Return the best fit from all starts, each scaled to the size of the data."""
-        size, fits = np.linalg.norm(weight @ self._y), []
-        for start in self._starts:
-            scale = size / (np.linalg.norm(self.mean(weight, np.r_[start, 0])) or size)
-            fits.append(self.fit(weight, np.r_[start, np.log(scale)]))
-        return min(fits, key=lambda fit: fit.cost)
-
-    def fit(self, weight: np.ndarray, start: np.ndarray) -> OptimizeResult:
-        """Fit the subjects by least squares."""
-        totals = np.array([[weight[rows].sum()] for rows, *_ in self.groups])
-        sums = np.array([weight[rows] @ self._y[rows] for rows, *_ in self.groups])
-        roots, size = np.sqrt(totals).clip(1e-300), np.linalg.norm(sums)
-
-        def residuals(x: np.ndarray) -> np.ndarray:
-            gaps = (totals * self._predictions(x) - sums) / roots / size
-            return np.nan_to_num(gaps.ravel(), nan=1e6).clip(-1e6, 1e6)
-
-        return least_squares(residuals, start, bounds=self._bounds, ftol=1e-7, max_nfev=2000)
-
-    def mean(self, weight: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Return the weighted sum of the subjects' predictions."""
-        return np.array([weight[rows].sum() for rows, *_ in self.groups]) @ self._predictions(x)
-
-    def _predictions(self, x: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            G = np.exp(x[-1]) * self._function(x[:-1])
-            return np.array([(P @ G[v] @ P).ravel() for _, P, v in self.groups])
 
 
 def one_set(root: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -100,7 +100,13 @@ class Timecourse(PopulationTables, Summarised):
             f"{times[-1]:.4g}, with {100 * self.prob:g}% intervals"
         )
         notes = [line for note in (*remarks(self.verdicts), *self.notes) for line in ("", note)]
-        return [head, "", Table(table, ".4g", {"largest_log_bf": ".1f"}), *notes]
+        return [
+            head,
+            f"Crossvalidated G, with the run effect {self.run_effect}",
+            "",
+            Table(table, ".4g", {"largest_log_bf": ".1f"}),
+            *notes,
+        ]
 
 
 @one_blas_thread()

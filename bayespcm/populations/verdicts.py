@@ -77,6 +77,11 @@ _EARLIER = (
 )
 
 
+def is_present(log_bf: Any, p_shuffled: Any, corrected: Any = True) -> Any:
+    """Say whether evidence is strong, survives any correction, and any shuffle test is passed."""
+    return (np.asarray(log_bf) > PRESENT) & ~(np.asarray(p_shuffled) > LEVEL) & corrected
+
+
 def negligible(bound: Any, signal: Any, n_components: int) -> Any:
     """Say whether a bound on a component's part of the signal is small enough for absence."""
     # Among many components, each true one may hold less than a fifth.
@@ -111,7 +116,10 @@ def judge(cases: list[Case], index: pd.Index) -> pd.DataFrame:
 def _judged(case: Case) -> tuple[np.ndarray, ...]:
     log_bf, p, doubt = np.broadcast_arrays(np.atleast_1d(case.log_bf), case.p_shuffled, case.doubt)
     strong, against, (absent, poor) = log_bf > PRESENT, log_bf < ABSENT, _AGAINST[case.kind]
-    shown, word = strong & case.corrected, np.where(case.negative, "negative", "present")
+    shown, word = (
+        is_present(log_bf, p, case.corrected),
+        np.where(case.negative, "negative", "present"),
+    )
     steps = [
         (np.isnan(log_bf), "undecided", np.where(doubt != "", doubt, _UNKNOWN)),
         (strong & (p > LEVEL), "unspecific", _UNSPECIFIC),

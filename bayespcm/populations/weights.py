@@ -2,15 +2,15 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from bayespcm.data.labels import Labels
 from bayespcm.data.study import Study
-from bayespcm.models.base import Model
-from bayespcm.models.component import WeightedSum
-from bayespcm.models.correlation import Correlation
+from bayespcm.models.base import Model, conditions_of, formula_of
+from bayespcm.models.formula import Components
 from bayespcm.populations.moments import SubjectMoments
 
 EACH, COMMON = "each", "common"
@@ -18,8 +18,6 @@ EACH, COMMON = "each", "common"
 _SPANNED = 1e-4
 # A subject whose total is further than this factor from the median may be in other units.
 _ORDINARY = 4.0
-
-Components = dict[Hashable, np.ndarray]  # (1 or n_subjects, K, K) matrices by label
 
 
 class SubjectWeights(NamedTuple):
@@ -38,31 +36,35 @@ class Regressors(NamedTuple):
 
     components: Components
     kept: np.ndarray  # (K,) bool: the conditions that the model is about
-    covariances: Labels = ()  # of a correlation model, by item. Its variances come first.
-    fits_r: bool = False
+    covariances: Labels = ()  # the terms that are no variance's own, whose weights are not shown
+    # If r is to be inferred: its label, and where each item's two variances and covariance stand.
+    r: Hashable = None
+    triples: np.ndarray = np.empty((0, 3), dtype=int)
 
     @classmethod
     def of(cls, model: Model, moments: SubjectMoments) -> "Regressors | None":
-        """Return those of a model that is a sum of matrices, or of a correlation model."""
-        study, picked = moments.study, model._picked(moments.study)
+        """Return those of a model whose variances each weigh a matrix of their own."""
+        study, picked = moments.study, conditions_of(model, moments.study)
         kept = np.array([label in picked for label in study.conditions])
-        if isinstance(model, WeightedSum):
-            return cls(with_background(components_of(model, study), moments), kept)
-        if not isinstance(model, Correlation):
-            # Only the shares need the others, but their faults are to be named in any case.
-            model._check(study)
+        formula = formula_of(model, study if kept.all() else replace(study, conditions=picked))
+        if (components := formula.components) is not None:
+            return cls(with_background(components, moments), kept)
+        if (terms := formula.terms) is None or terms.signed.any():
             return None
-        place, moments = np.eye(len(kept))[kept], moments.among(kept)
-        own = model._terms(replace(study, conditions=picked)).matrices
-        terms = list((place.T @ own @ place).swapaxes(0, 1))
-        found = dict(zip(model.parameters[:-1], terms, strict=False))
-        covariances = {("covariance", i): G for i, G in enumerate(terms[len(found) :])}
-        if model.common:
-            twins: dict = {label: found[label] for label in ("common_1", "common_2")}
-            if np.isnan(regress(twins, moments).values).all():  # fixed run effects leave their sum
-                found[COMMON] = found.pop("common_1") + found.pop("common_2")
+        place, moments, labels = np.eye(len(kept))[kept], moments.among(kept), terms.labels
+        matrices = list((place.T @ terms.matrices @ place).swapaxes(0, 1))
+        found = dict(zip(compress(labels, terms.variances), matrices, strict=False))
+        covariances = {("covariance", i): G for i, G in enumerate(matrices[len(found) :])}
+        twins = {labels[k]: found[labels[k]] for k in terms.twins or ()}
+        if twins and np.isnan(regress(twins, moments).values).all():
+            found[COMMON] = np.add(*map(found.pop, twins))  # fixed run effects leave their sum
         components = with_background(found | covariances, moments)
-        return cls(components, kept, tuple(covariances), model._fits_correlation)
+        if (r := terms.single_correlation) is None:
+            return cls(components, kept, tuple(covariances))
+        order, pairs = list(components), zip(terms.mixed, covariances, strict=True)
+        triples = [[labels[i], labels[j], own] for (_, (i, j), _), own in pairs]
+        places = np.array([list(map(order.index, triple)) for triple in triples])
+        return cls(components, kept, tuple(covariances), labels[r], places)
 
     @classmethod
     def by_name(
@@ -76,26 +78,15 @@ class Regressors(NamedTuple):
         signal = cls(with_background({"signal": np.eye(size)[None]}, moments), np.ones(size, bool))
         return {"": signal} | {k: own for k, m in models.items() if (own := cls.of(m, moments))}
 
-    @property
-    def triples(self) -> np.ndarray:
-        """Where each item's two variances and its covariance stand, if r is to be inferred."""
-        count, labels = len(self.covariances), list(self.components)
-        found = [[i, count + i, labels.index(label)] for i, label in enumerate(self.covariances)]
-        return np.array(found if self.fits_r else [], dtype=int).reshape(-1, 3)
-
     def weights(self, moments: SubjectMoments) -> SubjectWeights:
         """Return each subject's weights."""
         return regress(self.components, moments.among(self.kept))
 
 
-def components_of(model: WeightedSum, study: Study) -> Components:
-    """Return the (1 or n_subjects, K, K) matrices that have a weight of their own."""
-    found = dict(zip(model.parameters, model._terms(study).matrices.swapaxes(0, 1), strict=True))
-    # Each subject has a scale, so holding weights fixes only their ratios.
-    held = {label: weight * found.pop(label) for label, weight in model.hold.items()}
-    if len(kept := [label for label in held if model.hold[label]]) > 1:
-        return found | {"+".join(map(str, kept)): np.sum(list(held.values()), axis=0)}
-    return found | {label: held[label] / model.hold[label] for label in kept}
+def is_sum(model: Model, study: Study) -> bool:
+    """Say whether a model is a weighted sum of matrices over all the conditions."""
+    whole = conditions_of(model, study) == study.conditions
+    return whole and formula_of(model, study).components is not None
 
 
 def with_background(components: Components, moments: SubjectMoments) -> Components:

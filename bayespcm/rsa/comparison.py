@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr, stdtrit
 
 from bayespcm.data.checks import finite_scores
-from bayespcm.populations.group import sign_flip_p, t_ratio
+from bayespcm.populations.group import sign_flip_p
+from bayespcm.populations.people import TTest
 from bayespcm.rsa.crossvalidation import NULL, SimilarityCrossvalidation
 from bayespcm.rsa.fitting import warn_unconverged
 from bayespcm.support.display import Summarised, Summary, Table
@@ -107,26 +107,23 @@ def compare(
     """
     check_probability("prob", prob)
     sample = _Sample(result, null)
-    names, n = sample.scores.columns, len(sample.scores)
+    names = sample.scores.columns
     each = np.eye(len(names) + 1)[:-1]
     gains, shortfalls = each - each[names.get_loc(null)], each - np.eye(len(names) + 1)[-1]
-    (mean, se), (gain, gain_se) = sample.contrast(each), sample.contrast(gains)
-    reach, t = stdtrit(n - 1, (1 + prob) / 2), t_ratio(gain, gain_se)
+    own, gain = sample.contrast(each), sample.contrast(gains)
     columns = {
-        "mean": mean,
-        "se": se,
-        "lower": np.maximum(mean - reach * se, -1),
-        "upper": np.minimum(mean + reach * se, 1),
-        "gain": gain,
-        "gain_lower": gain - reach * gain_se,
-        "gain_upper": gain + reach * gain_se,
-        "t": t,
-        "p_t": 2 * stdtr(n - 1, -np.abs(t)),
+        "mean": own.mean,
+        "se": own.se,
+        **dict(zip(("lower", "upper"), np.clip(own.interval(prob), -1, 1), strict=True)),
+        "gain": gain.mean,
+        **dict(zip(("gain_lower", "gain_upper"), gain.interval(prob), strict=True)),
+        "t": gain.t,
+        "p_t": gain.p(),
         "p_sign_flip": sign_flip_p(sample.differences(gains), np.random.default_rng(seed)),
         "p_ceiling": np.nan,
     }
     if sample.lower_ceiling is not None:
-        columns["p_ceiling"] = stdtr(n - 1, t_ratio(*sample.contrast(shortfalls)))
+        columns["p_ceiling"] = sample.contrast(shortfalls).p(-1)
     table = pd.DataFrame(columns, names).rename_axis("model")
     table.loc[names == null, ["t", "p_t", "p_sign_flip"]] = np.nan
     return SimilarityComparison(
@@ -163,16 +160,17 @@ class _Sample:
         values = self._values @ contrasts.T
         return np.where(np.abs(values) > _ROUNDING, values, 0.0)
 
-    def contrast(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean of each row of contrasts, and its standard error."""
+    def contrast(self, contrasts: np.ndarray) -> TTest:
+        """Test each row of contrasts."""
         values = self.differences(contrasts)
-        error = values.std(axis=0, ddof=1) / np.sqrt(len(values))
+        test = TTest.of(values)
         if len(self.counts):
             # On the same samples, the ratio is free of most Monte Carlo and small-sample error.
             plain = (self.counts @ values).std(axis=0) / len(values)
             refitted = (self._refitted @ contrasts.T).std(axis=0)
-            error *= np.maximum(refitted / np.where(plain > _ROUNDING, plain, np.inf), 1)
-        return values.mean(axis=0), error
+            factor = np.maximum(refitted / np.where(plain > _ROUNDING, plain, np.inf), 1)
+            return test._replace(se=test.se * factor)
+        return test
 
 
 def ceiling_lines(lower: pd.Series | None, upper: pd.Series | None) -> list[str]:

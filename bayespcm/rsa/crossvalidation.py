@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.data.labels import as_index
+from bayespcm.models.base import Model, formula_of
 from bayespcm.models.component import Fixed
 from bayespcm.rsa.estimates import labelled
-from bayespcm.rsa.fitters import Average, Fitter, TargetDistances, fitter_for
-from bayespcm.rsa.fitting import read_group, warn_unconverged
+from bayespcm.rsa.fitting import Average, DistanceFit, TargetDistances, read_group, warn_unconverged
 from bayespcm.rsa.inputs import RDMs
 from bayespcm.rsa.measures import RANKED, Measure, Scorer, with_ties
-from bayespcm.rsa.scoring import Candidate, fixed_scores, fixed_vectors, is_fixed, read_models
+from bayespcm.rsa.scoring import fixed_scores, fixed_vectors, is_fixed, read_models
 from bayespcm.support.display import Summarised, Summary, Table, unconverged_lines
 from bayespcm.support.limits import check_draws
 from bayespcm.support.messages import one_call, recorded_seed
@@ -201,19 +201,19 @@ class Judges:
         )
         self._ranked = method in RANKED
         linear = Measure("whitened_pearson") if self._ranked else self._measure
-        self._targets = pooled = TargetDistances.of(rdms.vectors, linear, rdms.study)
+        self._targets = pooled = TargetDistances.of(rdms.vectors, linear)
         if self._ranked:
             ranks = self._measure.features(rdms.vectors)
             pooled = pooled._replace(vectors=ranks, lengths=np.ones(len(ranks)))
         self.average = self._fitted(Average(pooled))
 
-    def of(self, model: Candidate) -> Judge:
+    def of(self, model: Model) -> Judge:
         """Return the judge of a model."""
-        if model._is_ceiling:
+        if (formula := formula_of(model, self._rdms.study)).is_ceiling:
             return self.average
-        if not is_fixed(model):
-            return self._fitted(fitter_for(model, self._targets))
-        predicted = [fixed_vectors(model, self._rdms.study)]
+        if not is_fixed(formula):
+            return self._fitted(DistanceFit(formula, self._targets))
+        predicted = [fixed_vectors(formula)]
         scores = fixed_scores(self._rdms, predicted, self._measure.method, self._cov)[:, 0]
         return lambda _, s: (scores[s], True)
 
@@ -226,7 +226,7 @@ class Judges:
         }
         return pd.DataFrame(columns, self._rdms.study.index)
 
-    def _fitted(self, fitter: Fitter) -> Judge:
+    def _fitted(self, fitter: Average | DistanceFit) -> Judge:
         @cache
         def judge(training: tuple[int, ...], s: int) -> tuple[float, bool]:
             solution = fitter.solve(np.array(training) / sum(training))
@@ -270,7 +270,7 @@ def _scores(judge: Judge, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
 
 
 def _read_subjects(
-    data: Any, models: dict[Hashable, Candidate], condition_cov: Any
+    data: Any, models: dict[Hashable, Model], condition_cov: Any
 ) -> tuple[RDMs, np.ndarray | None]:
     rdms, S = read_group(data, models, condition_cov, shared=True)
     if len(rdms.vectors) < 2:

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr, stdtrit
 
-from bayespcm.populations.group import t_ratio
+from bayespcm.populations.people import TTest
 from bayespcm.rsa.comparison import ceiling_lines
 from bayespcm.rsa.crossvalidation import Judges
 from bayespcm.rsa.inputs import RDMs
@@ -243,11 +242,9 @@ def _summary(
 ) -> pd.DataFrame:
     """Give each column's measured mean a t interval within ±`limit`, and a test against 0."""
     values = np.where(np.abs(values) > ROUNDING, values, 0.0)
-    mean, se = values[0].mean(axis=0), np.sqrt(_variance(values, over, n_conditions))
-    reach, t = stdtrit(dof, (1 + prob) / 2) * se, t_ratio(mean, se)
-    lower, upper = np.maximum(mean - reach, -limit), np.minimum(mean + reach, limit)
-    p = 2 * stdtr(dof, -np.abs(t))
-    return pd.DataFrame({"mean": mean, "se": se, "lower": lower, "upper": upper, "t": t, "p": p})
+    test = TTest(values[0].mean(axis=0), np.sqrt(_variance(values, over, n_conditions)), dof)
+    columns = test.mean, test.se, *np.clip(test.interval(prob), -limit, limit), test.t, test.p()
+    return pd.DataFrame(np.transpose(columns), columns=["mean", "se", "lower", "upper", "t", "p"])
 
 
 def _variance(values: np.ndarray, over: str, n_conditions: int) -> np.ndarray:

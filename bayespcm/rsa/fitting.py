@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,13 @@ import pandas as pd
 
 from bayespcm.data.labels import as_index
 from bayespcm.inference.results import POOLINGS, warn_of_ties
+from bayespcm.models.base import Model, formula_of, named_conditions
+from bayespcm.models.formula import Formula
+from bayespcm.models.least_squares import BestValues, LeastSquaresFitter, View
 from bayespcm.rsa.estimates import pair_index
-from bayespcm.rsa.fitters import Fitter, TargetDistances, Weights, fitter_for
 from bayespcm.rsa.inputs import RDMs, covariance_over, is_many, read_data
 from bayespcm.rsa.measures import LINEAR, Measure, unit
-from bayespcm.rsa.scoring import Candidate, model_labels, read_models
+from bayespcm.rsa.scoring import model_distances, read_models
 from bayespcm.support.display import Summarised, Summary, Table, unconverged_lines
 from bayespcm.support.messages import ConvergenceWarning, check_choice, listed, one_call, warn
 
@@ -59,6 +62,75 @@ class FitOfDistances(Summarised):
             Table(self.similarity, ".3f", max_rows=20, max_cols=10),
             *unconverged_lines(self.converged),
         ]
+
+
+class TargetDistances(NamedTuple):
+    """The data of a fit."""
+
+    vectors: np.ndarray  # (n_subjects, n_pairs)
+    directions: np.ndarray  # (n_subjects, n_features), of length 1
+    lengths: np.ndarray  # (n_subjects,) of the features
+    measure: Measure
+
+    @classmethod
+    def of(cls, vectors: np.ndarray, measure: Measure) -> "TargetDistances":
+        """Compute the features."""
+        features = measure.features(vectors)
+        return cls(vectors, unit(features), np.linalg.norm(features, axis=1), measure)
+
+    def size(self, weights: np.ndarray) -> float:
+        """Return the geometric mean length of the weighted subjects, which sets a fit's unit."""
+        used = (weights > 0) & (self.lengths > 0)
+        if not used.any():
+            return 1.0
+        return float(np.exp(weights[used] @ np.log(self.lengths[used]) / weights[used].sum()))
+
+
+class Average:
+    """The fit of a free model: the mean of the subjects' distances, each scaled to length 1."""
+
+    def __init__(self, targets: TargetDistances) -> None:
+        self.targets, self._cosines = targets, targets.directions @ targets.directions.T
+
+    def solve(self, weights: np.ndarray) -> BestValues:
+        """Fit the subjects with these weights, whose sum is 1."""
+        return BestValues(weights, scale=self.targets.size(weights))
+
+    def vector(self, solution: BestValues, s: int) -> np.ndarray:
+        """Return the distances that are predicted for subject s."""
+        lengths = np.where(self.targets.lengths > 0, self.targets.lengths, np.inf)
+        return solution.scale * (solution.values / lengths) @ self.targets.vectors
+
+    def cosine(self, solution: BestValues, s: int) -> float:
+        """Return the cosine between the features of subject s and those of its prediction."""
+        overlaps = self._cosines @ solution.values
+        square = solution.values @ overlaps
+        return float(overlaps[s] / np.sqrt(square)) if square > 1e-14 else 0.0
+
+    def reported(self, solution: BestValues) -> BestValues:
+        """Return no parameters."""
+        return BestValues(np.empty(0))
+
+
+class DistanceFit(LeastSquaresFitter):
+    """The fit of any other model, with the same methods.
+
+    For one subject the loss is the whitened one. For several, each counts the same whatever the
+    size of its distances, and a model that can scale itself gets the highest mean cosine.
+    """
+
+    def __init__(self, formula: Formula, targets: TargetDistances) -> None:
+        def features(G: np.ndarray) -> np.ndarray:
+            return targets.measure.features(model_distances(G))
+
+        groups = np.split(np.arange(len(targets.vectors)), formula.n_versions)
+        views = [View(subjects, features, row) for row, subjects in enumerate(groups)]
+        super().__init__(formula, targets.directions, views, targets.size)
+        self.targets = targets
+
+    def vector(self, solution: BestValues, s: int) -> np.ndarray:
+        """Return the distances that are predicted for subject s."""
+        return model_distances(self.G(solution, s))
 
 
 class _FittedDistances(NamedTuple):
@@ -125,11 +197,17 @@ def fit(
     check_choice("method", method, LINEAR)
     candidates = read_models(models)
     rdms, S = read_group(data, candidates, condition_cov, shared=pooling == "group")
-    targets = TargetDistances.of(rdms.vectors, Measure(method, S), rdms.study)
-    fitters = {name: fitter_for(model, targets) for name, model in candidates.items()}
-    for name, fitter in fitters.items():
-        if isinstance(fitter, Weights):
-            warn_of_ties(name, *fitter.fitted_terms)
+    targets = TargetDistances.of(rdms.vectors, Measure(method, S))
+    formulas = {name: formula_of(model, rdms.study) for name, model in candidates.items()}
+    fitters: dict[Hashable, Average | DistanceFit] = {}
+    for name, formula in formulas.items():
+        if formula.is_ceiling:
+            fitters[name] = Average(targets)
+            continue
+        fitters[name] = fitter = DistanceFit(formula, targets)
+        if formula.terms is not None and formula.terms.is_sum:
+            labels = list(compress(formula.labels, formula.fitted))
+            warn_of_ties(name, labels, fitter.designs.mT[:, formula.fitted])
     found = {name: _fit_subjects(fitter, pooling) for name, fitter in fitters.items()}
     subjects, pairs = rdms.study.index, pair_index(rdms.study.conditions)
 
@@ -143,10 +221,8 @@ def fit(
     warn_unconverged(table("converged"))
     return FitOfDistances(
         params={
-            name: pd.DataFrame(
-                column(name, "params"), subjects, as_index(f.parameters, "parameter")
-            )
-            for name, f in fitters.items()
+            name: pd.DataFrame(column(name, "params"), subjects, as_index(f.labels, "parameter"))
+            for name, f in formulas.items()
         },
         scale=table("scale"),
         loss=table("loss"),
@@ -161,10 +237,10 @@ def fit(
 
 
 def read_group(
-    data: Any, models: Mapping[Hashable, Candidate], condition_cov: Any, shared: bool
+    data: Any, models: Mapping[Hashable, Model], condition_cov: Any, shared: bool
 ) -> tuple[RDMs, np.ndarray | None]:
     """Collect RDMs that have all their conditions and Σ_K in common."""
-    rdms = read_data(data, model_labels(models))
+    rdms = read_data(data, named_conditions(models.values()))
     for s in np.flatnonzero(~rdms.present.all(axis=1)):
         lacking = [rdms.study.conditions[i] for i in np.flatnonzero(~rdms.present[s])]
         raise ValueError(
@@ -173,7 +249,7 @@ def read_group(
         )
     if isinstance(condition_cov, Mapping) or is_many(condition_cov):
         raise ValueError("This takes one condition_cov for all subjects. Pass their average.")
-    if shared and (own := [n for n, m in models.items() if getattr(m, "per_subject", ())]):
+    if shared and (own := [n for n, m in models.items() if m.per_subject]):
         raise ValueError(
             f"Model {listed(own)} has per_subject parameters, but across subjects RSA fits only "
             "a scale for each. Build it without them."
@@ -193,12 +269,12 @@ def warn_unconverged(converged: pd.DataFrame) -> None:
         )
 
 
-def _fit_subjects(fitter: Fitter, pooling: str) -> list[_FittedDistances]:
+def _fit_subjects(fitter: Average | DistanceFit, pooling: str) -> list[_FittedDistances]:
     targets, found = fitter.targets, []
     count = len(targets.vectors)
     for weights in np.eye(count) if pooling == "individual" else [np.full(count, 1 / count)]:
         solution = fitter.solve(weights)
-        shown = fitter.reported(solution, weights)
+        shown = fitter.reported(solution)
         for s in np.flatnonzero(weights).tolist():
             vector = fitter.vector(solution, s)
             predicted = targets.measure.features(vector[None])[0]

@@ -15,7 +15,7 @@ from bayespcm.data.labels import Labels, align_square, in_order, is_numbered, is
 from bayespcm.data.pairing import warn_of_sessions
 from bayespcm.data.prewhitening import is_single
 from bayespcm.data.study import Study
-from bayespcm.models.matrix import Matrix, check_order
+from bayespcm.models.matrix import Matrix, check_order, row_labels
 from bayespcm.rsa.estimates import Distances, distances
 from bayespcm.rsa.measures import n_conditions
 
@@ -55,7 +55,7 @@ def read_data(data: Any, fallback: Labels | None = None) -> RDMs:
             known = set(matrix.labels)
             present[s] = [label in known for label in conditions]
         own = tuple(label for label, has in zip(conditions, present[s], strict=True) if has)
-        vectors[s, measured(present[s])] = vector_over(matrix, own)
+        vectors[s, measured(present[s])] = matrix.over(own)[pairs(len(own))]
     reordered = any(
         d.reordered if isinstance(d, Distances) else is_reordered(matrix.labels or ())
         for d, matrix in zip(given, matrices, strict=True)
@@ -81,19 +81,14 @@ def read_rdm(rdm: Any, owner: str) -> Matrix:
                 f"{what} has {len(vector)} entries, which is no upper triangle. Give K(K − 1)/2 "
                 "distances by rows, without the diagonal, or a square matrix."
             )
-        return Matrix(squareform(vector), None, True, owner)
+        return Matrix(squareform(vector), None, True, owner, noun="the RDM")
     D = as_symmetric(rdm, what)
     if len(D) < 2 or np.abs(D.diagonal()).max() > 1e-6 * np.abs(D).max():
         raise ValueError(
             f"{what} needs two or more conditions and a diagonal of 0. Pass dissimilarities; "
             "bayespcm.G_to_distances converts a second moment G."
         )
-    return Matrix(D, _labels(rdm, owner), True, owner, is_numbered(rdm))
-
-
-def vector_over(rdm: Matrix, conditions: Labels) -> np.ndarray:
-    """Return an RDM's upper triangle in the order of `conditions`."""
-    return _over(rdm, conditions, "the RDM")[pairs(len(conditions))]
+    return Matrix(D, row_labels(rdm, owner), True, owner, is_numbered(rdm), "the RDM")
 
 
 def covariance_over(given: Any, conditions: Labels, study: Study | None = None) -> np.ndarray:
@@ -101,8 +96,8 @@ def covariance_over(given: Any, conditions: Labels, study: Study | None = None) 
     owner = "condition_cov"
     given = _as_frame(given, owner)
     values = as_symmetric(given, owner)
-    matrix = Matrix(values, _labels(given, owner), True, owner, is_numbered(given))
-    values = _over(matrix, conditions, "the matrix")
+    matrix = Matrix(values, row_labels(given, owner), True, owner, is_numbered(given), "the matrix")
+    values = matrix.over(conditions)
     if study is not None:
         check_order(owner, [matrix], study)
     return values
@@ -187,20 +182,3 @@ def _from_pairs(values: pd.Series) -> pd.DataFrame:
     D = np.where(np.eye(len(labels)), 0.0, np.nan)
     D[rows, columns] = D[columns, rows] = values.to_numpy()
     return pd.DataFrame(D, labels, labels)
-
-
-def _labels(matrix: Any, owner: str) -> Labels | None:
-    if not isinstance(matrix, pd.DataFrame):
-        return None
-    labels = tuple(map(plain, matrix.index))
-    check_unique(labels, f"condition labels in {owner}")
-    return labels
-
-
-def _over(matrix: Matrix, conditions: Labels, noun: str) -> np.ndarray:
-    if matrix.labels == conditions:
-        return matrix.values
-    try:
-        return matrix.over(conditions)
-    except ValueError as error:
-        raise ValueError(str(error).replace(": G ", f": {noun} ", 1)) from None

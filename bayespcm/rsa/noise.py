@@ -9,14 +9,14 @@ from scipy.special import fdtrc
 
 from bayespcm.data.checks import as_matrix, check_unique
 from bayespcm.data.dataset import Dataset
-from bayespcm.data.effective_channels import independent_channels
+from bayespcm.data.effective_channels import count_channels
 from bayespcm.data.geometry import pair_distances
 from bayespcm.data.labels import Labels, in_order, plain, positions
 from bayespcm.data.prewhitening import is_single
 from bayespcm.data.projection import contrasts, inverse_root
 from bayespcm.data.second_moment import Pooling
 from bayespcm.data.study import Data, Study
-from bayespcm.populations.group import t_ratio
+from bayespcm.populations.people import TTest
 from bayespcm.rsa.estimates import DistanceEstimator, labelled, pair_index
 from bayespcm.rsa.measures import ROUNDING
 from bayespcm.rsa.moments import variance_terms
@@ -228,7 +228,7 @@ def distance_test(
 
 def _test(dataset: Dataset, estimate: DistanceEstimator) -> pd.DataFrame:
     pooling, scores = estimate.pooling, estimate.estimator.scores(dataset.Y)
-    moment, channels = estimate.estimator.moment(scores), independent_channels(dataset)
+    moment, channels = estimate.estimator.moment(scores), count_channels(dataset, roughly=True)
     distance = pair_distances(pooling.whiten @ moment @ pooling.whiten.T)
     terms = variance_terms(pooling, run_noise(pooling, scores), moment / channels)
     noise = np.maximum(terms.noise, 0) / channels
@@ -236,7 +236,9 @@ def _test(dataset: Dataset, estimate: DistanceEstimator) -> pd.DataFrame:
     # In a balanced design this is the pair's mean square over that of its residuals.
     residual_dof = channels * (_effective_runs(pooling) - 1)
     resolved = np.abs(distance) > ROUNDING * np.abs(distance).max()
-    F = 1 + t_ratio(distance * resolved, null) * np.sqrt(2 / channels + 2 / residual_dof)
+    F = 1 + TTest(distance * resolved, null, residual_dof).t * np.sqrt(
+        2 / channels + 2 / residual_dof
+    )
     columns = {
         "distance": distance,
         "se": np.maximum(np.sqrt(noise + np.maximum(terms.signal, 0)), null),

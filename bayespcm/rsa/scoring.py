@@ -1,17 +1,19 @@
 """Models as the distances that they predict, and the similarity of data RDMs to fixed ones."""
 
 from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayespcm.data.geometry import pair_distances
-from bayespcm.data.labels import Labels, as_index, plain, positions
+from bayespcm.data.labels import as_index, plain, positions
 from bayespcm.data.study import Study
-from bayespcm.models.base import Model, as_models
+from bayespcm.models.base import Model, as_models, formula_of, is_model, named_conditions
 from bayespcm.models.component import WeightedSum
-from bayespcm.models.matrix import Matrix, check_order
+from bayespcm.models.formula import Formula
+from bayespcm.models.matrix import Part
 from bayespcm.rsa.inputs import (
     RDMs,
     covariance_over,
@@ -19,33 +21,12 @@ from bayespcm.rsa.inputs import (
     measured,
     read_data,
     read_rdm,
-    vector_over,
 )
 from bayespcm.rsa.measures import ROUNDING, Measure, Scorer, with_ties
 from bayespcm.support.messages import listed, one_call
 
 
-class Mixture(dict[Hashable, Matrix]):
-    """RDMs by label, whose weighted sum is the prediction. They need not be Euclidean."""
-
-    _is_ceiling = False
-
-    def __init__(self, name: Hashable, rdms: Mapping[Hashable, Matrix]) -> None:
-        super().__init__(rdms)
-        self.name = name
-        self._conditions = next((D.labels for D in rdms.values() if D.labels is not None), None)
-
-    def vectors(self, study: Study) -> np.ndarray:
-        """Return the (n_rdms, n_pairs) distances, in the order of the study's conditions."""
-        found = np.array([vector_over(rdm, study.conditions) for rdm in self.values()])
-        check_order(f"Model {self.name!r}", self.values(), study)
-        return found
-
-
-Candidate = Model | Mixture
-
-
-def read_models(models: Any) -> dict[Hashable, Candidate]:
+def read_models(models: Any) -> dict[Hashable, Model]:
     """Collect models by name, from PCM's models or from a dict of RDMs, dicts of RDMs or models."""
     if not isinstance(models, Mapping):
         try:
@@ -54,27 +35,27 @@ def read_models(models: Any) -> dict[Hashable, Candidate]:
             raise TypeError(f"{error} RDMs go in a dict by name: {{'muscle': rdm}}.") from None
     if not models:
         raise ValueError("`models` is empty. Pass at least one RDM by name.")
-    return {plain(name): _candidate(plain(name), given) for name, given in models.items()}
+    return {plain(name): _as_model(plain(name), given) for name, given in models.items()}
 
 
-def model_labels(models: Mapping[Hashable, Candidate]) -> Labels | None:
-    """Return the conditions of the first model that names any."""
-    named = (model._conditions for model in models.values())
-    return next((labels for labels in named if labels is not None), None)
-
-
-def is_fixed(model: Candidate) -> bool:
+def is_fixed(formula: Formula) -> bool:
     """Say whether a model predicts the distances up to their scale, with nothing else to fit."""
-    if isinstance(model, dict):
-        return len(model) == 1
-    return isinstance(model, WeightedSum) and len(model.parameters) <= 1
+    return formula.terms is not None and formula.terms.is_sum and len(formula.labels) <= 1
 
 
-def fixed_vectors(model: Candidate, study: Study) -> np.ndarray:
+def fixed_vectors(formula: Formula) -> np.ndarray:
     """Return the (1 or n_subjects, n_pairs) distances of a fixed model."""
-    if isinstance(model, dict):
-        return model.vectors(study)
-    return np.array(list(map(with_ties, model_distances(model._second_moment(None, study)))))
+    found = model_distances(G := formula.second_moment(None))
+    # Distances that were given as such have no rounding error from a diagonal.
+    return np.array(list(map(with_ties, found))) if G.diagonal(0, 1, 2).any() else found
+
+
+def predictions(models: Mapping[Hashable, Model], study: Study, remedy: str) -> list[np.ndarray]:
+    """Return the `fixed_vectors` of each model, and refuse any that is not fixed."""
+    formulas = {name: formula_of(model, study) for name, model in models.items()}
+    if flexible := [name for name, formula in formulas.items() if not is_fixed(formula)]:
+        raise ValueError(f"Model {listed(flexible)} has parameters to fit{remedy}")
+    return [fixed_vectors(formula) for formula in formulas.values()]
 
 
 def model_distances(G: np.ndarray) -> np.ndarray:
@@ -86,15 +67,22 @@ def model_distances(G: np.ndarray) -> np.ndarray:
     return found * (np.abs(found) > ROUNDING * np.abs(G).max(axis=(-2, -1))[..., None])
 
 
-def _candidate(name: Hashable, given: Any) -> Candidate:
-    if isinstance(given, Model):
+def _as_model(name: Hashable, given: Any) -> Model:
+    """Take an RDM as the G that has its distances. That need not be semidefinite here."""
+    if isinstance(given, Mapping):
+        if not given:
+            raise ValueError(f"Model {name!r} is an empty dict. Give its component RDMs by label.")
+        rdms = {plain(h): read_rdm(D, f"Model {name!r}, component {h!r}") for h, D in given.items()}
+    elif is_model(given):
         return given
-    if not isinstance(given, Mapping):
-        return Mixture(name, {name: read_rdm(given, f"Model {name!r}")})
-    if not given:
-        raise ValueError(f"Model {name!r} is an empty dict. Give its component RDMs by label.")
-    rdms = {plain(h): read_rdm(D, f"Model {name!r}, component {h!r}") for h, D in given.items()}
-    return Mixture(name, rdms)
+    else:
+        rdms = {name: read_rdm(given, f"Model {name!r}")}
+    halved = {
+        h: replace(D, values=(D.values - np.diag(D.values.diagonal())) / -2)
+        for h, D in rdms.items()
+    }
+    parts = {h: Part((G,), None, True, G.owner) for h, G in halved.items()}
+    return WeightedSum(str(name) or repr(name), parts)
 
 
 @one_call()
@@ -148,13 +136,9 @@ def similarity(
 def read_fixed(rdm: Any, models: Any) -> tuple[RDMs, list[np.ndarray], pd.Index]:
     """Return the data, each model's (1 or n_subjects, n_pairs) distances, and the models' names."""
     candidates = read_models(models)
-    if flexible := [name for name, model in candidates.items() if not is_fixed(model)]:
-        raise ValueError(
-            f"Model {listed(flexible)} has parameters to fit. Score it with rsa.crossvalidate, or "
-            "fit it with rsa.fit."
-        )
-    data = read_data(rdm, model_labels(candidates))
-    predicted = [fixed_vectors(model, data.study) for model in candidates.values()]
+    data = read_data(rdm, named_conditions(candidates.values()))
+    remedy = ". Score it with rsa.crossvalidate, or fit it with rsa.fit."
+    predicted = predictions(candidates, data.study, remedy)
     return data, predicted, as_index(list(candidates), "model")
 
 

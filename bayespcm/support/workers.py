@@ -79,17 +79,20 @@ def run_tasks(
 
 def _results(task: Callable, items: Sequence, n_jobs: int | None) -> Iterator[tuple[Any, list]]:
     from joblib import Parallel, delayed, effective_n_jobs  # a plain fit does without them
-    from joblib.parallel import get_active_backend
 
     def calls(start: int, stop: int) -> Iterator:
         own = range(start, min(stop, len(items)))
         return (delayed(_isolated)(task, items[i], (_IMPORT, os.getpid())) for i in own)
 
-    backend = get_active_backend()[0]
-    if backend.supports_return_generator and not getattr(backend, "uses_threads", False):
-        yield from Parallel(n_jobs, return_as="generator", max_nbytes=None)(calls(0, len(items)))
+    try:
+        stream = Parallel(n_jobs, return_as="generator", max_nbytes=None)
+    except ValueError:  # the backend gives its results only all at once
+        stream = None
+    workers = effective_n_jobs(n_jobs)
+    if stream and (workers == 1 or list(stream([delayed(os.getpid)()])) != [os.getpid()]):
+        yield from stream(calls(0, len(items)))
         return
-    size = _ROUND * effective_n_jobs(n_jobs)
+    size = _ROUND * workers
     for start in range(0, len(items), size):
         # Libraries that change the warning filters in two threads at once can leave them changed.
         with warnings.catch_warnings():

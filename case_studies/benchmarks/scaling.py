@@ -5,6 +5,7 @@ from timeit import timeit
 import numpy as np
 
 from bayespcm.kernels.density import loglik
+from bayespcm.likelihood.options import Likelihood
 from bayespcm.likelihood.subjects import Subjects
 
 from .common import own_datasets, simulated
@@ -21,7 +22,7 @@ def main():
             G,
             np.ones((7, 1)),
             np.empty((7, 0, 4, 4)),
-            *Subjects.of(data, "fixed").statistics,
+            *Subjects.of(data, Likelihood()).statistics,
         )
         jobs.append(lambda arguments=arguments: loglik(*arguments))
     times = np.median([[timeit(job, number=1000) for job in jobs] for _ in range(41)], axis=0)

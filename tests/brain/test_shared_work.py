@@ -9,10 +9,11 @@ from numpy.testing import assert_allclose
 import bayespcm as bp
 from bayespcm.data.channel_sets import ChannelSets
 from bayespcm.data.effective_channels import Splits
-from bayespcm.inference.parameterisation import layout_of
+from bayespcm.inference.parameterisation import Parameterisation
 from bayespcm.kernels import lanes, newton
+from bayespcm.likelihood.noise import NoiseBlock
+from bayespcm.likelihood.options import Likelihood
 from bayespcm.likelihood.subjects import Subjects
-from bayespcm.models.form import Setting
 from tests.brain.volumes import DESIGN, MODELS, SHAPE, brain, image, search, within
 from tests.item.runs import study
 
@@ -27,9 +28,10 @@ def subjects():
 @pytest.mark.parametrize("options", [("fixed", "coupled"), ("random", "constant")])
 def test_lanes_take_the_steps_of_newton(subjects, options, priors):
     family = bp.Family({"a": np.diag([1.0, 0, 0, 0]), "b": np.kron(np.eye(2), np.ones((2, 2)))})
-    layout = layout_of(list(family), Setting(Subjects.of(subjects, *options, True), False, priors))
-    batch = layout.batch()
-    problem, x = layout.problem(batch), layout.to_x(layout.start(batch))
+    parameters = Parameterisation(
+        list(family), NoiseBlock(Subjects.of(subjects, Likelihood.of(*options, True)), priors)
+    )
+    problem, x = parameters.problem(), parameters.to_x(parameters.start())
     assert lanes.suits(problem)
     ends = x.copy()
     values, loglik, _, steps = newton.newton_batch(problem, ends, newton.MAX_ITERATIONS)

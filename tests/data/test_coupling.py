@@ -9,13 +9,16 @@ from scipy import stats
 
 import bayespcm as bp
 from bayespcm.data.coupling import denoise_spectrum
+from bayespcm.likelihood.options import Likelihood
 from bayespcm.likelihood.subjects import Subjects
 from tests import samples
 from tests.samples import DESIGNS, HALVES, TRUTH, coupled
 
 
 def reduced(many, run_effect="fixed", temper=False):
-    return Subjects.of([bp.Dataset(**each) for each in many], run_effect, "coupled", temper)
+    return Subjects.of(
+        [bp.Dataset(**each) for each in many], Likelihood(run_effect, "coupled", temper)
+    )
 
 
 def implied_G(subjects):
@@ -116,6 +119,9 @@ def test_what_varies_between_runs_is_counted_on_its_own():
         )
         for _ in range(5)
     ]
-    counts = [Subjects.of(data, "fixed", name, True).statistics.P for name in ("constant", "auto")]
+    counts = [
+        Subjects.of(data, Likelihood.of("fixed", name, True)).statistics.P
+        for name in ("constant", "auto")
+    ]
     assert counts[0].min() > 150
     assert counts[1].max() < 40

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespcm as bp
 from bayespcm import rsa
-from bayespcm.data.effective_channels import independent_channels
+from bayespcm.data.effective_channels import count_channels
 from bayespcm.data.prewhitening import Whitener
 from tests import samples
 from tests.rsa import dense
@@ -117,7 +117,7 @@ def test_many_repeats_give_the_mahalanobis_distance():
 def test_count_of_independent_channels(K, M):
     covariance, root = spatial(80)
     Y = np.random.default_rng(0).normal(size=(K * M, 80)) @ root
-    found = independent_channels(bp.Dataset(Y, **dense.balanced(K, M)))
+    found = count_channels(bp.Dataset(Y, **dense.balanced(K, M)), roughly=True)
     assert_allclose(found, covariance.trace() ** 2 / np.square(covariance).sum(), rtol=0.2)
 
 

@@ -11,9 +11,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayespcm as bp
-from bayespcm.graph.compat import from_groups, group
-from bayespcm.graph.model import Plan
+from bayespcm.graph.draws import from_groups, group
+from bayespcm.graph.model import pooling_of
 from bayespcm.graph.sampling import loglik_by_run
+from bayespcm.likelihood.options import Likelihood
 from tests import oracle, samples
 from tests.catalogue import CASES
 
@@ -59,16 +60,11 @@ def test_likelihood_of_a_run_is_conditional_on_the_others(name):
     many, run_effect = case.arrays(), case.options.get("run_effect", "fixed")
     data = [bp.Dataset(**each, effective_channels=10) for each in many]
     draws = group(bp.sample_prior(data, case.model, draws=2, seed=0, **case.options), "prior")
-    plan = Plan.of(
-        data,
-        case.model,
-        "individual",
-        None,
-        True,
-        run_effect,
-        case.options.get("noise_model", "constant"),
+    likelihood = Likelihood(run_effect, case.options.get("noise_model", "constant"), True)
+    pooled = pooling_of(data, case.model, "individual", None, likelihood)
+    found = loglik_by_run(draws, pooled.parameters.noise_block)["Y"].sel(
+        subject_run="subject_2, run 3"
     )
-    found = loglik_by_run(draws, plan.layout.noise_block)["Y"].sel(subject_run="subject_2, run 3")
     one = draws.isel(chain=0, draw=1, subject=1)
     params = {key: float(one[key]) for key in ("run_variance", "rho", "noise") if key in one}
     if "run_noise" in one:

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayespcm as bp
-from bayespcm.graph.compat import group
+from bayespcm.graph.draws import group
 from tests import samples
 from tests.catalogue import CASES
 

@@ -5,11 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bayespcm.graph.likelihood import LogLikelihood
+from bayespcm.likelihood.options import Likelihood
 from bayespcm.likelihood.subjects import Subjects
 from tests import oracle, samples
 
 MANY = [samples.awkward(seed) for seed in range(2)]
-SUBJECTS = Subjects.of(samples.datasets(MANY), "fixed")
+SUBJECTS = Subjects.of(samples.datasets(MANY), Likelihood())
 STATISTICS = SUBJECTS.statistics.in_units(1 / SUBJECTS.unit)
 NO_TERMS = np.empty((2, 0, *STATISTICS.B.shape[1:]))
 

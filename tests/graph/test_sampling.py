@@ -7,8 +7,7 @@ from numba.core import event
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayespcm as bp
-from bayespcm.graph.compat import from_groups, group
-from bayespcm.graph.summary import warn_unmixed
+from bayespcm.graph.draws import from_groups, group, warn_unmixed
 from tests import oracle, samples
 
 MANY = [samples.arrays(seed, runs=4, channels=20) for seed in (0, 1)]
@@ -120,14 +119,11 @@ def test_bad_settings_are_refused(options, message):
 
 @pytest.mark.skipif(version("nutpie") < "0.16", reason="its two routes get different seeds")
 def test_the_route_through_python_gives_the_same_draws(monkeypatch):
-    def changed(*_):
-        raise TypeError("changed")
-
     def draw():
         return bp.sample(samples.datasets(MANY), BOTH, seed=1, log_likelihood=False)["posterior"]
 
     expected = draw()
-    monkeypatch.setattr("bayespcm.graph.nuts.native_model", changed)
+    monkeypatch.delattr("nutpie.compile_pymc.CompiledPyMCModel")
     with pytest.warns(UserWarning, match="slower route"):
         assert_array_equal(draw()["weight"], expected["weight"])
 

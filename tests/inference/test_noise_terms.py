@@ -8,7 +8,8 @@ import pytensor
 from numpy.testing import assert_allclose
 
 import bayespcm as bp
-from bayespcm.likelihood import noise, subjects
+from bayespcm.likelihood import noise
+from bayespcm.likelihood.options import Likelihood
 from tests import samples
 
 
@@ -17,7 +18,7 @@ def test_a_new_term_reaches_fits_evidence_and_the_graph(monkeypatch):
     names = {"NoiseTerm": noise.NoiseTerm, "np": np}
     exec(re.search(r"class Drift.*?(?=```)", page, re.DOTALL)[0], names)
     monkeypatch.setattr(noise, "NOISE_TERMS", [names["Drift"], *noise.NOISE_TERMS])
-    monkeypatch.setattr(subjects.chosen_noise, "__defaults__", (("drift", "constant"),))
+    monkeypatch.setattr(Likelihood.of.__func__, "__defaults__", (("drift", "constant"),))
 
     given, model = samples.arrays(G=samples.LINE, channels=200), samples.models()[1]
     given["Y"] += np.random.default_rng(0).normal(size=given["Y"].shape).cumsum(axis=0)

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 import bayespcm as bp
-from bayespcm.graph.compat import from_groups, group
+from bayespcm.graph.draws import from_groups, group
 from tests.brain.volumes import brain, search
 from tests.item.runs import recorded, study
 

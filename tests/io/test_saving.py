@@ -25,7 +25,12 @@ def results():
 
 
 def test_every_kind_of_result_loads_back_equal(results, tmp_path):
-    assert set(KINDS) - set(map(kind_of, results.values())) == {"LogNormal", "Normal", "Priors"}
+    assert set(KINDS) - set(map(kind_of, results.values())) == {
+        "Likelihood",
+        "LogNormal",
+        "Normal",
+        "Priors",
+    }
     bp.io.save(results, tmp_path / "all.nc")
     found = bp.io.load(tmp_path / "all.nc")
     assert_same(found, results)
@@ -92,7 +97,7 @@ def test_format_1_opens():
     later = {"Population", "Timecourse", "rsa.Evaluation"}  # added after the file was written
     later |= {"Cortex", "item.Confounds", "item.Response"}
     absent = set(KINDS) - set(map(kind_of, found.values()))
-    assert absent == {"LogNormal", "Normal", "Priors"} | later
+    assert absent == {"Likelihood", "LogNormal", "Normal", "Priors"} | later
     assert [(d.name, d.Y.shape[1]) for d in found["data"]] == [("s/1", 5), (2, 6)]
     again = bp.fit(found["data"], bp.Free("free"), pooling="group")
     np.testing.assert_allclose(found["fit"].loglik["free"], again.loglik["free"], atol=1e-4)
@@ -108,7 +113,7 @@ def test_the_kinds_that_were_added_to_format_1_open():
     folder = Path(__file__).parents[1] / "reference"
     first, added = (bp.io.load(folder / f"format_1{part}.nc") for part in ("", "_added"))
     kinds = set(map(kind_of, [*first.values(), *added.values()]))
-    assert set(KINDS) - kinds == {"LogNormal", "Normal", "Priors"}
+    assert set(KINDS) - kinds == {"Likelihood", "LogNormal", "Normal", "Priors"}
     assert all(map(repr, added.values()))
     assert added["population"].weights.shape[0] == added["time course"].n_people == 6
     discs = added["discs"]

@@ -10,13 +10,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayespcm as bp
-from bayespcm.inference.parameterisation import layout_of
+from bayespcm.inference.parameterisation import Parameterisation
 from bayespcm.inference.solve import solve
 from bayespcm.kernels import compiling, linalg
 from bayespcm.kernels.draws import Draws
 from bayespcm.kernels.objective import GRADIENT, evaluate
+from bayespcm.likelihood.noise import NoiseBlock
+from bayespcm.likelihood.options import Likelihood
 from bayespcm.likelihood.subjects import Subjects
-from bayespcm.models.form import Setting
 from tests import samples
 from tests.catalogue import CASES
 
@@ -53,10 +54,10 @@ def test_many_draws_equal_single_evaluations(name, pooled):
     options = [
         case.options.get(*each) for each in [("run_effect", "fixed"), ("noise_model", "auto")]
     ]
-    subjects = Subjects.of(samples.datasets(case.arrays()), *options, temper=True)
-    layout = layout_of([case.model], Setting(subjects, pooled, bp.Priors()))
-    mode = solve(layout, "auto")
-    x, held = layout.to_x(mode.values)[0], mode.problem.held[0]
+    subjects = Subjects.of(samples.datasets(case.arrays()), Likelihood.of(*options, True))
+    parameters = Parameterisation([case.model], NoiseBlock(subjects, bp.Priors()), pooled)
+    mode = solve(parameters, "auto")
+    x, held = parameters.to_x(mode.values)[0], mode.problem.held[0]
     x = x + np.random.default_rng(0).normal(0, 0.5, (5, len(x))) * ~held
     expected = [evaluate(mode.problem, 0, row, GRADIENT) for row in x]
     with as_python():

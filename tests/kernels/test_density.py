@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayespcm as bp
 from bayespcm.kernels.density import density, information, loglik
+from bayespcm.likelihood.options import Likelihood
 from bayespcm.likelihood.subjects import Subjects
 from bayespcm.support.workers import one_blas_thread
 from tests import oracle, samples
@@ -20,7 +21,7 @@ def plain_loglik(G, log_noise, stats):
 
 
 def statistics(many, run_effect):
-    subjects = Subjects.of(samples.datasets(many), run_effect)
+    subjects = Subjects.of(samples.datasets(many), Likelihood(run_effect))
     return subjects.statistics.in_units(1 / subjects.unit)
 
 

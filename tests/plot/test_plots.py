@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import bayespcm as bp
-from bayespcm.graph.compat import from_groups
+from bayespcm.graph.draws import from_groups
 
 DRAWS = np.random.default_rng(0).normal([1, 5], 1, size=(2, 100, 2))
 POSTERIOR = from_groups(

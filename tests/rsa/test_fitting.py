@@ -7,8 +7,7 @@ from scipy.optimize import lsq_linear, minimize_scalar
 
 import bayespcm as bp
 from bayespcm import rsa
-from bayespcm.data.study import Study
-from bayespcm.rsa import fitters
+from bayespcm.models import least_squares
 from tests import samples
 from tests.rsa import dense
 
@@ -54,7 +53,7 @@ def test_components_minimise_the_dense_loss(seed, K):
     ],
 )
 def test_exact_distances_give_back_the_parameters(model, params, scaling, unit):
-    d = unit * dense.vector(model._second_moment(params, Study((), (1,), (*range(6),), (0,), 1))[0])
+    d = unit * dense.vector(model.G(params, conditions=range(6)))
     found = rsa.fit(d, model)
     assert_allclose(found.params["m"].iloc[0], params * unit ** np.array(scaling), rtol=1e-5)
     assert_allclose(found.predicted["m"].iloc[:, 0], d, rtol=1e-5)
@@ -129,7 +128,7 @@ def test_every_kind_of_model_takes_distances_that_are_zero_or_negative():
 
 
 def test_a_fit_that_stops_early_says_so(monkeypatch):
-    monkeypatch.setattr(fitters, "_MOST_EVALUATIONS", 2)
+    monkeypatch.setattr(least_squares, "_MOST_EVALUATIONS", 2)
     data, model = [dense.vector(tuning([3.0])[0])] * 2, bp.Nonlinear("slow", tuning, [0.0])
     for run in (rsa.fit, rsa.crossvalidate):
         with pytest.warns(bp.ConvergenceWarning, match="'slow'"):

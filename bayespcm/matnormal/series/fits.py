@@ -22,6 +22,7 @@ from bayespcm.inference.fit import Fit
 from bayespcm.inference.laplace import normal_intervals
 from bayespcm.inference.results import Tables, free_models, labelled_frame
 from bayespcm.likelihood.coupled import across_conditions
+from bayespcm.likelihood.options import Likelihood, noted
 from bayespcm.matnormal.climbing import warn_unsettled
 from bayespcm.matnormal.series.recordings import (
     NoiseOptions,
@@ -405,4 +406,4 @@ def laplace_intervals(
     posterior = SeriesPosterior(sets, model, priors)
     warn_of_sets(model, sets, posterior.converged & np.isfinite(posterior.laplace()))
     warn_understated(sets)
-    return normal_intervals(posterior, prob)
+    return noted(normal_intervals(posterior, prob), Likelihood.recorded_in(options.recorded(sets)))

@@ -22,7 +22,7 @@ from bayespcm.data.projection import residual
 from bayespcm.matnormal.climbing import climb
 from bayespcm.matnormal.covariances.base import Covariance
 from bayespcm.matnormal.covariances.plain import Diagonal, Identity
-from bayespcm.matnormal.covariances.structured import AR1
+from bayespcm.matnormal.covariances.structured import AR1, MOST_RHO
 from bayespcm.matnormal.gls import LeastSquares, fit_covariances, leading_axes
 from bayespcm.matnormal.inputs import space_family
 from bayespcm.matnormal.series.likelihood import Point, Reduced, Series
@@ -84,7 +84,9 @@ def estimate(
         )
         fitted, held = found.time._unit() if time._has_scale else found.time, held._unit()
     series = Series(Y, both, fitted, held)
-    fitted, latent, flat = _climb(series, *_first_guess(series, axes))
+    (fitted, latent), flat = _first_guess(series, axes), True
+    if n_latent:
+        fitted, latent, flat = _climb(series, fitted, latent)
     noise = Noise(fitted, latent, latent, None if space is None else held, settled and flat)
     if held is None or not n_latent:
         return noise
@@ -157,15 +159,15 @@ def _spectrum(series: Series, time: Covariance) -> np.ndarray:
 
 
 def _first_guess(series: Series, axes: np.ndarray) -> tuple[Covariance, np.ndarray]:
-    """Scale the principal components, and take ρ from what they leave."""
+    """Scale the principal components, and take ρ from what they leave. Without any, it is final."""
     white, time = series.Y / np.sqrt(series.squares[0]), series.time
     strength = np.linalg.norm(axes.T @ white, axis=1)
     white = residual(white, axes)
     size = np.linalg.norm(white)
     latent = axes * strength * sqrt(series.n * time.diagonal().mean()) / size
     if isinstance(time, AR1):
-        white *= sqrt(white.size) / size
-        time = time._refit(white, white.shape[1])
+        X, pooled = np.hstack([series.fixed, axes]), not series.per_channel
+        time = time._at(time._rows.estimate(series.Y, X, MOST_RHO, 1e-9, pooled))
     return time, latent
 
 

@@ -1,75 +1,73 @@
-"""The marginal likelihood of time series as a PyTensor Op, and as a term in any PyMC model."""
+"""The marginal likelihood of time series in PyMC: as a whole model, and as a term in any other."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
+from math import sqrt
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
-from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
 from bayespcm.data.checks import as_matrix
 from bayespcm.data.dataset import Dataset, fixed_effects
 from bayespcm.data.projection import column_space
-from bayespcm.graph.compat import DifferentiableOp
+from bayespcm.data.study import Data
+from bayespcm.graph.likelihood import WithGradients
+from bayespcm.graph.model import declare_noise, graph_of
+from bayespcm.graph.pooling import Group, Individual
+from bayespcm.inference.parameterisation import Parameterisation
+from bayespcm.inference.results import POOLINGS
+from bayespcm.likelihood.noise import NoiseBlock
 from bayespcm.matnormal import inputs
 from bayespcm.matnormal.covariances.base import Covariance
 from bayespcm.matnormal.covariances.plain import Identity, as_covariance
 from bayespcm.matnormal.covariances.structured import AR1
 from bayespcm.matnormal.series.likelihood import Reduced, Series
 from bayespcm.matnormal.series.noise import principal_axes, space_start, worth
-from bayespcm.matnormal.series.recordings import RUN_EFFECTS
-from bayespcm.support.messages import check_choice, ignoring
+from bayespcm.matnormal.series.recordings import (
+    RUN_EFFECTS,
+    NoiseOptions,
+    Recording,
+    reduce_study,
+    warn_understated,
+)
+from bayespcm.models.base import Model, one_model
+from bayespcm.models.priors import Priors, check_priors
+from bayespcm.support.messages import check_choice
+from bayespcm.support.workers import one_blas_thread
 
 _RANKS = {"design": 2, "G": 2, "rho": 0, "noise": 0}
 
 
-class MarginalLikelihood(DifferentiableOp):
+class MarginalLikelihood(WithGradients):
     """Maps ``(X, Γ, ρ, ln σ²)`` to the log-likelihood of a series and its four gradients.
 
-    Without `has_noise`, σ² is profiled out. Inputs outside the model give minus infinity. Two Ops
-    are never equal, so a compiled graph cannot be reused for other data.
+    Without `has_noise`, σ² is profiled out. Inputs outside the model give minus infinity.
     """
 
     def __init__(self, series: Series, has_noise: bool) -> None:
+        super().__init__(self._evaluate)
         self.series, self.has_noise = series, has_noise
 
-    def __str__(self) -> str:
-        return type(self).__name__
-
     def make_node(self, *inputs: Any) -> Apply:
-        """Check ranks and any shapes that are known, and cast to float64."""
-        tensors = [pt.as_tensor_variable(value).astype("float64") for value in inputs]
-        for (name, rank), tensor in zip(_RANKS.items(), tensors, strict=True):
+        """Check ranks and any shapes that are known."""
+        node = super().make_node(*inputs)
+        for (name, rank), tensor in zip(_RANKS.items(), node.inputs, strict=True):
             if tensor.ndim != rank:
                 raise ValueError(f"{name} has {tensor.ndim} dimensions but needs {rank}.")
-        self._check_shapes(tensors[0].type.shape, tensors[1].type.shape)
-        return Apply(self, tensors, [pt.dscalar(), *[tensor.type() for tensor in tensors]])
+        self._check_shapes(node.inputs[0].type.shape, node.inputs[1].type.shape)
+        return node
 
-    def perform(self, node: Apply, inputs: Sequence, outputs: Sequence) -> None:
-        """Evaluate in NumPy."""
-        X, G, rho, log_noise = (np.asarray(value) for value in inputs)
+    def _evaluate(self, X: np.ndarray, G: np.ndarray, rho: Any, log_noise: Any) -> tuple | None:
         self._check_shapes(X.shape, G.shape)
-        results: tuple = -np.inf, np.zeros(X.shape), np.zeros(G.shape), 0.0, 0.0
-        with np.errstate(all="ignore"):
-            reduced = Reduced(self.series, X)
-            at = reduced.at(G, float(rho), float(np.exp(log_noise)) if self.has_noise else None)
-            if at is not None and np.isfinite(at.value):
-                results = at.value, reduced.by_design(at), at.by_G, at.by_rho, at.by_log_noise
-        for output, result in zip(outputs, results, strict=True):
-            output[0] = np.array(result, dtype=float, order="C")
-
-    def infer_shape(self, *arguments: Any) -> list:
-        """Return the shapes of the outputs, given those of the inputs as the last argument."""
-        return [(), *arguments[-1]]
-
-    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list:
-        """Return the gradients by the inputs, from those that the forward pass has computed."""
-        if not all(isinstance(c.type, DisconnectedType) for c in cotangents[1:]):
-            return [grad_not_implemented(self, i, value) for i, value in enumerate(inputs)]
-        return [cotangents[0] * slope for slope in outputs[1:]]
+        reduced = Reduced(self.series, X)
+        at = reduced.at(G, float(rho), float(np.exp(log_noise)) if self.has_noise else None)
+        if at is None or not np.isfinite(at.value):
+            return None
+        return at.value, reduced.by_design(at), at.by_G, at.by_rho, at.by_log_noise
 
     def _check_shapes(self, design: tuple, G: tuple) -> None:
         n_rows = len(self.series.Y)
@@ -80,11 +78,89 @@ class MarginalLikelihood(DifferentiableOp):
             )
 
 
-@numba_funcify.register(MarginalLikelihood)
-def _numba_likelihood(op: MarginalLikelihood, node: Apply, **_: Any) -> Callable:
-    # The work is matrix products, so calling back into NumPy costs little and needs no warning.
-    with ignoring(message="Numba will use object mode"):
-        return generate_fallback_impl(op, node)
+@one_blas_thread()
+def pymc_model(
+    data: Data,
+    model: Model,
+    *,
+    pooling: str = "individual",
+    priors: Priors | None = None,
+    time_cov: Any = "ar1",
+    space_cov: Any = "diagonal",
+    n_latent: int = 0,
+    run_effect: str = "fixed",
+    temper: bool = True,
+    noise_model: str = "auto",
+) -> pm.Model:
+    """Return the posterior that `matnormal.sample` draws from as a PyMC model, to extend it.
+
+    Its variables are named as those of `bayespcm.pymc_model`, and ``rho`` is the coefficient of any
+    AR(1) noise. The covariance across channels and the latent series stay at their estimates.
+
+    Parameters
+    ----------
+    data : Dataset or sequence of Dataset
+        One per subject, with scans in rows and the convolved regressors as `design`.
+    model : model
+        The hypothesis about G, such as a `Component` model.
+    pooling : {"individual", "group"}
+        Whether each subject has parameters of its own, or all share one G up to a scale.
+    priors : Priors, optional
+        The priors on the parameters. Default: ``Priors()``.
+    time_cov : "ar1", "identity", Covariance or array
+        The covariance of the noise across scans. An array is taken as known; see `matnormal.fit`.
+    space_cov : "diagonal", "isotropic", "unconstrained", Covariance or array
+        The covariance across channels: a variance for each, one for all, or any matrix.
+    n_latent : int
+        The largest number of unknown time courses of noise, shared by channels, to estimate.
+    run_effect : {"fixed", "none"}
+        Whether to remove each run's mean.
+    temper : bool
+        Count only the effective number of channels, since correlated ones repeat each other.
+    noise_model : {"auto", "coupled", "constant"}
+        "coupled" lets patterns vary from run to run, and "constant" does not. "auto" is "coupled"
+        with `temper`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayespcm as bp
+    >>> X = np.random.default_rng(0).normal(size=(200, 3))  # 200 scans by 3 regressors
+    >>> model = bp.Fixed("distinct", np.eye(3))
+    >>> data = bp.simulate(model, [0.5], design=X, run=np.arange(200) // 50, seed=1)
+    >>> bp.matnormal.pymc_model(data, model).free_RVs
+    [raw_theta, raw_noise, raw_rho]
+    """
+    check_choice("pooling", pooling, POOLINGS)
+    priors = check_priors(priors, models := [one_model(model)])
+    options = NoiseOptions(time_cov, space_cov, n_latent, run_effect, temper, noise_model)
+    (everyone,) = reduce_study(data, options, "group")[1]
+    warn_understated([everyone])
+    parameters = Parameterisation(models, NoiseBlock(everyone.subjects, priors), pooling == "group")
+    pooled = (Group if parameters.pooled else Individual)(parameters, pooling)
+    return graph_of(pooled, loglik=partial(_loglik_of_each, everyone.each, priors))
+
+
+def _loglik_of_each(each: Sequence[Recording], priors: Priors, block: NoiseBlock, G: Any) -> Any:
+    """Declare the noise, and return each subject's log-likelihood."""
+    log_noise, rho = declare_noise(block)[:, 0], np.array([1.0 * one.has_rho for one in each])
+    if rho.any():
+        z = pm.Normal("raw_rho", priors.correlation.mu, priors.correlation.sigma, dims="subject")
+        rho = pm.Deterministic("rho", pt.erf(z / sqrt(2)) * rho, dims="subject")
+    R = pt.as_tensor(block.subjects.design / np.sqrt(block.subjects.unit)[:, None, None])
+    relative = R @ G @ R.mT * pt.exp(-log_noise)[:, None, None]
+    terms = []
+    for s, one in enumerate(each):
+        own = relative[s, : one.rank, : one.rank], rho[s], log_noise[s]
+        terms.append(WithGradients(partial(_of_recording, one))(*own)[0] * np.float64(one.power))
+    return pt.stack(terms)
+
+
+def _of_recording(one: Recording, relative: np.ndarray, rho: Any, log_noise: Any) -> tuple | None:
+    at = one.at(relative * (noise := float(np.exp(log_noise))), float(rho), noise)
+    if at is None or not np.isfinite(at.value):
+        return None
+    return at.value, at.by_G[: one.rank, : one.rank], at.by_rho, at.by_log_noise
 
 
 def pymc_loglik(

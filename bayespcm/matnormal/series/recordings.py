@@ -23,8 +23,9 @@ from bayespcm.graph.run_patterns import RunPatterns
 from bayespcm.inference.results import POOLINGS
 from bayespcm.kernels.density import density
 from bayespcm.likelihood.coupled import CoupledData, warn_uncoupled
+from bayespcm.likelihood.options import PLAIN_NOISE_MODELS, Likelihood
 from bayespcm.likelihood.statistics import Statistics, stack
-from bayespcm.likelihood.subjects import PLAIN_NOISE_MODELS, Subjects, chosen_noise
+from bayespcm.likelihood.subjects import Subjects
 from bayespcm.matnormal import inputs
 from bayespcm.matnormal.climbing import warn_unsettled
 from bayespcm.matnormal.covariances.base import Covariance
@@ -245,7 +246,8 @@ class Recordings(NamedTuple):
         changes: dict = {"statistics": statistics, "unit": unit, "rank": rank, "design_rank": rank}
         spectra = [np.pad(one.spectrum, (0, rank.max() - one.rank), "edge") for one in each]
         changes["spectrum"] = np.array(spectra)
-        changes["noise_model"] = "coupled" if any(one.coupled for one in each) else "constant"
+        noise_model = "coupled" if any(one.coupled for one in each) else "constant"
+        changes["likelihood"] = replace(plain.likelihood, noise_model=noise_model)
         return cls(each, replace(plain, **changes), pooled)
 
 
@@ -253,12 +255,14 @@ def reduce_study(data: Data, options: NoiseOptions, pooling: str) -> tuple[Study
     """Return the study, and its subjects as one set or as a set each."""
     check_choice("run_effect", options.run_effect, RUN_EFFECTS)
     check_choice("pooling", pooling, POOLINGS)
-    noise_model = chosen_noise(options.noise_model, options.temper, PLAIN_NOISE_MODELS)
-    options = options._replace(noise_model=noise_model)
+    likelihood = Likelihood.of(
+        options.run_effect, options.noise_model, options.temper, PLAIN_NOISE_MODELS
+    )
+    options = options._replace(noise_model=likelihood.noise_model)
     study, sets, pooled = Study.of(data), [], pooling == "group"
     apart = [study.parts_of(s, [dataset]) for s, dataset in enumerate(study.datasets)]
     for part in [study] if pooled else apart:
-        plain = Subjects.of(part, options.run_effect)
+        plain = Subjects.of(part, Likelihood(options.run_effect))
         each = [
             Recording(dataset, name, _for_subject(options, name))
             for dataset, name in zip(part.datasets, part.names, strict=True)

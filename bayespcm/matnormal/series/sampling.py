@@ -6,10 +6,9 @@ import numpy as np
 import xarray as xr
 
 from bayespcm.data.study import Data
-from bayespcm.graph.compat import InferenceData, from_groups
+from bayespcm.graph.draws import InferenceData, from_groups, warn_unmixed
 from bayespcm.graph.nuts import Nuts, labelled_posterior
 from bayespcm.graph.run_patterns import packed
-from bayespcm.graph.summary import warn_unmixed
 from bayespcm.matnormal.series.recordings import (
     NoiseOptions,
     channel_counts,

@@ -12,14 +12,14 @@ from scipy.special import erf, erfinv
 
 from bayespcm.data.labels import Labels
 from bayespcm.data.study import MATRIX_DIMS
-from bayespcm.inference.parameterisation import Estimates, Layout, form_of
+from bayespcm.inference.parameterisation import Estimates, Parameterisation
 from bayespcm.inference.posterior import PYTHON_COST, Mode, PcmPosterior, Posterior
 from bayespcm.inference.solve import n_parameters, objective_of, solve
 from bayespcm.kernels.objective import GRADIENT
+from bayespcm.likelihood.noise import NoiseBlock
 from bayespcm.matnormal.climbing import climb
 from bayespcm.matnormal.series.recordings import Recordings
 from bayespcm.models.base import Model
-from bayespcm.models.form import Setting
 from bayespcm.models.priors import Priors
 
 # Steps for the Hessian, in standard deviations, and nats that make no difference.
@@ -45,23 +45,23 @@ class SeriesTarget:
 
     def __init__(self, data: Recordings, model: Model, priors: Priors | None) -> None:
         self.recordings, self.priors, self.evaluations = data.each, priors, 0
-        self.layout = Layout(form_of(model, Setting(data.subjects, data.pooled, priors)))
-        if self.layout.n_shared > _MOST_PARAMETERS:
+        self.parameters = Parameterisation([model], NoiseBlock(data.subjects, priors), data.pooled)
+        if self.parameters.n_shared > _MOST_PARAMETERS:
             raise ValueError(
-                f"Model {model.name!r} has {self.layout.n_shared} parameters, and MN-RSA takes at "
-                f"most {_MOST_PARAMETERS}. Choose fewer conditions, or a component model."
+                f"Model {model.name!r} has {self.parameters.n_shared} parameters, and MN-RSA takes "
+                f"at most {_MOST_PARAMETERS}. Choose fewer conditions, or a component model."
             )
-        self._solution = solution = solve(self.layout, "auto")
-        self.problem, self._objective = solution.problem, objective_of(self.layout)
-        self._plain = PcmPosterior(self.layout, solution).targets()[0]
+        self._solution = solution = solve(self.parameters, "auto")
+        self.problem, self._objective = solution.problem, objective_of(self.parameters)
+        self._plain = PcmPosterior(self.parameters, solution).targets()[0]
         self._with_rho = np.flatnonzero([one.has_rho for one in data.each])
         self.size = self._plain.size + len(self._with_rho)
         self.cost = PYTHON_COST + self._plain.cost
-        self.n_parameters = int(n_parameters(self.layout, solution)[0]) + len(self._with_rho)
-        self._gain, self._constant = self.layout.gain / self.layout.setting.unit, 0.0
+        self.n_parameters = int(n_parameters(self.parameters, solution)[0]) + len(self._with_rho)
+        self._gain, self._constant = self.parameters.gain / self.parameters.signal_block.unit, 0.0
         if priors is not None:
             per_rho = -log(2 * pi * priors.correlation.sigma**2) / 2
-            self._constant = self.layout.log_prior_constant(self.problem)[0]
+            self._constant = self.parameters.log_prior_constant(self.problem)[0]
             self._constant += per_rho * len(self._with_rho)
 
     def __call__(self, y: np.ndarray, slopes: bool = True) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +82,7 @@ class SeriesTarget:
         """Return the parameters at each row of y, and the (n_points, n_subjects) values of ρ."""
         split, rho = self._plain.size, np.zeros((len(y), len(self.recordings)))
         rho[:, self._with_rho] = erf(y[:, split:] / sqrt(2))
-        return Estimates(self.layout, self.layout.from_x(self._plain.x(y[:, :split]))), rho
+        return Estimates(self.parameters, self.parameters.from_x(self._plain.x(y[:, :split]))), rho
 
     def modes(self) -> list[Mode]:
         """Return a normal density at each maximum, the highest first."""
@@ -108,12 +108,16 @@ class SeriesTarget:
 
         It is handed the B and rss at which its own likelihood has the gradient of ours.
         """
-        layout, subjects, split = self.layout, self.layout.setting.subjects, self._plain.size
+        parameters, subjects, split = self.parameters, self.parameters.subjects, self._plain.size
         x, z = self._plain.x(y[:split]), np.zeros(len(self.recordings))
         z[self._with_rho] = y[split:]
-        values = layout.from_x(x[None])[0]
-        scale = np.square(values[:, layout.scale]).prod(axis=1) * self._gain
-        signal = subjects.design @ layout.form.G(values[:, layout.signal]) @ subjects.design.mT
+        values = parameters.from_x(x[None])[0]
+        scale = np.square(values[:, parameters.scale]).prod(axis=1) * self._gain
+        signal = (
+            subjects.design
+            @ parameters.signal_block.G(values[:, parameters.signal])
+            @ subjects.design.mT
+        )
         signal *= scale[:, None, None]
         tangent = self._tangent(signal, values[:, -1] ** 2, z)
         if tangent is None:
@@ -166,7 +170,7 @@ class SeriesTarget:
 
         # An amplitude of 0 is stationary. It is let go, and put back if that gains nothing.
         at_zero = self._zero_amplitudes()
-        resolution = self.layout.setting.subjects.resolution.min()
+        resolution = self.parameters.subjects.resolution.min()
         move, flat = climb(objective, np.linalg.solve(root, 0.1 * sqrt(resolution) * at_zero))
         end = start + root @ move
         level = self.at(end).value - _NEGLIGIBLE
@@ -177,11 +181,11 @@ class SeriesTarget:
 
     def _zero_amplitudes(self) -> np.ndarray:
         """Flag the coordinates of amplitudes that the plain maximum-likelihood fit set to 0."""
-        layout, flags = self.layout, np.zeros(self.size, bool)
+        parameters, flags = self.parameters, np.zeros(self.size, bool)
         if self.priors is None:
             zero = self._solution.values == 0
-            zero[..., layout.signal] &= layout.form.amplitudes
-            flags[: self._plain.size] = layout.pack(zero)[0] @ self._plain.directions == 1
+            zero[..., parameters.signal] &= parameters.signal_block.amplitudes
+            flags[: self._plain.size] = parameters.pack(zero)[0] @ self._plain.directions == 1
         return flags
 
     def _normal(self, y: np.ndarray, root: np.ndarray) -> tuple[Mode, bool]:
@@ -210,12 +214,15 @@ class SeriesPosterior(Posterior):
         return np.array([target.laplace() for target in self._targets])
 
     def params(self) -> tuple[Labels, np.ndarray]:
-        found = [t.layout.form.params(t.estimates(t.best[None])[0].signal) for t in self._targets]
+        found = [
+            t.parameters.signal_block.params(t.estimates(t.best[None])[0].signal)
+            for t in self._targets
+        ]
         return found[0][0], np.concatenate([params for _, params in found])
 
     def mean_params(self, b: int, y: np.ndarray) -> np.ndarray:
         target = self._targets[b]
-        return target.layout.form.params(target.estimates(y)[0].signal)[1].mean(axis=0)
+        return target.parameters.signal_block.params(target.estimates(y)[0].signal)[1].mean(axis=0)
 
     def variables(self, draws: Sequence[np.ndarray], with_G: bool = False) -> xr.Dataset:
         parts, has_rho = [], any(one.has_rho for t in self._targets for one in t.recordings)

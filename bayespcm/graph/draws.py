@@ -1,6 +1,13 @@
-"""Summaries and diagnostics of posterior draws, the same under every ArviZ."""
+"""Posterior draws: their container, summaries and diagnostics, the same under every ArviZ.
 
-from collections.abc import Sequence
+Over many conditions, draws hold the small ``feature_G`` and an orthonormal ``feature_basis`` N.
+Their ``G`` is ``N feature_G N'``, computed only for the entries that someone reads.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from math import prod
+from typing import Any
 
 import arviz as az
 import numpy as np
@@ -8,10 +15,88 @@ import pandas as pd
 import xarray as xr
 
 from bayespcm.data.geometry import G_to_correlations, G_to_distances
-from bayespcm.graph.compat import InferenceData, draws_of, group
+from bayespcm.data.study import MATRIX_DIMS, Study
 from bayespcm.inference.posterior import entries, entry_names, usually_reported
+from bayespcm.internals.xarray import lazy_array
+from bayespcm.likelihood.options import Likelihood, noted
 from bayespcm.support.display import interval_table
+from bayespcm.support.limits import MOST_VALUES
 from bayespcm.support.messages import ConvergenceWarning, ignoring, listed, warn
+
+# An InferenceData under ArviZ 0, and a DataTree under ArviZ 1.
+InferenceData = Any
+
+
+def group(posterior: InferenceData, name: str) -> xr.Dataset:
+    """Return one group of what `sample` returns, as a plain dataset."""
+    found = posterior[name]
+    return found.to_dataset() if isinstance(found, xr.DataTree) else found
+
+
+def draws_of(result: InferenceData) -> xr.Dataset:
+    """Return the posterior draws or, of what `sample_prior` returns, those of the prior."""
+    return group(result, "posterior" if "posterior" in result else "prior")
+
+
+def from_groups(groups: Mapping[str, xr.Dataset]) -> InferenceData:
+    """Return the container that the installed ArviZ takes."""
+    groups = with_G(groups)
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+SMALL, BASIS = "feature_G", "feature_basis"
+
+
+def in_features(draws: xr.Dataset, study: Study) -> tuple[xr.Dataset, dict[str, xr.DataArray]]:
+    """Rename the G of a study whose conditions are features, and return it with any basis."""
+    if study.features is None:
+        return draws, {}
+    draws = draws.rename(G=SMALL, condition="feature", condition_2="feature_2")
+    return draws, {
+        BASIS: xr.DataArray(study.features[0], [study.condition_index, draws["feature"]])
+    }
+
+
+def with_G(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Add ``G`` to each group that holds it in the space of the features."""
+    found = dict(groups)
+    for name, draws in groups.items():
+        if SMALL in draws and BASIS in groups.get("constant_data", ()):
+            basis, small = groups["constant_data"][BASIS], draws[SMALL]
+            small = small.transpose(..., "feature", "feature_2")
+            if (G := _expanded(small.values, basis.values)) is None:
+                continue
+            found[name] = draws.assign(G=((*small.dims[:-2], *MATRIX_DIMS[1:]), G)).assign_coords(
+                {dim: basis.indexes["condition"].rename(dim) for dim in MATRIX_DIMS[1:]}
+            )
+    return found
+
+
+def without_G(draws: xr.Dataset) -> xr.Dataset:
+    """Drop what `with_G` adds, which may not fit on any disk."""
+    return draws.drop_dims(MATRIX_DIMS[1:], errors="ignore") if SMALL in draws else draws
+
+
+def _expanded(small: np.ndarray, basis: np.ndarray) -> Any:
+    """Return all of G, to be computed when it is read. Failing that, compute it now if it fits."""
+    shape = (*small.shape[:-2], len(basis), len(basis))
+    entries = partial(_entries, small, basis, shape)
+    if (lazy := lazy_array(shape, entries)) is not None:
+        return lazy
+    if prod(shape) <= MOST_VALUES:
+        return entries((slice(None),) * len(shape))
+    warn(f"With this xarray, G is too large to include. It is N {SMALL} N', where N is {BASIS}.")
+    return None
+
+
+def _entries(small: np.ndarray, basis: np.ndarray, shape: tuple, key: tuple) -> np.ndarray:
+    places = [np.arange(size)[part] for size, part in zip(shape, key, strict=True)]
+    *leading, rows, columns = map(np.atleast_1d, places)
+    G = basis[rows] @ small[np.ix_(*leading)] @ basis[columns].T
+    return G.reshape([size for each in places for size in each.shape])
+
 
 MOST_R_HAT = 1.01
 LEAST_EFFECTIVE_DRAWS = 400
@@ -56,7 +141,8 @@ def summarize(
     """
     draws = select(posterior, var_names)
     table = interval_table(np.concatenate(entries(draws)), entry_names(draws), prob)
-    return table.assign(**_diagnostics(draws))
+    likelihood = Likelihood.recorded_in(draws_of(posterior).attrs)
+    return noted(table.assign(**_diagnostics(draws)), likelihood)
 
 
 def select(posterior: InferenceData, var_names: str | Sequence[str] | None) -> xr.Dataset:
