@@ -33,15 +33,14 @@ if TYPE_CHECKING:
     from bayespcm.inference.crossvalidation import crossvalidate
     from bayespcm.inference.evidence import evidence
     from bayespcm.inference.fit import fit, profile_correlation
-    from bayespcm.inference.laplace import laplace_intervals
     from bayespcm.inference.patterns import estimate_patterns
+    from bayespcm.inference.posterior import laplace_intervals
     from bayespcm.inference.ridge import Ridge
     from bayespcm.inference.simulation import simulate
-    from bayespcm.io.batch import run_each
+    from bayespcm.io.saving import run_each
     from bayespcm.models.base import Model
-    from bayespcm.models.component import Component, Feature, Fixed
+    from bayespcm.models.component import Component, Feature, Fixed, factorial
     from bayespcm.models.correlation import Correlation
-    from bayespcm.models.factorial import factorial
     from bayespcm.models.family import Family
     from bayespcm.models.free import Free
     from bayespcm.models.nonlinear import Nonlinear

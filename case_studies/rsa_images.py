@@ -36,7 +36,7 @@ def read():
 def draw(data, comparison, fit, file):
     from matplotlib.figure import Figure
 
-    from bayespcm.plot.rsa import distance_fit, similarities
+    from bayespcm.plot.scores import distance_fit, similarities
 
     figure = Figure((15, 4.5), layout="constrained")
     left, middle, right = figure.subplots(1, 3)

@@ -5,6 +5,8 @@ import os
 import re
 import shutil
 import tempfile
+import zlib
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -76,8 +78,13 @@ def finger(finger_file):
 
 
 STACKS = ("pymc5", "pymc6", "floors")
-# These rest on what differs between PyMC 5 and 6, or between ArviZ 0 and 1.
-_ON_BOTH = re.compile(r"graph/test_(graph|op|recording|sampling)\.py|test_saving|test_pymc_model")
+# A test file may touch PyMC, PyTensor or ArviZ if it names any of these. The catalogue has a model
+# in PyTensor, the commands sample, and the manual and the case studies do all of that.
+_TOUCHES = re.compile(
+    r"pymc|pytensor|arviz|bayespcm\.graph|sample\w*\(|summarize|\.posterior\b|catalogue"
+    r"|invoke|tests\.io(\.| import )results|docs/|case_studies|doctest",
+    re.IGNORECASE,
+)
 
 
 def pytest_addoption(parser):
@@ -85,13 +92,23 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Deal the tests out in turn, so that every stack meets every module."""
     if stack := config.getoption("stack"):
-        items[:] = [item for k, item in enumerate(items) if stack in _stacks_of(item, k)]
+        items[:] = [item for item in items if stack in stacks_of(item)]
 
 
-def _stacks_of(item, k):
-    # The first stack has no data, like a fresh clone. It shows that these tests then skip.
-    if "real_data" in item.fixturenames or item.get_closest_marker("data"):
-        return STACKS[0], STACKS[1 + k % 2]
-    return STACKS[k % 3], *(STACKS[:2] if _ON_BOTH.search(item.nodeid) else ())
+def stacks_of(item):
+    """Deal a test by its name, so that adding one moves no other."""
+    number = zlib.crc32(item.nodeid.encode())
+    # The stack of PyMC 5 has no data, like a fresh clone. It shows that these tests then skip.
+    needs_data = "real_data" in item.fixturenames or item.get_closest_marker("data")
+    if _touches(item.path):
+        return {
+            "pymc6",
+            *(("floors", "pymc5") if needs_data else [("floors", "pymc5")[number % 2]]),
+        }
+    return {"pymc5", STACKS[1 + number % 2]} if needs_data else {STACKS[number % 3]}
+
+
+@cache
+def _touches(path):
+    return bool(_TOUCHES.search(path.read_text("utf-8")))

@@ -1,5 +1,7 @@
 """Every kind of model through every route, beside dense densities and finite differences."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytensor
@@ -195,3 +197,45 @@ def test_pymc_model(case, pooling, temper):
             each, pd.Series(params)
         )
         assert_allclose(loglik[s], oracle.density(each, V, effects(case)[0]), rtol=1e-10)
+
+
+def test_the_models_own_G_in_numpy_and_in_pytensor(case):
+    data = samples.datasets(case.arrays())
+    params = bp.fit(data, case.model, **case.options).params[case.model.name].iloc[0].fillna(0)
+    G = case.model.G(params, conditions=data)
+    if case.model.parameters:
+        symbolic = case.model.G(
+            {
+                label: pytensor.tensor.constant(value, dtype="float64")
+                for label, value in params.items()
+            },
+            conditions=data,
+        )
+        with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+            assert_allclose(symbolic.eval(), G, atol=1e-12)
+    if G.ndim == 2 and (terms := case.model.terms(range(4))) is not None:
+        total = sum(M * np.prod([params[h] ** p for h, p in powers.items()]) for M, powers in terms)
+        assert_allclose(total + np.zeros((4, 4)), G, atol=1e-12)
+
+
+def test_simulation_rsa_and_population_recover_the_models_G(case):
+    """Without noise, every route by least squares must fit exactly."""
+    given, name = samples.datasets(case.arrays()), case.model.name
+    params = bp.fit(given, case.model, **case.options).params[name].iloc[0].fillna(0)
+    G = np.broadcast_to(case.model.G(params, conditions=given), (3, 4, 4))
+    design = {"condition": np.tile(range(4), 4), "run": np.repeat(range(4), 4)}
+    data = bp.simulate(case.model, params, **design, n_subjects=3, noise=1e-14, exact=True, seed=0)
+    if not G.any():
+        assert_allclose(data[0].Y, 0, atol=1e-5)
+        return
+    found = bp.rsa.fit(data, case.model).predicted[name]
+    first, second = np.triu_indices(4, 1)
+    distances = G[:, first, first] + G[:, second, second] - 2 * G[:, first, second]
+    assert_allclose(found.T, distances, atol=1e-4)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "3 people are too few|.* is withheld")
+        people = bp.population(data, case.model, run_effect="none")
+    assert_allclose(people.explained.loc[name, "mean"], 1, atol=1e-4)
+    for label, weight in people.weights.get(name, pd.DataFrame()).mean().items():
+        if label in params and not any(case.model.hold.values()):
+            assert_allclose(weight, params[label], atol=1e-4)

@@ -10,8 +10,7 @@ from bayespcm.brain.regions import trials_in
 from bayespcm.brain.results import Searchlight
 from bayespcm.brain.spheres import Chunk
 from bayespcm.brain.sweep import Analysis, Sweep
-from bayespcm.data.labels import as_index
-from bayespcm.data.selection import usable_channels
+from bayespcm.data.labels import as_index, usable_channels
 from bayespcm.item.decoder import DecoderOptions
 from bayespcm.item.decoding import Folds
 from bayespcm.item.encoding import targets_of

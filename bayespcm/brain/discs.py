@@ -22,8 +22,7 @@ from bayespcm.brain.meshes import (
 from bayespcm.brain.regions import Regions, trials_in
 from bayespcm.brain.spheres import MOST_IN_SPHERE, Chunk
 from bayespcm.data.dataset import Dataset
-from bayespcm.support.limits import check_limit, check_values
-from bayespcm.support.messages import check_positive, listed, warn
+from bayespcm.support.messages import check_limit, check_positive, check_values, listed, warn
 
 _SIDES = {"left": LEFT, "right": RIGHT}
 # Where the white and the pial surface are closer than this share of the usual, there is no cortex.

@@ -26,8 +26,7 @@ from bayespcm.populations.shuffles import FEWEST, LEVEL, distinct, shuffled_p, w
 from bayespcm.populations.weights import tested_scale
 from bayespcm.support.display import Summarised, Summary, Table
 from bayespcm.support.messages import listed, recorded_seed, warn
-from bayespcm.support.progress import with_progress
-from bayespcm.support.workers import one_blas_thread
+from bayespcm.support.workers import one_blas_thread, with_progress
 
 _CENTRES_AT_ONCE = 2000
 # Of the quadrature. They give exceedance probabilities to about 0.001.

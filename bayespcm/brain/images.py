@@ -15,8 +15,7 @@ from nibabel.arrayproxy import ArrayProxy
 from nibabel.filebasedimages import FileBasedImage
 
 from bayespcm.support.files import as_path, existing_file, unreadable_as
-from bayespcm.support.limits import MOST_VOXELS, check_limit
-from bayespcm.support.messages import ignoring, warn
+from bayespcm.support.messages import MOST_VOXELS, check_limit, ignoring, warn
 
 SUFFIXES = (
     *(".nii", ".nii.gz", ".img", ".hdr", ".mgz", ".mgh", ".gii", ".gii.gz", ".annot"),

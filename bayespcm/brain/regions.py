@@ -21,8 +21,7 @@ from bayespcm.brain.images import (
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.pairing import is_misordered
 from bayespcm.item.trials import Trials, to_dataset
-from bayespcm.support.limits import check_values
-from bayespcm.support.messages import listed, warn
+from bayespcm.support.messages import check_values, listed, warn
 
 REPEATS = (
     "Telling signal from noise takes several estimates of each condition, such as one per run."

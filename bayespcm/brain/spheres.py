@@ -10,8 +10,7 @@ import numpy as np
 from bayespcm.brain.images import as_sources, check_same_grid, open_image, single_map
 from bayespcm.brain.regions import Regions
 from bayespcm.data.channel_sets import ChannelSets
-from bayespcm.support.limits import check_limit
-from bayespcm.support.messages import check_positive, warn
+from bayespcm.support.messages import check_limit, check_positive, warn
 
 MOST_IN_SPHERE = 20_000
 # Centres are ordered by cubes of this side, so that a chunk needs few voxels beside its own.

@@ -12,10 +12,10 @@ from bayespcm.brain.regions import Regions
 from bayespcm.brain.spheres import Chunk, Chunks, Spheres, volume_mask
 from bayespcm.support.checkpoints import Checkpoint, resumed
 from bayespcm.support.files import FileName
-from bayespcm.support.limits import check_values
 from bayespcm.support.messages import (
     ConvergenceWarning,
     check_positive,
+    check_values,
     collected_warnings,
     listed,
     warn,

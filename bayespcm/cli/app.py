@@ -112,7 +112,7 @@ def decode(given: o.DecodeOptions) -> Any:
 @_command(o.DemoOptions)
 def demo(given: o.DemoOptions) -> Any:
     """Analyse a built-in simulation, and show the truth beside the estimates."""
-    from bayespcm.cli.demo import from_simulation
+    from bayespcm.cli.compare import from_simulation
 
     return from_simulation(given.draws, given.seed, given.dry_run)
 

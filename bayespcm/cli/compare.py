@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from itertools import product
 from pathlib import Path
 from textwrap import fill
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ from bayespcm.cli.conclusions import (
     findings_by_region,
 )
 from bayespcm.cli.estimates import VoxelEstimates, check_ignored
-from bayespcm.cli.models import CEILING, NULL, Hypotheses, read_models
+from bayespcm.cli.models import CEILING, NULL, Hypotheses, Matrix, read_models
 from bayespcm.cli.options import CompareOptions
 from bayespcm.cli.output import CONCLUSIONS, SCORES, Outcome, checkpoint_in, say
 from bayespcm.cli.overview import announce, entry_of_dataset
@@ -42,10 +43,13 @@ from bayespcm.data.dataset import Dataset
 from bayespcm.data.pairing import pair
 from bayespcm.data.predictors import predictor_table
 from bayespcm.data.study import Study
+from bayespcm.inference.simulation import simulate
 from bayespcm.io.descriptions import read_participants
+from bayespcm.models.base import Model
+from bayespcm.models.component import Component, Fixed
 from bayespcm.populations.verdicts import MARKS
 from bayespcm.support.messages import collected_warnings, listed, warn
-from bayespcm.support.progress import with_progress
+from bayespcm.support.workers import with_progress
 
 
 class Options(NamedTuple):
@@ -293,3 +297,45 @@ def _summary(found: dict[str, Any]) -> str:
             + shown.to_string(float_format="{:.4g}".format, formatters=formats)
         )
     return "\n\n".join(parts)
+
+
+_WEIGHTS = {"shape": 0.2, "colour": 0.08, "size": 0.0, "identity": 0.03}
+_SUBJECTS, _RUNS, _CHANNELS = 20, 8, 200
+
+
+def from_simulation(draws: int, seed: int, dry_run: bool) -> Outcome | None:
+    """Analyse a region that codes the shape, colour and identity of objects, but not their size."""
+    objects = list(product(["big", "small"], ["blue", "red"], ["circle", "star"]))
+    labels = [" ".join(features) for features in objects]
+    size, colour, shape = np.array(objects).T
+    matrices: dict[str, Matrix] = {
+        name: pd.DataFrame(1.0 * (feature[:, None] == feature), index=labels, columns=labels)
+        for name, feature in zip(_WEIGHTS, (shape, colour, size, np.array(labels)), strict=True)
+    }
+    everything, rng = Component("all four", matrices), np.random.default_rng(seed)
+    log_scales = rng.normal(0, 0.3, _SUBJECTS)
+    datasets = simulate(
+        everything,
+        _WEIGHTS,
+        condition=labels * _RUNS,
+        run=np.repeat(np.arange(_RUNS), len(labels)),
+        n_channels=_CHANNELS,
+        n_subjects=_SUBJECTS,
+        scale=np.exp(log_scales) / np.exp(log_scales).mean(),
+        run_variance=1.0,
+        seed=rng,
+    )
+    models: list[Model] = [
+        Fixed("shape", matrices["shape"]),
+        Component("shape+colour", {name: matrices[name] for name in ("shape", "colour")}),
+        Component("all three", {name: G for name, G in matrices.items() if _WEIGHTS[name]}),
+        everything,
+    ]
+    options = Options(draws=draws, seed=seed)
+    context = Context(f"a simulation with seed {seed}", options._asdict())
+    read = announce(context.source, list(map(entry_of_dataset, datasets, Study.of(datasets).names)))
+    if dry_run:
+        return None
+    return one_region(
+        datasets, read, Hypotheses(models, matrices, truth=_WEIGHTS), options, context
+    )

@@ -8,7 +8,7 @@ import pandas as pd
 
 import bayespcm as bp
 from bayespcm.cli.estimates import VoxelEstimates, read_each
-from bayespcm.cli.options import DecodeOptions, Targets
+from bayespcm.cli.options import DecodeOptions, DecoderChoice
 from bayespcm.cli.output import PREDICTIONS, SCORES, Outcome, cells, drawn, say
 from bayespcm.cli.overview import announce
 from bayespcm.cli.sources import refuse_unused, sources_of
@@ -60,7 +60,7 @@ def from_files(given: DecodeOptions) -> Outcome | None:
     )
 
 
-def decoder_options(given: Targets, raw: bool) -> dict[str, Any]:
+def decoder_options(given: DecoderChoice, raw: bool) -> dict[str, Any]:
     """Return the options of `item.decode` that the command line sets."""
     if not raw:
         refuse_unused(given, ("target",), "raw runs, whose events have columns")

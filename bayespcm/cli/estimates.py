@@ -18,7 +18,7 @@ from bayespcm.io.runs import estimate_runs
 from bayespcm.item.events import UNLABELLED, labels_of
 from bayespcm.item.trials import Trials, to_dataset
 from bayespcm.support.messages import listed
-from bayespcm.support.progress import with_progress
+from bayespcm.support.workers import with_progress
 
 # All subjects are read before any is analysed. Beyond this many bytes they are read again later.
 _MOST_KEPT = 2**30

@@ -20,8 +20,7 @@ from bayespcm.io.descriptions import read_factors, rows_named
 from bayespcm.io.matrices import ArrayFile
 from bayespcm.io.text import SUFFIXES
 from bayespcm.models.base import Model, formula_of
-from bayespcm.models.component import Component, Fixed
-from bayespcm.models.factorial import factorial
+from bayespcm.models.component import Component, Fixed, factorial
 from bayespcm.models.family import Family
 from bayespcm.models.matrix import is_rdm
 from bayespcm.populations.weights import EACH

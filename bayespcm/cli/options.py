@@ -291,7 +291,7 @@ class Modelling(Reading):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Targets(Reading):
+class DecoderChoice(Reading):
     """What to decode, and how."""
 
     target: Annotated[
@@ -366,7 +366,7 @@ class CompareOptions(Modelling, InRegions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SearchlightOptions(Modelling, Targets):
+class SearchlightOptions(Modelling, DecoderChoice):
     """Those of `searchlight`."""
 
     radius: Annotated[float, _spheres(metavar="MM", help="The radius of a sphere or a disc.")] = 6.0
@@ -404,7 +404,7 @@ class SearchlightOptions(Modelling, Targets):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DecodeOptions(Targets, InRegions):
+class DecodeOptions(DecoderChoice, InRegions):
     """Those of `decode`."""
 
     voxels: Annotated[

@@ -25,7 +25,7 @@ from bayespcm.io.bids import (
 )
 from bayespcm.io.datasets import labels_of, read_labels
 from bayespcm.io.events import refuse_design
-from bayespcm.io.first_level import Model, is_model, models_in, open_model
+from bayespcm.io.first_level import FirstLevel, is_model, models_in, open_model
 from bayespcm.io.fmriprep import brain_mask, is_bids, runs_in
 from bayespcm.io.glmsingle import is_glmsingle
 from bayespcm.io.run_files import Run, find_runs
@@ -48,7 +48,7 @@ class Subject(NamedTuple):
     name: Hashable
     files: list[Path]
     labels: pd.DataFrame | None = None
-    model: Model | None = None
+    model: FirstLevel | None = None
     runs: Sequence[Run] = ()
     mask: Any = None
     atlas: Path | None = None

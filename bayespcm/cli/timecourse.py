@@ -30,7 +30,7 @@ from bayespcm.item.events import CONDITION
 from bayespcm.populations.timecourse import Timecourse
 from bayespcm.populations.verdicts import remark
 from bayespcm.support.messages import listed
-from bayespcm.support.progress import with_progress
+from bayespcm.support.workers import with_progress
 
 _ONLY_REGIONS = ("family", "labels", "mask", "atlas", "region_names", "resample")
 

@@ -1,13 +1,17 @@
-"""First-order autoregressive noise: rows of a run that are k apart correlate by ``ρ^k``."""
+"""Noise over time. Under AR(1), rows of a run that are k apart correlate by ``ρ^k``."""
 
 from functools import cached_property
 from math import log1p, sqrt
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import scipy
+from scipy import linalg
 
+from bayespcm.data.checks import as_symmetric
 from bayespcm.data.projection import column_space, residual
+from bayespcm.support.messages import check_choice
 
 
 class Succession:
@@ -71,9 +75,7 @@ class Succession:
         def deviance(rho: float) -> float:
             weights = precision_weights(rho)[0]
             root = np.linalg.cholesky(np.tensordot(weights, grams, 1))
-            fitted = scipy.linalg.solve_triangular(
-                root, np.tensordot(weights, cross, 1), lower=True
-            )
+            fitted = linalg.solve_triangular(root, np.tensordot(weights, cross, 1), lower=True)
             rss = weights @ squares - np.square(fitted).sum(axis=0)
             log_det = 2 * np.log(root.diagonal()).sum() + self.logdet(rho)[0]
             return log_det + (len(Y) - len(root)) * np.log(rss.mean() if pooled else rss).mean()
@@ -94,3 +96,59 @@ def precision_weights(rho: float) -> np.ndarray:
     return np.array(
         [[gain, -rho * gain, rho * rho * gain], [rise, -(1 + rho * rho) * gain * gain, rise]]
     )
+
+
+# With 200 scans this many channels give ρ a standard error of about 0.003.
+_MOST_CHANNELS = 1000
+_LARGEST_RHO, _RHO_TOLERANCE = 0.95, 1e-4
+
+
+class ScanNoise:
+    """A whitening matrix W with ``W V W' = I``.
+
+    Attributes
+    ----------
+    rho : float or None
+        The AR(1) coefficient, unless V was given.
+    """
+
+    def __init__(self, scan_cov: Any, Y: np.ndarray, X: np.ndarray, owner: str) -> None:
+        self.rho: float | None = None
+        if isinstance(scan_cov, str):
+            check_choice("scan_cov", scan_cov, ("ar1", "white"))
+            self.rho = _rho(Y, X) if scan_cov == "ar1" else 0.0
+        elif isinstance(scan_cov, Real):
+            if not -1 < scan_cov < 1:  # type: ignore[operator]
+                raise ValueError(f"scan_cov is {scan_cov!r}. An AR(1) coefficient lies in (-1, 1).")
+            self.rho = float(scan_cov)
+        if self.rho is None:
+            root = _cholesky(scan_cov, len(Y), owner)
+            self._W = linalg.solve_triangular(root, np.eye(len(Y)), lower=True)
+        else:
+            self._W = Succession(np.zeros(len(Y), int)).whitener(self.rho)
+
+    def whiten(self, X: np.ndarray) -> np.ndarray:
+        """Return ``W X``."""
+        return self._W @ X
+
+    def before(self, L: np.ndarray) -> np.ndarray:
+        """Return ``L W``, which applies to the scans as they are."""
+        return L @ self._W
+
+
+def _rho(Y: np.ndarray, X: np.ndarray) -> float:
+    varying = np.flatnonzero((Y[:: max(len(Y) // 8, 1)] != Y[0]).any(axis=0))
+    some = Y[:, varying[:: max(-(-len(varying) // _MOST_CHANNELS), 1)]]
+    return Succession(np.zeros(len(Y), int)).estimate(some, X, _LARGEST_RHO, _RHO_TOLERANCE)
+
+
+def _cholesky(scan_cov: Any, n_scans: int, owner: str) -> np.ndarray:
+    V = as_symmetric(scan_cov, f"{owner}: scan_cov")
+    if len(V) != n_scans:
+        raise ValueError(f"{owner}: scan_cov has shape {V.shape}, but there are {n_scans} scans.")
+    try:
+        return np.linalg.cholesky(V)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            f"{owner}: scan_cov is not positive definite. Give the covariance before any filtering."
+        ) from None

@@ -20,12 +20,25 @@ from bayespcm.data.checks import (
     refuse_copies,
     sketches,
 )
-from bayespcm.data.labels import Labels, encode, is_reordered, plain
+from bayespcm.data.labels import (
+    Labels,
+    columns_among,
+    encode,
+    is_reordered,
+    labels_among,
+    plain,
+    usable_channels,
+)
 from bayespcm.data.pairing import check_same_rows
 from bayespcm.data.projection import column_space, diagonal_blocks, residual
-from bayespcm.data.selection import columns_among, labels_among, usable_channels
-from bayespcm.support.limits import MOST_CONDITIONS, MOST_ROWS, check_limit, check_values
-from bayespcm.support.messages import listed, warn_once
+from bayespcm.support.messages import (
+    MOST_CONDITIONS,
+    MOST_ROWS,
+    check_limit,
+    check_values,
+    listed,
+    warn_once,
+)
 
 Derived = TypeVar("Derived")
 

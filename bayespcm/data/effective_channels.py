@@ -20,8 +20,7 @@ from bayespcm.data.dataset import (
 from bayespcm.data.projection import column_space, inverse_root, residual
 from bayespcm.data.second_moment import has_plain_labels, within
 from bayespcm.data.study import Study
-from bayespcm.support.limits import MOST_PAIRED_ROWS, check_limit
-from bayespcm.support.messages import listed, warn
+from bayespcm.support.messages import MOST_PAIRED_ROWS, check_limit, listed, warn
 
 # Enough for every split of eight runs.
 _MOST_SPLITS = 35

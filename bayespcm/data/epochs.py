@@ -13,11 +13,10 @@ import pandas as pd
 
 from bayespcm.data.checks import as_floats, as_matrix, one_or_many, refuse_copies, sketches
 from bayespcm.data.dataset import Dataset, run_indicator, with_channels
-from bayespcm.data.labels import Labels, encode, number_or_text, plain
+from bayespcm.data.labels import Labels, encode, number_or_text, plain, usable_channels
 from bayespcm.data.pairing import runs_within
 from bayespcm.data.prewhitening import Whitener
 from bayespcm.data.second_moment import Estimator, UnreplicatedError
-from bayespcm.data.selection import usable_channels
 from bayespcm.data.study import Study
 from bayespcm.support.messages import listed, warn
 

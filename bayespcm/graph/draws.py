@@ -20,8 +20,7 @@ from bayespcm.inference.posterior import entries, entry_names, usually_reported
 from bayespcm.internals.xarray import lazy_array
 from bayespcm.likelihood.options import Likelihood, noted
 from bayespcm.support.display import interval_table
-from bayespcm.support.limits import MOST_VALUES
-from bayespcm.support.messages import ConvergenceWarning, ignoring, listed, warn
+from bayespcm.support.messages import MOST_VALUES, ConvergenceWarning, ignoring, listed, warn
 
 # An InferenceData under ArviZ 0, and a DataTree under ArviZ 1.
 InferenceData = Any

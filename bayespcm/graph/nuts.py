@@ -30,9 +30,16 @@ from bayespcm.internals.numba import c_callback
 from bayespcm.internals.nutpie import Start, compiled_model, python_model
 from bayespcm.kernels.compiling import versioned, while_compiling
 from bayespcm.kernels.program import WIDTH, run, write
-from bayespcm.support.limits import MOST_DRAWS, check_draws, check_limit
-from bayespcm.support.messages import check_count, check_probability, recorded_seed, warn_once
-from bayespcm.support.progress import is_watched
+from bayespcm.support.messages import (
+    MOST_DRAWS,
+    check_count,
+    check_draws,
+    check_limit,
+    check_probability,
+    recorded_seed,
+    warn_once,
+)
+from bayespcm.support.workers import is_watched
 
 _DRAWS_AT_ONCE = 1000
 _SLOWER = "Sampling takes a slower route with this version of nutpie."

@@ -24,10 +24,8 @@ from bayespcm.likelihood.subjects import Subjects
 from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
 from bayespcm.support.display import Summarised, Summary, Table
-from bayespcm.support.limits import check_draws, check_values
-from bayespcm.support.messages import check_count, listed, recorded_seed
-from bayespcm.support.progress import with_progress
-from bayespcm.support.workers import one_blas_thread
+from bayespcm.support.messages import check_count, check_draws, check_values, listed, recorded_seed
+from bayespcm.support.workers import one_blas_thread, with_progress
 
 
 def sample_prior(

@@ -18,8 +18,7 @@ from bayespcm.likelihood.options import Likelihood
 from bayespcm.likelihood.subjects import Subjects
 from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
-from bayespcm.support.progress import with_progress
-from bayespcm.support.workers import one_blas_thread
+from bayespcm.support.workers import one_blas_thread, with_progress
 
 
 @one_blas_thread()

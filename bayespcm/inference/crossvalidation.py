@@ -25,8 +25,7 @@ from bayespcm.likelihood.options import Likelihood
 from bayespcm.likelihood.subjects import Subjects
 from bayespcm.models.base import Model, Models, as_models, picked_for, study_for
 from bayespcm.support.messages import check_choice
-from bayespcm.support.progress import with_progress
-from bayespcm.support.workers import one_blas_thread
+from bayespcm.support.workers import one_blas_thread, with_progress
 
 FOLDS = ("leave_one_out", "leave_two_out", "odd_even")
 

@@ -30,8 +30,7 @@ from bayespcm.likelihood.subjects import Subjects
 from bayespcm.models.base import Model, Models, as_models, picked_for, study_for
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.support.messages import ConvergenceWarning, check_choice, listed, recorded_seed, warn
-from bayespcm.support.progress import with_progress
-from bayespcm.support.workers import one_blas_thread
+from bayespcm.support.workers import one_blas_thread, with_progress
 
 CRITERIA = {
     "importance": "log evidence by importance sampling",

@@ -19,7 +19,7 @@ from bayespcm.kernels.problem import IDENTITY, ROOT_EXP, Problem, from_values, t
 from bayespcm.likelihood.noise import NoiseBlock
 from bayespcm.models.base import Model, formula_of, in_batches, whole_of
 from bayespcm.models.formula import MomentEstimate, SignalBlock
-from bayespcm.support.progress import with_progress
+from bayespcm.support.workers import with_progress
 
 Result = TypeVar("Result")
 

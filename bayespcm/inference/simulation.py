@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 from bayespcm.data.checks import as_symmetric
 from bayespcm.data.dataset import Dataset, run_indicator
 from bayespcm.models.base import Model, formula_of, one_model, study_for
-from bayespcm.support.limits import check_draws, check_values
-from bayespcm.support.messages import check_count, one_call
+from bayespcm.support.messages import check_count, check_draws, check_values, one_call
 
 
 @one_call()

@@ -20,7 +20,7 @@ from numpy.lib import format as npy
 
 from bayespcm.io.matlab import Opaque
 from bayespcm.support.files import unreadable_as
-from bayespcm.support.limits import check_values
+from bayespcm.support.messages import check_values
 
 HDF5 = (".hdf5", ".h5")
 _KIND, _REMEDY = "an array of numbers or text", "Save plain arrays again with numpy.save or savez."

@@ -20,7 +20,7 @@ from bayespcm.item.trials import Trials
 from bayespcm.support.files import FileName, as_path, existing_file, natural_order
 from bayespcm.support.messages import listed
 
-Model = SpmModel | Betas
+FirstLevel = SpmModel | Betas
 
 
 def read_spm(
@@ -86,12 +86,12 @@ def is_model(source: Any) -> bool:
         return bool(source) and all(isinstance(x, str | PathLike) and _own(x) for x in source)
     if isinstance(source, str | PathLike):
         return is_spm(as_path(source)) or bool(_own(source))
-    return isinstance(source, Model)
+    return isinstance(source, FirstLevel)
 
 
-def open_model(source: Any) -> Model:
+def open_model(source: Any) -> FirstLevel:
     """Read what a model says of its estimates, but no voxel."""
-    if isinstance(source, Model):
+    if isinstance(source, FirstLevel):
         return source
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not is_model(source):

@@ -25,8 +25,7 @@ import numpy as np
 from scipy import sparse
 
 from bayespcm.support.files import existing_file, unreadable_as
-from bayespcm.support.limits import MOST_VALUES, check_limit, check_values
-from bayespcm.support.messages import ignoring, listed
+from bayespcm.support.messages import MOST_VALUES, check_limit, check_values, ignoring, listed
 
 _KIND, _REMEDY = "a MATLAB file", "Save it again with save(..., '-v7')."
 _STEP = re.compile(r"\.\s*(\w+)\s*|\(([^(){}]*)\)\s*|\{([^(){}]*)\}\s*")

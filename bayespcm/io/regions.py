@@ -19,7 +19,7 @@ from bayespcm.data.dataset import Dataset, with_columns
 from bayespcm.data.labels import number_or_text
 from bayespcm.data.prewhitening import prewhiten
 from bayespcm.io.betas import Betas
-from bayespcm.io.first_level import Model, is_model, open_model
+from bayespcm.io.first_level import FirstLevel, is_model, open_model
 from bayespcm.io.text import Row, header_and_rows, is_number, key, read_rows
 from bayespcm.support.files import FileName, as_path, existing_file, unreadable_as
 from bayespcm.support.messages import listed, warn
@@ -179,7 +179,7 @@ def open_regions(
     return Regions.of(mask, atlas, names, onto=onto, table=table)
 
 
-def analysed_by(regions: Regions, model: Model) -> Regions:
+def analysed_by(regions: Regions, model: FirstLevel) -> Regions:
     """Keep to the model's own mask. That regions reach a little beyond it is usual."""
     kept = model.analysed(regions)
     if not kept.any():

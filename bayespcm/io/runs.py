@@ -22,7 +22,7 @@ from bayespcm.item.response_fit import check_timing as check_responses
 from bayespcm.item.response_fit import response_of
 from bayespcm.item.trials import Trials
 from bayespcm.support.messages import collected_warnings, listed, warn
-from bayespcm.support.progress import with_progress
+from bayespcm.support.workers import with_progress
 
 # So many voxels are compared between runs. Separate runs stay well below this correlation.
 _COMPARED, _SHARED_NOISE = 200, 0.25

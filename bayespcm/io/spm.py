@@ -30,8 +30,7 @@ from bayespcm.io.spm_files import (
 from bayespcm.item.events import CONDITION
 from bayespcm.item.trials import Trials
 from bayespcm.support.files import FileName
-from bayespcm.support.limits import check_values
-from bayespcm.support.messages import listed, warn
+from bayespcm.support.messages import check_values, listed, warn
 
 # The rest of the structure is large, and slow to read from a file of version 7.3.
 _FIELDS = {

@@ -15,8 +15,7 @@ import numpy as np
 
 from bayespcm.data.labels import number_or_text, plain
 from bayespcm.support.files import existing_file, unreadable_as
-from bayespcm.support.limits import MOST_TEXT_BYTES, check_limit
-from bayespcm.support.messages import ignoring, listed, warn
+from bayespcm.support.messages import MOST_TEXT_BYTES, check_limit, ignoring, listed, warn
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
 SPM_MODEL = "It is an SPM model: give it to read_regions, or to a command as the data."

@@ -14,8 +14,7 @@ from bayespcm.data.labels import as_index, plain
 from bayespcm.io import matlab
 from bayespcm.io.arrays import HDF5, OBJECTS, PICKLED, read_hdf5, read_npz
 from bayespcm.io.text import SPM_MODEL
-from bayespcm.support.limits import check_values
-from bayespcm.support.messages import listed, warn
+from bayespcm.support.messages import check_values, listed, warn
 
 # The PCM toolbox's names, then ours.
 _NAMES = [("Y", "Data"), ("condVec", "condition"), ("partVec", "run")]

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from bayespcm.data.ar1 import ScanNoise
 from bayespcm.data.projection import column_space, residual
 from bayespcm.item.design import Hrf, ImpulseResponse, Schedule, kernel_of
 from bayespcm.item.marginal import Frequencies, checked_runs, sampled
-from bayespcm.item.scan_noise import ScanNoise
 from bayespcm.support.display import Headlined, Summary, Table
 from bayespcm.support.messages import check_count, warn
 from bayespcm.support.workers import one_blas_thread

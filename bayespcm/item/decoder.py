@@ -16,8 +16,7 @@ from scipy.special import gammaln, logsumexp, softmax
 
 from bayespcm.item.encoding import TRIAL_VARIANCES, Targets
 from bayespcm.item.spectrum import Spectrum, TrialShare
-from bayespcm.support.limits import MOST_PAIRED_ROWS, check_limit
-from bayespcm.support.messages import check_choice, check_count
+from bayespcm.support.messages import MOST_PAIRED_ROWS, check_choice, check_count, check_limit
 
 METHODS = ("posterior", "item", "independent", "iem")
 # A single training run is cut into this many stretches for tuning.

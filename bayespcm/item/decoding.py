@@ -7,15 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayespcm.data.labels import as_index
-from bayespcm.data.selection import usable_channels
+from bayespcm.data.labels import as_index, usable_channels
 from bayespcm.item.decoder import Decoder, DecoderOptions, Training, TrialBlock, check_trials
 from bayespcm.item.encoding import Targets, targets_of
 from bayespcm.item.events import CONDITION
 from bayespcm.item.trials import AnyRuns, Runs
 from bayespcm.support.display import Headlined, Summary, Table
-from bayespcm.support.limits import check_draws
-from bayespcm.support.messages import check_count, listed, recorded_seed
+from bayespcm.support.messages import check_count, check_draws, listed, recorded_seed
 from bayespcm.support.workers import one_blas_thread, run_tasks
 
 

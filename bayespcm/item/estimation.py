@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 from scipy.sparse.csgraph import connected_components
 
+from bayespcm.data.ar1 import ScanNoise
 from bayespcm.data.checks import as_matrix
 from bayespcm.data.projection import column_space, complement, residual
 from bayespcm.item.design import (
@@ -23,7 +24,6 @@ from bayespcm.item.design import (
     run_name,
 )
 from bayespcm.item.events import CONDITION, UNLABELLED, is_missing, labels_of, transformation
-from bayespcm.item.scan_noise import ScanNoise
 from bayespcm.item.trials import METHODS, Trials
 from bayespcm.support.messages import check_choice, listed, warn
 

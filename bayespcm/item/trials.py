@@ -23,8 +23,7 @@ from bayespcm.item.design import run_name
 from bayespcm.item.events import CONDITION, UNLABELLED, as_table, labels_of, transformation
 from bayespcm.item.spectrum import trial_share
 from bayespcm.support.display import Headlined, Summary, Table
-from bayespcm.support.limits import check_values
-from bayespcm.support.messages import check_choice, listed, warn
+from bayespcm.support.messages import check_choice, check_values, listed, warn
 
 METHODS = ("lsa", "lss", "condition")
 

@@ -21,7 +21,7 @@ from numba.extending import typeof_impl
 from bayespcm.internals.numba import compile_for, is_on_disk, jit
 from bayespcm.support.importing import without_collecting
 from bayespcm.support.messages import check_choice
-from bayespcm.support.progress import waiting
+from bayespcm.support.workers import waiting
 
 # The seconds that one process may spend in Python kernels, by the kernels' own estimates.
 _PATIENCE = 5.0

@@ -24,7 +24,7 @@ from bayespcm.data.study import Data, Study
 from bayespcm.likelihood.coupled import CoupledData, across_conditions, coupling_of, warn_uncoupled
 from bayespcm.likelihood.options import PLAIN_NOISE_MODELS, Likelihood
 from bayespcm.likelihood.statistics import Statistics, reduce, stack
-from bayespcm.support.limits import MOST_PAIRED_ROWS, check_limit
+from bayespcm.support.messages import MOST_PAIRED_ROWS, check_limit
 
 # A sum of squares this small beside a larger one is rounding error.
 NOTHING = 1e-13

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayespcm.data.checks import as_matrix
-from bayespcm.data.labels import encode
-from bayespcm.data.selection import usable_channels
+from bayespcm.data.labels import encode, usable_channels
 from bayespcm.matnormal.covariances.base import Covariance
 from bayespcm.matnormal.covariances.plain import (
     Diagonal,

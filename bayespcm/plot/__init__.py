@@ -10,7 +10,13 @@ if TYPE_CHECKING:
     from bayespcm.plot.matrices import mds, rdm, second_moment
     from bayespcm.plot.population import shares, timecourse, weights
     from bayespcm.plot.posterior import intervals, pair, predictive, rank, trace
-    from bayespcm.plot.rsa import distance_fit, similarities
-    from bayespcm.plot.scores import correlation_profile, evidence, inclusion, lattice
+    from bayespcm.plot.scores import (
+        correlation_profile,
+        distance_fit,
+        evidence,
+        inclusion,
+        lattice,
+        similarities,
+    )
 
 __all__, __getattr__, __dir__ = public_names(__name__)

@@ -8,8 +8,13 @@ from bayespcm.inference.comparison import NOT_SHOWN, compare
 from bayespcm.inference.results import Scored
 from bayespcm.likelihood.options import noted
 from bayespcm.populations.people import Coefficients, TTest, over_people, person_means
-from bayespcm.support.limits import MOST_DRAWS, check_draws, check_limit
-from bayespcm.support.messages import check_count, check_probability
+from bayespcm.support.messages import (
+    MOST_DRAWS,
+    check_count,
+    check_draws,
+    check_limit,
+    check_probability,
+)
 
 _RESAMPLES = 20_000
 _COLUMNS_AT_ONCE, _SIGNS_AT_ONCE = 2000, 5000

@@ -10,7 +10,7 @@ from bayespcm.data.dataset import with_rows
 from bayespcm.data.labels import as_index
 from bayespcm.data.study import Study
 from bayespcm.inference.evidence import evidence
-from bayespcm.inference.laplace import laplace_intervals
+from bayespcm.inference.posterior import laplace_intervals
 from bayespcm.models.base import Model
 from bayespcm.models.component import Component, Fixed
 from bayespcm.models.formula import Components

@@ -11,12 +11,17 @@ from bayespcm.data.prewhitening import in_given_units
 from bayespcm.data.study import RUN_EFFECTS, Study
 from bayespcm.models.base import Models, as_models
 from bayespcm.populations import checks
-from bayespcm.populations.correlation import correlated
 from bayespcm.populations.moments import Reduction, SubjectMoments
 from bayespcm.populations.people import over_people, person_weights
 from bayespcm.populations.shares import Shares
 from bayespcm.populations.shuffles import Shuffles
-from bayespcm.populations.weights import Regressors, SubjectWeights, readouts, tested_scale
+from bayespcm.populations.weights import (
+    Regressors,
+    SubjectWeights,
+    correlated,
+    readouts,
+    tested_scale,
+)
 from bayespcm.support.messages import check_choice, check_probability, listed, recorded_seed
 
 CHAINS, DRAWS = 4, 1000

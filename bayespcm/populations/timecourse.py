@@ -14,8 +14,8 @@ from scipy import sparse
 
 from bayespcm.data.checks import as_floats
 from bayespcm.data.epochs import Epochs, prewhitened, study_of, within
+from bayespcm.data.labels import unusable_channels
 from bayespcm.data.prewhitening import check_shrinkage, common_scales
-from bayespcm.data.selection import unusable_channels
 from bayespcm.models.base import Models
 from bayespcm.populations.answers import Answers, PopulationTables, labelled_index
 from bayespcm.populations.group import (
@@ -33,8 +33,7 @@ from bayespcm.populations.verdicts import remarks
 from bayespcm.support.checkpoints import Checkpoint, resumed
 from bayespcm.support.display import Summarised, Summary, Table, interval_columns
 from bayespcm.support.files import FileName
-from bayespcm.support.limits import check_values
-from bayespcm.support.messages import check_positive, warn
+from bayespcm.support.messages import check_positive, check_values, warn
 from bayespcm.support.workers import one_blas_thread, run_tasks
 
 _TIMES_PER_TASK = 25

@@ -18,9 +18,8 @@ from bayespcm.rsa.inputs import RDMs
 from bayespcm.rsa.measures import RANKED, Measure, Scorer, with_ties
 from bayespcm.rsa.scoring import fixed_scores, fixed_vectors, is_fixed, read_models
 from bayespcm.support.display import Summarised, Summary, Table, unconverged_lines
-from bayespcm.support.limits import check_draws
-from bayespcm.support.messages import one_call, recorded_seed
-from bayespcm.support.progress import with_progress
+from bayespcm.support.messages import check_draws, one_call, recorded_seed
+from bayespcm.support.workers import with_progress
 
 NULL = "null"
 

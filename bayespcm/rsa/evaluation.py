@@ -14,11 +14,12 @@ from bayespcm.rsa.inputs import RDMs
 from bayespcm.rsa.measures import ROUNDING, Measure, Scorer, resampled_scores
 from bayespcm.rsa.scoring import read_fixed, subject_groups
 from bayespcm.support.display import Summarised, Summary, Table
-from bayespcm.support.limits import check_draws, check_values
 from bayespcm.support.messages import (
     check_choice,
     check_count,
+    check_draws,
     check_probability,
+    check_values,
     one_call,
     recorded_seed,
 )

@@ -15,7 +15,7 @@ from scipy.linalg import solve_triangular
 from bayespcm.data.geometry import pairs
 from bayespcm.kernels.compiling import compiled
 from bayespcm.support.messages import check_choice, listed
-from bayespcm.support.progress import with_progress
+from bayespcm.support.workers import with_progress
 
 WHITENED = ("whitened_cosine", "whitened_pearson")
 LINEAR = (*WHITENED, "cosine", "pearson", "cka")

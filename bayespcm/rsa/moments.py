@@ -27,9 +27,8 @@ from bayespcm.rsa.estimates import pair_index
 from bayespcm.rsa.inputs import covariance_over, is_many
 from bayespcm.rsa.measures import whitening
 from bayespcm.support.display import Summarised, Summary, Table
-from bayespcm.support.limits import check_values
-from bayespcm.support.messages import check_count, one_call, warn
-from bayespcm.support.progress import with_progress
+from bayespcm.support.messages import check_count, check_values, one_call, warn
+from bayespcm.support.workers import with_progress
 
 # The entries in a stack of matrices X that is solved for at once.
 _BATCH = 2**18

@@ -1,25 +1,92 @@
-"""Using the machine's cores: one thread for linear algebra, and tasks over joblib's workers."""
+"""Long work: its progress, its threads and its worker processes."""
 
 import os
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
 from numbers import Integral
-from threading import Lock
+from threading import Event, Lock, Thread
+from time import monotonic
 from typing import Any, TypeVar
 from uuid import uuid4
 
 from threadpoolctl import ThreadpoolController
 
 from bayespcm.support.messages import collected_warnings, one_call, warn
-from bayespcm.support.progress import silenced, with_progress
+
+Item = TypeVar("Item")
+
+_PATIENCE = 2.0  # seconds
+_SILENT = ContextVar("silent", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Show no bars for work that is part of a task with a bar of its own."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
+
+
+def is_watched() -> bool:
+    """Say whether output goes to a terminal or a notebook."""
+    seen = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return seen and not _SILENT.get()
+
+
+def with_progress(items: Sequence[Item], description: str) -> Iterator[Item]:
+    """Yield the items."""
+    start = monotonic()
+    for done, item in enumerate(items):
+        if monotonic() - start > _PATIENCE and is_watched():
+            from rich.console import Console
+            from rich.progress import track
+
+            options: dict = {"completed": done, "total": len(items), "transient": True}
+            yield from track(items[done:], description, console=Console(stderr=True), **options)
+            return
+        yield item
+
+
+@contextmanager
+def waiting(description: str) -> Iterator[None]:
+    """Show what is going on and for how long, if it lasts. Logs get the description as a line."""
+    done = Event()
+
+    def show(watched: bool) -> None:
+        if done.wait(_PATIENCE):
+            return
+        if not watched:
+            print(f"{description}.", file=sys.stderr)
+            return
+        from rich.console import Console
+        from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
+
+        columns: tuple = SpinnerColumn(), "{task.description}", TimeElapsedColumn()
+        with Progress(*columns, console=Console(stderr=True), transient=True) as progress:
+            progress.add_task(description, total=None)
+            done.wait()
+
+    thread = Thread(target=show, args=(is_watched(),), daemon=True)
+    if not _SILENT.get():
+        thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        if thread.is_alive():
+            thread.join()
+
 
 # The setting belongs to the process, so the last thread to finish restores it.
 _LOCK, _LIMIT = Lock(), ExitStack()
 _USERS: list[None] = []
 
-Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Tasks per worker and round, where the backend returns results only when all are done.

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.io import savemat
 
 import bayespcm as bp
+from bayespcm.cli.options import CompareOptions
 from bayespcm.cli.timecourse import _read
 from tests.cli.test_commands import invoke
 
@@ -32,9 +33,7 @@ def made(seed=0, **options):
 
 
 def read(*files, **given):
-    return _read(list(map(Path, files)), "s", {"condition": "trial_type", "ignore": None} | given)[
-        0
-    ]
+    return _read(list(map(Path, files)), "s", CompareOptions(data=[], **given))[0]
 
 
 def conditions(epochs):

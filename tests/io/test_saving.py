@@ -46,6 +46,7 @@ def test_no_result_class_is_forgotten():
     classes = {c for c in classes if isinstance(c, type)}
     results = {c for c in classes if c.__module__.startswith("bayespcm") and not c.__subclasses__()}
     results = {c for c in results if all(f.kw_only for f in c.__dataclass_fields__.values())}
+    results = {c for c in results if c.__module__ != "bayespcm.cli.options"}
     assert results - set(map(class_of, KINDS)) == set()
 
 

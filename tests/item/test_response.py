@@ -11,11 +11,11 @@ from scipy import integrate, stats
 
 import bayespcm as bp
 from bayespcm import item
+from bayespcm.data.ar1 import ScanNoise
 from bayespcm.item.confounds import held_out_errors
 from bayespcm.item.design import Shape, kernel_of
 from bayespcm.item.marginal import Frequencies, Scores, Spectra, checked_runs
 from bayespcm.item.response_fit import check_timing
-from bayespcm.item.scan_noise import estimate_rho
 from tests.item.runs import ar1, events_of, recorded
 
 
@@ -185,7 +185,10 @@ def test_held_out_errors_equal_those_of_refits():
         fits = []
         for schedule, Y, F in zip(schedules, bolds, series, strict=True):
             X = np.hstack([schedule.regressors(kernel), schedule.nuisance])
-            inverse, both = np.linalg.inv(ar1(estimate_rho(Y, X), 90)), np.hstack([X, F[:, :k]])
+            inverse, both = (
+                np.linalg.inv(ar1(ScanNoise("ar1", Y, X, "").rho, 90)),
+                np.hstack([X, F[:, :k]]),
+            )
             precision = np.linalg.inv(np.linalg.inv(X.T @ inverse @ X)[:24, :24])
             fits.append(
                 (np.linalg.solve(both.T @ inverse @ both, both.T @ inverse @ Y)[:24], precision)

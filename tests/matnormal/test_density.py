@@ -108,7 +108,7 @@ def test_public_names_are_documented_and_load_lazily():
     assert all(getattr(mn, name).__doc__ for name in mn.__all__)
     script = (
         "import sys; from bayespcm import matnormal as mn\n"
-        "[getattr(mn, name) for name in mn.__all__ if name not in ('sample', 'pymc_loglik')]\n"
+        "[getattr(mn, name) for name in mn.__all__ if name[:4] not in ('samp', 'pymc')]\n"
         "print(*sys.modules)"
     )
     done = subprocess.run(

@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
+import pytensor
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,6 +14,7 @@ from sklearn.base import clone
 
 import bayespcm as bp
 from bayespcm import matnormal as mn
+from bayespcm.graph.pooling import Group, Individual
 from bayespcm.matnormal import climbing
 from bayespcm.matnormal.series.likelihood import Reduced, Series
 from bayespcm.matnormal.series.noise import excess
@@ -492,3 +494,41 @@ def test_a_fit_that_stops_short_says_so(monkeypatch):
 def test_bad_input(change, options, message):
     with pytest.raises(ValueError, match=message):
         mn.evidence(bp.Dataset(**ARRAYS | change), FIXED, **options)
+
+
+@pytest.mark.parametrize(
+    ("pooling", "options"),
+    [
+        ("individual", {}),
+        ("group", {}),
+        ("group", {"temper": False, "n_latent": 1}),
+        ("individual", PLAIN),
+    ],
+)
+def test_the_graph_has_the_density_that_is_sampled(pooling, options):
+    defaults = {"time_cov": "ar1", "space_cov": "diagonal", "n_latent": 0, "run_effect": "fixed"}
+    noise = NoiseOptions(**defaults | {"temper": True, "noise_model": "auto"} | options)
+    model, rng, points, expected = MODELS[3], np.random.default_rng(0), [], np.zeros(2)
+    for one in reduce_study(GROUP, noise, pooling)[1]:
+        target = SeriesTarget(one, model, bp.Priors())
+        y, move = target.best + 0.05 * rng.normal(size=target.size), rng.normal(size=target.size)
+        pooled = (Group if one.pooled else Individual)(target.parameters, pooling)
+        size = target._plain.size
+        points.append(
+            [
+                pooled.point(target._plain.x(at[None, :size])) | {"raw_rho": at[size:]}
+                for at in (y, y + move)
+            ]
+        )
+        expected += target.at(y).value, target.at(y).gradient @ move
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        graph = mn.pymc_model(GROUP, model, pooling=pooling, **options)
+        slopes = pytensor.grad(logp := graph.logp(), graph.value_vars)
+        function = pytensor.function(graph.value_vars, [logp, *slopes])
+    here, there = (
+        [np.concatenate([own[k][rv.name] for own in points]) for rv in graph.free_RVs]
+        for k in (0, 1)
+    )
+    value, *gradient = function(*here)
+    along = sum(np.vdot(slope, b - a) for slope, a, b in zip(gradient, here, there, strict=True))
+    assert_allclose([value, along], expected, rtol=1e-8)

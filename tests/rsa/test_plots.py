@@ -6,7 +6,7 @@ from scipy.spatial.distance import pdist
 
 import bayespcm as bp
 from bayespcm import rsa
-from bayespcm.plot.rsa import distance_fit, similarities
+from bayespcm.plot.scores import distance_fit, similarities
 from tests import samples
 
 DATA = rsa.distances(samples.datasets(samples.study()), crossvalidated=False)

@@ -19,7 +19,7 @@ from bayespcm.inference.evidence import (
     seed_of_targets,
 )
 from bayespcm.inference.fit import Fit
-from bayespcm.inference.laplace import normal_intervals
+from bayespcm.inference.posterior import normal_intervals
 from bayespcm.inference.results import Tables, free_models, labelled_frame
 from bayespcm.likelihood.coupled import across_conditions
 from bayespcm.likelihood.options import Likelihood, noted
@@ -36,8 +36,7 @@ from bayespcm.matnormal.series.target import SeriesPosterior
 from bayespcm.models.base import Model, Models, as_models, one_model
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.support.messages import check_choice, check_probability, listed, recorded_seed
-from bayespcm.support.progress import with_progress
-from bayespcm.support.workers import one_blas_thread
+from bayespcm.support.workers import one_blas_thread, with_progress
 
 _TABLES = ["converged", "n_parameters", "iterations", "loglik", "max_loglik"]
 _TABLES += ["noise", "rho", "scale", "run_variance"]

@@ -78,10 +78,12 @@ class Series:
         self._constant = (
             -self.n * (self.P * log(2 * pi * np.e) + (space.logdet() if space else 0)) / 2
         )
-        self._terms = (
+        self._precisions = (
             [t.__matmul__ for t in time._rows.terms] if isinstance(time, AR1) else [time._solve]
         )
-        self.squares = np.array([np.einsum("ij,ij->j", self.Y, t(self.Y)) for t in self._terms])
+        self.squares = np.array(
+            [np.einsum("ij,ij->j", self.Y, t(self.Y)) for t in self._precisions]
+        )
         # How many equal channels would give as precise a mean variance (Satterthwaite).
         self._evenness = float(self.P)
         if self.per_channel:
@@ -92,7 +94,7 @@ class Series:
 
     def products(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each term of the precision times X, and the transpose of that times Y."""
-        moved = np.array([term(X) for term in self._terms])
+        moved = np.array([term(X) for term in self._precisions])
         cross = np.hstack(list(moved)).T @ self.Y
         return moved, cross.reshape(len(moved), X.shape[1], self.Y.shape[1])
 
@@ -179,7 +181,7 @@ class Reduced:
         back = at.coef @ weighted + series.P * at.spread @ at.spread[self.q :].T
         left = series.Y @ weighted - self.columns @ back
         mix = series.time_weights(at.rho)[0][0]
-        return np.tensordot(mix, [term(left) for term in series._terms], 1)
+        return np.tensordot(mix, [term(left) for term in series._precisions], 1)
 
 
 def _posterior(C: np.ndarray, G: np.ndarray) -> tuple[np.ndarray, float] | None:
