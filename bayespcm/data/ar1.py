@@ -70,13 +70,14 @@ class Succession:
         noise = noise[:, noisy] / (size.max() if pooled else size[noisy])
         moved = [term @ Q for term in self.terms]
         grams, cross = (np.array([each.T @ other for each in moved]) for other in (Q, noise))
+        cross = cross.reshape(3, -1)
         squares = np.array([np.einsum("ij,ij->j", noise, term @ noise) for term in self.terms])
 
         def deviance(rho: float) -> float:
             weights = precision_weights(rho)[0]
             root = np.linalg.cholesky(np.tensordot(weights, grams, 1))
-            fitted = linalg.solve_triangular(root, np.tensordot(weights, cross, 1), lower=True)
-            rss = weights @ squares - np.square(fitted).sum(axis=0)
+            fitted = np.linalg.inv(root) @ (weights @ cross).reshape(len(root), noise.shape[1])
+            rss = weights @ squares - np.einsum("ij,ij->j", fitted, fitted)
             log_det = 2 * np.log(root.diagonal()).sum() + self.logdet(rho)[0]
             return log_det + (len(Y) - len(root)) * np.log(rss.mean() if pooled else rss).mean()
 

@@ -92,6 +92,7 @@ class Study:
     reordered: bool = False  # whether any subject's text labels came in another order than sorted
     # If the conditions stand for a basis of features: that basis, and the labels of its rows.
     features: "tuple[np.ndarray, Study] | None" = None
+    _found_distinct = False  # every model of a group fit asks
 
     @classmethod
     def of(cls, data: Data) -> "Study":
@@ -117,7 +118,8 @@ class Study:
 
         `by_run` holds the `sketch` of each one's runs, if the datasets only stand in for the data.
         """
-        if len(set(self.names)) < len(self.names):  # parts of one subject may well overlap
+        # Parts of one subject may well overlap.
+        if len(set(self.names)) < len(self.names) or (by_run is None and self._found_distinct):
             return
         own = by_run or [derived(dataset, run_sketches) for dataset in self.datasets]
         named = (((s, k), each) for s, runs in enumerate(own) for k, each in enumerate(runs))
@@ -129,6 +131,7 @@ class Study:
                     for s, k in pair
                 ]
                 refuse_copies(runs, "subjects")
+        vars(self)["_found_distinct"] = by_run is None
 
     def parts_of(self, s: int, parts: Sequence[Dataset]) -> "Study":
         """Return a study of datasets that were cut from subject `s`."""

@@ -60,7 +60,7 @@ class Kernel:
 
     def __init__(self, source: Callable, python: Callable | None, seconds: Callable | None) -> None:
         update_wrapper(self, source)
-        self.python, self._seconds = python or source, seconds
+        self.python, self._seconds, self._is_compiled = python or source, seconds, False
         # These two flags let sums vectorise, and keep the meaning of inf and NaN.
         options = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True}
         self.numba = jit(versioned(source), **options)
@@ -74,9 +74,10 @@ class Kernel:
                 with np.errstate(all="ignore"):
                     return self.python(*arguments)
             Kernel.use_numba = True
-        if not self.numba.signatures:
+        if not self._is_compiled:
             with while_compiling():
                 compile_for(self.numba, arguments)
+            self._is_compiled = True
         return self.numba(*arguments)
 
     def _repays(self, seconds: float) -> bool:

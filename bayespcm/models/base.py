@@ -25,6 +25,7 @@ Term = tuple[Any, Mapping[Any, float]]  # a matrix, and the power of each parame
 MANY_CONDITIONS = 300
 # Members of a family per batch, which bounds the memory of a large family.
 _MOST_VARIANTS = 1024
+_USE_LABELS = "Let `terms` look up each condition by its label, or return labelled DataFrames."
 
 
 class Model:
@@ -204,7 +205,17 @@ class Model:
             t: Part.of(M, f"{owner}, term {t + 1}", symmetric) for t, (M, _) in enumerate(given)
         }
         matrices = aligned(parts, study) if parts else np.empty((1, 0, size, size))
+        if study.reordered and self._ignores_labels(study, parts):
+            check_order(owner, parts.values(), study, _USE_LABELS)
         return self._summed(study, matrices, products)
+
+    def _ignores_labels(self, study: Study, parts: Mapping[Hashable, Part]) -> bool:
+        """Say whether the terms stay the same if the conditions come in another order."""
+        others = self.terms((*study.conditions[1:], study.conditions[0])) or []
+        return len(others) == len(parts) and all(
+            np.array_equal(M, part.matrices[0].values)
+            for (M, _), part in zip(others, parts.values(), strict=True)
+        )
 
     def _summed(self, study: Study, matrices: np.ndarray, products: Iterable[tuple]) -> Formula:
         """Check terms, add up those of one weight, and put each parameter's own first."""

@@ -55,8 +55,6 @@ class Formula(ABC):
         The parameters that are not held.
     start : (n_params,) array
         The values that are held, and for the others those that the model starts from, or 0.
-    bounds : (2, n_params) array
-        The range of the values.
     terms : TermsFormula or None
         The formula itself, if G is a sum of known matrices with products of values as weights.
     is_ceiling : bool
@@ -72,7 +70,11 @@ class Formula(ABC):
         self.model, self.study, self.labels = model, study, model.parameters
         self.fitted = np.array([label not in model.hold for label in self.labels], dtype=bool)
         self.start = np.zeros(len(self.labels))
-        self.bounds = np.add.outer([-np.inf, np.inf], self.start)
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """The (2, n_params) range of the values."""
+        return np.add.outer([-np.inf, np.inf], self.start)
 
     def G(self, values: Array) -> Array:
         """Return the (..., 1 or n_subjects, K, K) matrices."""

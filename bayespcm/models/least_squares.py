@@ -74,9 +74,11 @@ class LeastSquaresFitter:
 
     def solve(self, weights: np.ndarray, start: np.ndarray | None = None) -> BestValues:
         """Fit the subjects with these weights, from the given values or from several."""
-        shares = self._in_view * weights
-        roots = np.sqrt(shares.sum(axis=1, keepdims=True))
-        target = (shares @ self._y / np.where(roots > 0, roots, 1)).ravel()
+        roots, target = np.ones((1, 1)), weights @ self._y
+        if len(self.views) > 1:
+            shares = self._in_view * weights
+            roots = np.sqrt(shares.sum(axis=1, keepdims=True))
+            target = (shares @ self._y / np.where(roots > 0, roots, 1)).ravel()
         terms, free, roots = (
             self._terms,
             self.formula.fitted,
@@ -84,7 +86,7 @@ class LeastSquaresFitter:
         )
         values, units = self.formula.start.copy(), np.ones(len(free))
         if terms is not None:
-            A = np.concatenate(roots * self.designs)
+            A = (roots * self.designs).reshape(len(target), -1)
             if terms.is_sum and not self._scaled:
                 return BestValues(
                     np.sqrt(_non_negative(A, target, values**2, free & self._visible))
@@ -132,7 +134,8 @@ class LeastSquaresFitter:
         if self._terms is None:
             found = self.views[g].features(self.G(solution, s)[None])[0]
         else:
-            found = self.designs[g] @ self._terms.coefficients(solution.values)
+            terms, values = self._terms, solution.values
+            found = self.designs[g] @ (values**2 if terms.convex else terms.coefficients(values))
         return float(found @ self._y[s] / (np.linalg.norm(found) or 1.0))
 
     def tangents(self, values: np.ndarray) -> np.ndarray:

@@ -75,16 +75,23 @@ class TermsFormula(Formula):
         for row, product in zip(self.powers, products, strict=True):
             for k in product:
                 row[k] += 1
-        self.start = self.values(np.array([model.hold.get(p, 0) for p in self.labels], dtype=float))
-        self.bounds[0, self.variances], self.bounds[:, ~self.sized] = 0, [[-1], [1]]
+        if model.hold:
+            self.start = self.values(np.array([model.hold.get(p, 0) for p in self.labels], float))
 
     @property
     def terms(self) -> "TermsFormula":  # type: ignore[override]
         return self
 
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        upper = np.where(self.sized, np.inf, 1)
+        return np.array([np.where(self.variances, 0, -upper), upper])
+
     def coefficients(self, values: Array, products: Sequence[tuple] | None = None) -> Array:
         """Return the weight of each term, along the last axis."""
         products, xp = self.products if products is None else products, namespace(values)
+        if self.convex and self.twins is None:
+            return values * values
         # A term with fewer factors than others takes the 1 at the end.
         padded = xp.concatenate([values, xp.ones_like(values[..., :1])], axis=-1)
         return reduce(mul, (padded[..., slot] for slot in _slots(tuple(products))))
@@ -132,7 +139,7 @@ class TermsFormula(Formula):
         """Return labels and (n_subjects, K, n_features) matrices M with G = M M', if it has any."""
         return self.model._features(values, self.study)
 
-    @property
+    @cached_property
     def convex(self) -> bool:
         """Whether each term is one parameter's own."""
         return len(self.products) == self.sized.sum()
@@ -140,14 +147,14 @@ class TermsFormula(Formula):
     @property
     def homogeneous(self) -> bool:
         """Whether G grows as the square of all values but the correlations."""
-        return bool((self.powers @ self.sized == 2).all())
+        return self.convex or bool((self.powers @ self.sized == 2).all())
 
     @property
     def scales_freely(self) -> bool:
         """Whether the fitted parameters can multiply G by any factor."""
         return self.homogeneous and not self.start[self.sized].any()
 
-    @property
+    @cached_property
     def is_sum(self) -> bool:
         """Whether G is a weighted sum of components, with the parameters as weights."""
         return self.convex and bool(self.variances.all())
@@ -199,6 +206,8 @@ class TermsFormula(Formula):
         unless one of them is held at a value other than 0. The anchor is no `private` one, if there
         is a choice.
         """
+        if not self.signed.any():
+            return np.full(len(self.labels), -1)
         signed, group = self.signed & (self.fitted | (self.start != 0)), np.arange(len(self.labels))
         for _, factors, _ in self.mixed:
             for k in (linked := [k for k in factors if signed[k]]):
@@ -379,7 +388,8 @@ class TermsBlock(SignalBlock):
         if (self.source != np.arange(len(self.source))).any():
             found = found[..., self.source]
         # Under a prior, an anchor's link keeps it positive.
-        return found if self.priors is not None else anchored(found, self.anchor)
+        is_anchored = self.priors is not None or not self.formula.signed.any()
+        return found if is_anchored else anchored(found, self.anchor)
 
     def _root_gain(self, size: np.ndarray, reach: np.ndarray) -> np.ndarray:
         """Return the amplitude at which each parameter adds a variance of 1 to a contrast."""

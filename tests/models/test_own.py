@@ -104,3 +104,17 @@ def test_only_the_models_folder_knows_their_types_and_private_attributes():
                 asks = re.match(r"(isinstance|issubclass|type|[gh][ea][ts]attr)\(", text)
                 found += [text] * bool(asks and words & (names | private))
     assert found == []
+
+
+def test_terms_that_go_by_position_warn_if_the_labels_were_sorted():
+    names = ["thumb", "index", "middle"]
+
+    class ByLabel(bp.Model):
+        def terms(self, conditions):
+            place = np.array([names.index(label) for label in conditions])
+            return [(np.outer(place, place), {"w": 1})]
+
+    design = {"condition": names * 2, "run": [1, 1, 1, 2, 2, 2]}
+    bp.simulate(ByLabel("m", {"w": "variance"}), **design)
+    with pytest.warns(UserWarning, match="look up each condition by its label"):
+        bp.simulate(own_models.Neighbours("m"), [1, 1], **design)

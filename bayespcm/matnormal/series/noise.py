@@ -160,14 +160,17 @@ def _spectrum(series: Series, time: Covariance) -> np.ndarray:
 
 def _first_guess(series: Series, axes: np.ndarray) -> tuple[Covariance, np.ndarray]:
     """Scale the principal components, and take ρ from what they leave. Without any, it is final."""
-    white, time = series.Y / np.sqrt(series.squares[0]), series.time
-    strength = np.linalg.norm(axes.T @ white, axis=1)
-    white = residual(white, axes)
-    size = np.linalg.norm(white)
-    latent = axes * strength * sqrt(series.n * time.diagonal().mean()) / size
+    time, latent = series.time, axes
+    if axes.size:
+        white = series.Y / np.sqrt(series.squares[0])
+        strength, size = (
+            np.linalg.norm(axes.T @ white, axis=1),
+            np.linalg.norm(residual(white, axes)),
+        )
+        latent = axes * strength * sqrt(series.n * time.diagonal().mean()) / size
     if isinstance(time, AR1):
         X, pooled = np.hstack([series.fixed, axes]), not series.per_channel
-        time = time._at(time._rows.estimate(series.Y, X, MOST_RHO, 1e-9, pooled))
+        time = time._at(time._rows.estimate(series.Y, X, MOST_RHO, 1e-7, pooled))
     return time, latent
 
 
