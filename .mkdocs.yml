@@ -42,7 +42,8 @@ nav:
       - tutorials/raw_runs.md
       - tutorials/time_course.md
       - tutorials/map.md
-  - PCM: [data.md, models.md, population.md, time.md, inference.md, priors.md]
+      - tutorials/own_model.md
+  - PCM: [data.md, models.md, population.md, planning.md, time.md, inference.md, priors.md]
   - Other methods: [item.md, rsa.md, choosing-rsa.md, matrix-normal.md]
   - Your study: [files.md, runs.md, maps.md, command-line.md, troubleshooting.md, from-matlab.md, upgrading.md, citing.md]
   - Background: [mathematics.md, validation.md, performance.md, development.md]

@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from bayespcm.data.prewhitening import prewhiten
     from bayespcm.data.second_moment import crossvalidated_G
     from bayespcm.graph.draws import summarize
-    from bayespcm.graph.likelihood import pymc_loglik
     from bayespcm.graph.model import pymc_model
+    from bayespcm.graph.own_model import pymc_loglik, pymc_patterns, sample_pymc
     from bayespcm.graph.predictive import predictive_check, sample_prior
     from bayespcm.graph.sampling import sample
     from bayespcm.inference.comparison import compare, prior_sensitivity, random_effects
@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from bayespcm.models.nonlinear import Nonlinear
     from bayespcm.models.priors import LogNormal, Normal, Priors
     from bayespcm.populations.group import group_test
+    from bayespcm.populations.plan import plan
     from bayespcm.populations.population import population
     from bayespcm.populations.timecourse import timecourse
     from bayespcm.support.messages import ConvergenceWarning

@@ -3,7 +3,7 @@
 Parameters come from the prior, as written out here, and data from `simulate`. The priors count
 variances relative to the residual variance, so the simulations set that to 1.
 
-    python case_studies/rank_calibration.py [--quick]
+    python case_studies/rank_calibration.py [--quick] [STUDY ...]
 """
 
 import sys
@@ -11,7 +11,9 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from scipy import stats
+from scipy.special import expit
 
 import bayespcm as bp
 
@@ -69,11 +71,32 @@ def hierarchical(rng):
     return found, pd.DataFrame([row])
 
 
+def own_model(rng):
+    """The tutorial's mixture of two hypotheses, which depends on a covariate."""
+    covariate, (each, halves) = np.linspace(-1, 1, SUBJECTS), MATRICES.values()
+    truth = {name: rng.normal() for name in ("level", "slope")}
+    truth |= {"strength": rng.lognormal(-1, 1, SUBJECTS), "noise": rng.lognormal(0, 0.5, SUBJECTS)}
+    share = expit(truth["level"] + truth["slope"] * covariate)[:, None, None]
+    sizes = {"scale": truth["strength"], "noise": truth["noise"], "n_subjects": SUBJECTS}
+    G = bp.Fixed("truth", share * halves + (1 - share) * each)
+    data = bp.simulate(G, seed=rng, **sizes, **DESIGN)
+    with pm.Model() as model:
+        share = pm.math.sigmoid(pm.Normal("level") + pm.Normal("slope") * covariate)[:, None, None]
+        strength = pm.LogNormal("strength", -1, 1, shape=SUBJECTS)[:, None, None]
+        noise = pm.LogNormal("noise", 0, 0.5, shape=SUBJECTS)
+        G = strength * (share * halves + (1 - share) * each)
+        bp.pymc_patterns("patterns", data, G, noise, temper=False)
+    found = bp.sample_pymc(model, seed=rng, **{k: x for k, x in OPTIONS.items() if k != "temper"})
+    row = {name: np.ravel(ranks(found["posterior"][name], x))[0] for name, x in truth.items()}
+    return found, pd.DataFrame([row])
+
+
 if __name__ == "__main__":
     count, rng = BATCH if QUICK else 200, np.random.default_rng(0)
     # The chains are short on purpose. Every simulation counts, and divergences are reported below.
     warnings.simplefilter("ignore", bp.ConvergenceWarning)
-    studies = [(component, BATCH), (correlation, BATCH), (hierarchical, 1)]
+    studies = [(component, BATCH), (correlation, BATCH), (hierarchical, 1), (own_model, 1)]
+    studies = [each for each in studies if each[0].__name__ in sys.argv] or studies
     for study, size in studies[: 1 if QUICK else None]:
         runs = [study(rng) for _ in range(count // size)]
         table = pd.concat([ranked for _, ranked in runs])

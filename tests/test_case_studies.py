@@ -193,9 +193,15 @@ def check_nonlinear(s):
     assert_allclose(s.scores.loglik["combined"] - s.scores.loglik["null"], theirs, rtol=0.1)
 
 
-def check_own_model(s):
-    # The PyMC graph and the fitter reach this number by separate routes.
-    assert_allclose(s.loglik, s.fitted.loglik["usage"].sum(), atol=1e-3, rtol=0)
+def check_workflow(s):
+    # Reweighted draws and exact refits reach the order by separate routes.
+    assert list(s.real.index) == list(s.held_out.sort_values(ascending=False).index)
+
+
+def check_planning(s):
+    # Forty studies give a chance to about 0.06.
+    table = s.tables["simulated"]
+    assert_allclose(table["guess"], table["found"], atol=0.2)
 
 
 def check_population(s):

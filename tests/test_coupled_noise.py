@@ -11,10 +11,11 @@ from scipy import stats
 
 import bayespcm as bp
 from bayespcm import item, matnormal
+from bayespcm.graph.by_run import Parameters, RunDensities
 from bayespcm.graph.draws import from_groups, group
 from bayespcm.graph.model import pooling_of
-from bayespcm.graph.sampling import loglik_by_run
 from bayespcm.likelihood.covariance import loglik_of_draws
+from bayespcm.likelihood.noise import NoiseBlock
 from bayespcm.likelihood.options import Likelihood
 from tests import oracle, samples
 from tests.matnormal import dense
@@ -197,8 +198,9 @@ def test_the_likelihood_of_a_run_is_that_under_the_true_noise(design):
     arrays, candidates = coupled(0, TRUTH, design, 20_000), [TRUTH, 0.2 * LINE]
     data = bp.Dataset(**arrays, effective_channels=20_000)
     pooled = pooling_of(data, BOTH, "individual", None, Likelihood("fixed", "coupled", True))
-    draws = group(draws_at(data, candidates, 20_000), "posterior")
-    found = loglik_by_run(draws, pooled.parameters.noise_block)["Y"].values[0, :, 3]
+    block = pooled.parameters.noise_block
+    at = Parameters(np.array(candidates)[:, None], block.from_draws(np.zeros((2, 1, 1))))
+    found = RunDensities(block, NoiseBlock(block.subjects.whitened()), 0)(at, [3])[0]
     others = oracle.rows_of(arrays, arrays["run"] != 3)
     expected = [
         oracle.density(arrays, true_rows(arrays, G), "fixed")

@@ -225,13 +225,12 @@ def test_simulation_rsa_and_population_recover_the_models_G(case):
     G = np.broadcast_to(case.model.G(params, conditions=given), (3, 4, 4))
     design = {"condition": np.tile(range(4), 4), "run": np.repeat(range(4), 4)}
     data = bp.simulate(case.model, params, **design, n_subjects=3, noise=1e-14, exact=True, seed=0)
-    if not G.any():
-        assert_allclose(data[0].Y, 0, atol=1e-5)
-        return
     found = bp.rsa.fit(data, case.model).predicted[name]
     first, second = np.triu_indices(4, 1)
     distances = G[:, first, first] + G[:, second, second] - 2 * G[:, first, second]
     assert_allclose(found.T, distances, atol=1e-4)
+    if not G.any():
+        return
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "3 people are too few|.* is withheld")
         people = bp.population(data, case.model, run_effect="none")

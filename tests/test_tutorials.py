@@ -48,6 +48,11 @@ def time_course(found, **_):
     assert np.isnan(onsets.loc["category:side", "first_significant"])
 
 
+def own_model(table, ranking, **_):
+    assert covers(table.loc["slope"], 1)
+    assert ranking["weight"]["changes with practice"] > 0.8
+
+
 def brain_map(group, mask, **_):
     places = group.centres @ mask.affine[:3, :3].T + mask.affine[:3, 3]
     for component, centre in [("category", [40, -55, -16]), ("each", [-8, -88, 0])]:
@@ -57,9 +62,10 @@ def brain_map(group, mask, **_):
 
 
 CHECKS = {each.__name__: each for each in (concepts, fingers, groups, raw_runs, time_course)}
-CHECKS["map"] = brain_map
+CHECKS |= {"map": brain_map, "own_model": own_model}
 
 
+@pytest.mark.filterwarnings("ignore:The inplace keyword")
 @pytest.mark.parametrize("script", with_data_marks(redraw["SCRIPTS"], "fetch_example"))
 def test_a_script_finds_the_truth_and_its_page_is_current(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -109,6 +109,17 @@ def decode(given: o.DecodeOptions) -> Any:
     return from_files(given)
 
 
+@_command(o.PlanOptions)
+def plan(given: o.PlanOptions) -> Any:
+    """Say how many people and runs a study needs, from a pilot or from a guess.
+
+    Example: bayespcm plan pilot.csv --model usage=usage.csv --people 10,20,30 --runs 6,12
+    """
+    from bayespcm.cli.plan import from_files
+
+    return from_files(given)
+
+
 @_command(o.DemoOptions)
 def demo(given: o.DemoOptions) -> Any:
     """Analyse a built-in simulation, and show the truth beside the estimates."""

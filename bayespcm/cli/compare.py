@@ -14,7 +14,7 @@ import typer
 from pandas.api.types import is_numeric_dtype
 
 import bayespcm as bp
-from bayespcm.cli.compare_page import Context, page_of_region, page_of_regions
+from bayespcm.cli.compare_page import WEIGHTS, Context, page_of_region, page_of_regions
 from bayespcm.cli.conclusions import (
     JUDGED,
     LABELS,
@@ -27,7 +27,7 @@ from bayespcm.cli.conclusions import (
 )
 from bayespcm.cli.estimates import VoxelEstimates, check_ignored
 from bayespcm.cli.models import CEILING, NULL, Hypotheses, Matrix, read_models
-from bayespcm.cli.options import CompareOptions
+from bayespcm.cli.options import CompareOptions, Reading
 from bayespcm.cli.output import CONCLUSIONS, SCORES, Outcome, checkpoint_in, say
 from bayespcm.cli.overview import announce, entry_of_dataset
 from bayespcm.cli.sources import (
@@ -81,7 +81,7 @@ def from_files(given: CompareOptions) -> Outcome | None:
     options = Options._make(getattr(given, key) for key in Options._fields)._replace(
         posterior=posterior
     )
-    regions, read, first_level = _read_images(given) if are_images(given) else _read_arrays(given)
+    regions, read, first_level = read_regions(given)
     people = _people(given, regions)
     hypotheses = hypotheses.matched(Study.of(max(regions.values(), key=len)).conditions)
     if given.dry_run:
@@ -183,8 +183,10 @@ def _weights(data: list[Dataset], hypotheses: Hypotheses, options: Options) -> d
         seed=options.seed,
     )
     found = {"posterior": posterior, "summary": bp.summarize(posterior)}
+    if (name := WEIGHTS[options.posterior]) != "weight":
+        found["summary"] = pd.concat([bp.summarize(posterior, var_names=name), found["summary"]])
     if hypotheses.truth is not None:
-        truth = {f"weight[{label}]": value for label, value in hypotheses.truth.items()}
+        truth = {f"{name}[{label}]": value for label, value in hypotheses.truth.items()}
         found["summary"].insert(0, "truth", pd.Series(truth))
         found["true_G"] = sum(w * matrices[label] for label, w in hypotheses.truth.items())
     return found
@@ -247,8 +249,12 @@ def _print(stated: list[Finding], notes: Sequence[str]) -> None:
         typer.echo(fill(line, 100, initial_indent="- ", subsequent_indent="  "))
 
 
-def _read_arrays(given: CompareOptions) -> tuple[dict, dict, None]:
-    """Return the one region, what was read, and that there was no first-level model."""
+def read_regions(given: Reading) -> tuple[dict, dict, dict | None]:
+    """Return the datasets of each region, what was read, and any first-level model."""
+    return _read_images(given) if are_images(given) else _read_arrays(given)
+
+
+def _read_arrays(given: Reading) -> tuple[dict, dict, None]:
     refuse_image_options(given)
     files, labels = paths(given.data), paths(given.labels)
     data = bp.io.read_datasets(files, labels=labels, encoding=given.encoding)
@@ -259,8 +265,7 @@ def _read_arrays(given: CompareOptions) -> tuple[dict, dict, None]:
     return {"mask": bp.prewhiten(data) if given.prewhiten else data}, read, None
 
 
-def _read_images(given: CompareOptions) -> tuple[dict, dict, dict | None]:
-    """Return the datasets of each region, what was read, and the first-level model."""
+def _read_images(given: Reading) -> tuple[dict, dict, dict | None]:
     sources, regions, entries, first_level = sources_of(given), defaultdict(list), [], None
     for subject in with_progress(sources.subjects, "Subjects"):
         found = VoxelEstimates.of(subject, given, "condition")
@@ -288,23 +293,24 @@ def _summary(found: dict[str, Any]) -> str:
     parts = [str(found[key]) for key in ("comparison", "inclusion") if key in found]
     parts[0] = f"Single subjects' evidence\n{parts[0]}"
     if "summary" in found:
-        weights = found["summary"][found["summary"].index.str.startswith("weight")]
+        name = WEIGHTS[found["posterior"]["posterior"].attrs["pooling"]]
+        weights = found["summary"][found["summary"].index.str.startswith(f"{name}[")]
         formats = {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
         shown = weights.drop(columns=["sd", "median", "ess_tail"])
+        whom = "these subjects only" if name == "weight" else "the population"
         parts.append(
             "Weights of all matrices fitted together, with 95% equal-tailed intervals that hold "
-            "for these subjects only\n"
-            + shown.to_string(float_format="{:.4g}".format, formatters=formats)
+            f"for {whom}\n" + shown.to_string(float_format="{:.4g}".format, formatters=formats)
         )
     return "\n\n".join(parts)
 
 
 _WEIGHTS = {"shape": 0.2, "colour": 0.08, "size": 0.0, "identity": 0.03}
-_SUBJECTS, _RUNS, _CHANNELS = 20, 8, 200
+_SUBJECTS, _RUNS, _CHANNELS, _SPREAD = 20, 8, 200, 0.3
 
 
-def from_simulation(draws: int, seed: int, dry_run: bool) -> Outcome | None:
-    """Analyse a region that codes the shape, colour and identity of objects, but not their size."""
+def demo_study(seed: int) -> tuple[list[Dataset], Hypotheses]:
+    """Simulate a region that codes objects' shape, colour and identity, but not their size."""
     objects = list(product(["big", "small"], ["blue", "red"], ["circle", "star"]))
     labels = [" ".join(features) for features in objects]
     size, colour, shape = np.array(objects).T
@@ -312,8 +318,7 @@ def from_simulation(draws: int, seed: int, dry_run: bool) -> Outcome | None:
         name: pd.DataFrame(1.0 * (feature[:, None] == feature), index=labels, columns=labels)
         for name, feature in zip(_WEIGHTS, (shape, colour, size, np.array(labels)), strict=True)
     }
-    everything, rng = Component("all four", matrices), np.random.default_rng(seed)
-    log_scales = rng.normal(0, 0.3, _SUBJECTS)
+    everything = Component("all four", matrices)
     datasets = simulate(
         everything,
         _WEIGHTS,
@@ -321,9 +326,9 @@ def from_simulation(draws: int, seed: int, dry_run: bool) -> Outcome | None:
         run=np.repeat(np.arange(_RUNS), len(labels)),
         n_channels=_CHANNELS,
         n_subjects=_SUBJECTS,
-        scale=np.exp(log_scales) / np.exp(log_scales).mean(),
+        spread=_SPREAD,
         run_variance=1.0,
-        seed=rng,
+        seed=seed,
     )
     models: list[Model] = [
         Fixed("shape", matrices["shape"]),
@@ -331,11 +336,13 @@ def from_simulation(draws: int, seed: int, dry_run: bool) -> Outcome | None:
         Component("all three", {name: G for name, G in matrices.items() if _WEIGHTS[name]}),
         everything,
     ]
-    options = Options(draws=draws, seed=seed)
+    return datasets, Hypotheses(models, matrices, truth=_WEIGHTS)
+
+
+def from_simulation(draws: int, seed: int, dry_run: bool) -> Outcome | None:
+    """Analyse the `demo_study`."""
+    datasets, hypotheses = demo_study(seed)
+    options = Options(posterior="hierarchical", draws=draws, seed=seed)
     context = Context(f"a simulation with seed {seed}", options._asdict())
     read = announce(context.source, list(map(entry_of_dataset, datasets, Study.of(datasets).names)))
-    if dry_run:
-        return None
-    return one_region(
-        datasets, read, Hypotheses(models, matrices, truth=_WEIGHTS), options, context
-    )
+    return None if dry_run else one_region(datasets, read, hypotheses, options, context)

@@ -19,6 +19,8 @@ from bayespcm.populations.answers import FEW_PEOPLE
 from bayespcm.populations.verdicts import MARKS
 
 _PANELS_PER_ROW, _MOST_MODELS = 3, 10
+# The variable of the posterior that is reported, by its pooling.
+WEIGHTS = {"individual": "weight", "group": "weight", "hierarchical": "population_mean_weight"}
 _NOISE = "noise across conditions"
 _HEADINGS = {
     "group_log_bf": "group log BF",
@@ -185,7 +187,7 @@ def _ranking(found: Mapping[str, Any]) -> pd.Series:
 def _tables(found: Mapping[str, Any]) -> dict:
     tables = {"evidence_table": cells(found["comparison"].table.rename(columns=_HEADINGS), ".2f")}
     inclusion, summary = found.get("inclusion"), found.get("summary")
-    weights = None if summary is None else summary[summary.index.str.startswith("weight")]
+    weights = None if summary is None else summary[_reported(found["posterior"], summary)[1]]
     shares = inclusion and pd.DataFrame(
         {
             "mean probability": inclusion.probability.mean(),
@@ -199,13 +201,20 @@ def _tables(found: Mapping[str, Any]) -> dict:
     }
 
 
+def _reported(posterior: Any, summary: pd.DataFrame) -> tuple[str, np.ndarray]:
+    name = WEIGHTS[posterior["posterior"].attrs["pooling"]]
+    return name, summary.index.str.startswith(f"{name}[")
+
+
 def _posterior(posterior: Any, summary: pd.DataFrame) -> dict:
-    weights = summary.index.str.startswith("weight")
+    name, weights = _reported(posterior, summary)
+    slowest = summary["ess_bulk"].idxmin()
     truth = summary["truth"][weights] if "truth" in summary else None
     height, diverging = 1.3 + 0.32 * min(weights.sum(), 150), posterior["sample_stats"]["diverging"]
     return {
-        "intervals": drawn(plot.intervals, posterior, truth=truth, size=(7, height)),
-        "traces": drawn(plot.trace, posterior, size=(8, 2.6)),
+        "intervals": drawn(plot.intervals, posterior, var_name=name, truth=truth, size=(7, height)),
+        "traces": drawn(plot.trace, posterior, var_name=name, size=(8, 2.6)),
+        "ranks": drawn(plot.rank, posterior, entry=slowest, size=(7, 2.6)),
         "others": cells(summary[~weights].drop(columns="median"), ".4g"),
         "r_hat": summary["r_hat"].max(),
         "ess": summary[["ess_bulk", "ess_tail"]].min(axis=None),

@@ -13,10 +13,17 @@ from typer import Argument, Option
 
 # In the order of the help.
 PANELS = (
-    *("Models", "Groups and sessions", "Spheres and discs", "Noise", "Decoding"),
+    *(
+        "Models",
+        "The study to plan",
+        "Groups and sessions",
+        "Spheres and discs",
+        "Noise",
+        "Decoding",
+    ),
     *("Images and tables", "A BIDS study", "Raw runs", "SPM models", "Running and output"),
 )
-_models, _people, _spheres, _noise, _decoding, _files, _bids, _raw, _spm, _running = (
+_models, _planned, _people, _spheres, _noise, _decoding, _files, _bids, _raw, _spm, _running = (
     partial(Option, rich_help_panel=panel) for panel in PANELS
 )
 
@@ -225,8 +232,8 @@ class InRegions(Reading):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Modelling(Reading):
-    """The hypotheses, and the options of the likelihood."""
+class Hypothesising(Reading):
+    """The hypotheses, and what is done to the patterns first."""
 
     model: Annotated[
         list[str] | None,
@@ -245,14 +252,6 @@ class Modelling(Reading):
             help="A table of conditions by factors. Its main effects and interactions are tested.",
         ),
     ] = None
-    family: Annotated[
-        bool,
-        _models(
-            "--family",
-            metavar="",
-            help="Score every combination of the matrices, to find which ones each subject has.",
-        ),
-    ] = False
     run_effect: Annotated[
         Literal["fixed", "random", "none"],
         _noise(
@@ -261,18 +260,6 @@ class Modelling(Reading):
             "(random), or assume there is none (none).",
         ),
     ] = "fixed"
-    temper: Annotated[
-        bool,
-        _noise(metavar="", help="Allow for correlated voxels in the evidence and the posterior."),
-    ] = True
-    noise_model: Annotated[
-        Literal["auto", "coupled", "constant"],
-        _noise(
-            metavar="KIND",
-            help="Noise that may correlate between conditions (coupled), or the toolboxes' white "
-            "noise (constant). auto takes coupled wherever --temper applies.",
-        ),
-    ] = "auto"
     prewhiten: Annotated[
         bool,
         _noise(
@@ -288,6 +275,32 @@ class Modelling(Reading):
             metavar="DIR", help="Where the model's scans are now. --prewhiten uses their residuals."
         ),
     ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Modelling(Hypothesising):
+    """The options of the likelihood too."""
+
+    family: Annotated[
+        bool,
+        _models(
+            "--family",
+            metavar="",
+            help="Score every combination of the matrices, to find which ones each subject has.",
+        ),
+    ] = False
+    temper: Annotated[
+        bool,
+        _noise(metavar="", help="Allow for correlated voxels in the evidence and the posterior."),
+    ] = True
+    noise_model: Annotated[
+        Literal["auto", "coupled", "constant"],
+        _noise(
+            metavar="KIND",
+            help="Noise that may correlate between conditions (coupled), or the toolboxes' white "
+            "noise (constant). auto takes coupled wherever --temper applies.",
+        ),
+    ] = "auto"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -347,11 +360,12 @@ class CompareOptions(Modelling, InRegions):
         ),
     ] = "evidence"
     posterior: Annotated[
-        Literal["group", "individual", "none"] | None,
+        Literal["hierarchical", "group", "individual", "none"] | None,
         _models(
             metavar="POOLING",
-            help="Sample the weights of all matrices together: shared by the subjects (group), for "
-            "each (individual), or not at all (none). Default: group, but none for an atlas.",
+            help="Sample the weights of all matrices together: as drawn from a population "
+            "(hierarchical), shared by the subjects (group), for each (individual), or not at all "
+            "(none). Default: group, but none for an atlas.",
         ),
     ] = None
     window: Annotated[
@@ -420,6 +434,46 @@ class DecodeOptions(DecoderChoice, InRegions):
         ),
     ] = 0
     out: _Out = Path("bayespcm-decoding")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlanOptions(Hypothesising):
+    """Those of `plan`."""
+
+    data: Annotated[
+        list[Path] | None,
+        Argument(help="The pilot, as for compare. Without one, give a guess as --weight."),
+    ] = None  # type: ignore[assignment]
+    people: Annotated[str, _planned(metavar="N,N", help="The numbers of people to try.")] = (
+        "8,12,16,24,40"
+    )
+    runs: Annotated[
+        str | None,
+        _planned(metavar="N,N", help="The numbers of runs to try. Default: as in the pilot."),
+    ] = None
+    weight: Annotated[
+        list[str] | None,
+        _planned(
+            metavar="NAME=VALUE",
+            help="A guess at a matrix's mean weight. Repeat for each; the others are 0. Without a "
+            "pilot, the noise of a pattern in one run has the variance 1.",
+        ),
+    ] = None
+    spread: Annotated[
+        float | None,
+        _planned(
+            metavar="SD",
+            help="With --weight, the standard deviation of the log weights over people. Default: "
+            "0.5.",
+        ),
+    ] = None
+    channels: Annotated[
+        int | None,
+        _planned(
+            metavar="N", help="Without a pilot, the number of independent voxels. Default: 100."
+        ),
+    ] = None
+    out: _Out = Path("bayespcm-plan")
 
 
 @dataclass(frozen=True, kw_only=True)

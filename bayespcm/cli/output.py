@@ -24,6 +24,8 @@ from bayespcm.support.messages import listed
 
 FILES = REPORT, SCORES, RESULTS = "report.html", "scores.csv", "results.nc"
 CONCLUSIONS, ONSETS, PREDICTIONS = "conclusions.csv", "onsets.csv", "predictions.csv"
+POWER, CONFUSION = "power.csv", "confusion.csv"
+_WRITTEN = (*FILES, CONCLUSIONS, ONSETS, PREDICTIONS, POWER, CONFUSION)
 MAPS, CHECKPOINT = "maps", "checkpoint"
 _INDEX = "index.csv"
 _SUFFIXES = {"Nifti1Image": ".nii.gz", "GiftiImage": ".func.gii", "Cifti2Image": ".dscalar.nii"}
@@ -99,7 +101,7 @@ def _nearest_folder(out: Path) -> Path:
 
 
 def _check_destination(out: Path, overwrite: bool) -> None:
-    folder, files = _nearest_folder(out), (*FILES, CONCLUSIONS, ONSETS, PREDICTIONS)
+    folder, files = _nearest_folder(out), _WRITTEN
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise ValueError(f"{folder} is not a folder that can be written to. Choose another --out.")
     if odd := [name for name in files if (out / name).is_dir()] + [MAPS] * (out / MAPS).is_file():
@@ -127,7 +129,7 @@ def _is_held(file: Path) -> bool:
 
 def _earlier(out: Path) -> list[Path]:
     """Return the files that an earlier command wrote, and nothing else."""
-    found = [out / name for name in (*FILES, CONCLUSIONS, ONSETS, PREDICTIONS)]
+    found = [out / name for name in _WRITTEN]
     if (index := out / MAPS / _INDEX).is_file():
         lines = index.read_text("utf-8-sig", errors="replace").splitlines()
         names = {line.partition(",")[0] for line in lines}

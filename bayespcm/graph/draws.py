@@ -4,6 +4,7 @@ Over many conditions, draws hold the small ``feature_G`` and an orthonormal ``fe
 Their ``G`` is ``N feature_G N'``, computed only for the entries that someone reads.
 """
 
+import json
 from collections.abc import Mapping, Sequence
 from functools import partial
 from math import prod
@@ -30,6 +31,11 @@ def group(posterior: InferenceData, name: str) -> xr.Dataset:
     """Return one group of what `sample` returns, as a plain dataset."""
     found = posterior[name]
     return found.to_dataset() if isinstance(found, xr.DataTree) else found
+
+
+def groups_of(posterior: InferenceData) -> list[str]:
+    """Return the names of its groups."""
+    return list(posterior.children if isinstance(posterior, xr.DataTree) else posterior.groups())
 
 
 def draws_of(result: InferenceData) -> xr.Dataset:
@@ -113,10 +119,10 @@ def summarize(
     Parameters
     ----------
     posterior
-        What `sample` or `sample_prior` returns.
+        What `sample`, `sample_prior` or `sample_pymc` returns.
     var_names : str or sequence of str, optional
         Any variable of the draws, or "distance" or "correlation" between conditions. Default: the
-        parameters of the model and of the noise.
+        parameters of the model and of the noise, or the free variables of your own model.
     prob : float
         The probability inside each interval.
 
@@ -147,19 +153,24 @@ def summarize(
 def select(posterior: InferenceData, var_names: str | Sequence[str] | None) -> xr.Dataset:
     """Return the draws of the named variables, or of those that are usually reported."""
     draws = draws_of(posterior)
-    var_names = usually_reported(draws) if var_names is None else var_names
+    if var_names is None:
+        free = json.loads(draws.attrs.get("free_variables", "[]"))
+        var_names = free or usually_reported(draws) or list(map(str, draws))
     names = [var_names] if isinstance(var_names, str) else list(var_names)
-    if unknown := [name for name in names if name not in draws and name not in _FROM_G]:
-        known = ", ".join(map(repr, [*draws, *_FROM_G]))
+    derived = _FROM_G if "G" in draws else {}
+    if unknown := [name for name in names if name not in draws and name not in derived]:
+        known = ", ".join(map(repr, [*draws, *derived]))
         raise ValueError(f"The posterior has no {listed(unknown)}. It has {known}.")
-    found = {name: _FROM_G[name](draws["G"]) if name in _FROM_G else draws[name] for name in names}
+    found = {name: draws[name] if name in draws else derived[name](draws["G"]) for name in names}
     return xr.Dataset(found).transpose(*_DRAWS, ...)
 
 
-def warn_unmixed(posterior: InferenceData, model: str) -> bool:
+def warn_unmixed(posterior: InferenceData, model: str, free: Sequence[str] = ()) -> bool:
     """Say in plain words if the draws cannot be trusted, and return whether they can."""
     draws = group(posterior, "posterior")
-    found = _diagnostics(draws[[name for name in draws if str(name).startswith("raw_")]])
+    found = _diagnostics(
+        draws[list(free) or [name for name in map(str, draws) if name.startswith("raw_")]]
+    )
     r_hat = np.nan_to_num(found["r_hat"], nan=np.inf).max() if draws.sizes["chain"] > 1 else 1.0
     effective = np.nan_to_num(np.minimum(found["ess_bulk"], found["ess_tail"])).min()
     diverging = group(posterior, "sample_stats")["diverging"]

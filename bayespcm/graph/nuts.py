@@ -44,7 +44,7 @@ from bayespcm.support.workers import is_watched
 _DRAWS_AT_ONCE = 1000
 _SLOWER = "Sampling takes a slower route with this version of nutpie."
 # What is evaluated here runs too seldom to repay a compiler.
-_WITHOUT_COMPILER = partial(
+WITHOUT_COMPILER = partial(
     pytensor.config.change_flags, mode="FAST_COMPILE", cxx="", traceback__limit=0
 )
 
@@ -108,7 +108,7 @@ class Nuts:
         warn_once(_SLOWER)
         rng = np.random.default_rng(self.seed)
         starts = [{"x": start(rng)} for _ in range(self.chains)]
-        with _WITHOUT_COMPILER(), pm.Model():
+        with WITHOUT_COMPILER(), pm.Model():
             pm.Potential(
                 "density", WithGradients(density)(pm.Flat("x", size=len(starts[0]["x"])))[0]
             )
@@ -159,61 +159,103 @@ def labelled_posterior(groups: dict[str, xr.Dataset], settings: dict, seed: Any)
     return from_groups(groups | {name: draws.assign_attrs(record)})
 
 
-def sample_graph(
-    nuts: Nuts, graph: Any, starts: Callable[[np.random.Generator], Point]
-) -> dict[str, xr.Dataset]:
-    """Return the groups "posterior" and "sample_stats"."""
-    names, point = [rv.name for rv in graph.free_RVs], starts(np.random.default_rng(0))
-    example = [point[name] for name in names]
+class Chains:
+    """Draws from the posterior of a graph, and the means to evaluate the graph anywhere else.
 
-    def start(rng: np.random.Generator) -> np.ndarray:
-        point = starts(rng)
-        return np.concatenate([point[name].ravel() for name in names])
+    Attributes
+    ----------
+    points : (n_chains, n_draws, size) array
+        The unconstrained values of all free variables, in a row.
+    groups : dict of Dataset
+        "posterior" and "sample_stats".
+    """
 
-    draws, stats = _run_program(nuts, recorded_density(graph, example), start)
-    ends = np.cumsum([each.size for each in example])[:-1]
-    parts = np.split(draws.reshape(-1, draws.shape[-1]), ends, axis=1)
-    values = [part.reshape(-1, *each.shape) for part, each in zip(parts, example, strict=True)]
-    with _WITHOUT_COMPILER():
-        variables = _variables(graph, values)
-    return {"posterior": labelled(graph, variables, len(draws)), "sample_stats": stats}
+    def __init__(
+        self,
+        nuts: Nuts,
+        graph: Any,
+        starts: Callable[[np.random.Generator], Point],
+        centre: np.ndarray | None = None,
+    ) -> None:
+        names, point = [rv.name for rv in graph.free_RVs], starts(np.random.default_rng(0))
+        self._graph, self._example = graph, [point[name] for name in names]
+        self._program = recorded_density(graph, self._example)
+
+        def start(rng: np.random.Generator) -> np.ndarray:
+            point = starts(rng)
+            x = np.concatenate([point[name].ravel() for name in names])
+            return x if centre is None else self._feasible(x, centre)
+
+        with while_compiling():
+            start(np.random.default_rng(0))  # nutpie would hide its error
+        self.points, stats = _run_program(nuts, self._program, start)
+        with WITHOUT_COMPILER():
+            named = [v for v in graph.unobserved_value_vars if not v.name.endswith("__")]
+        found = self.function({v.name: v for v in named})(np.concatenate(self.points))
+        self.groups = {"posterior": labelled(graph, found, len(self.points)), "sample_stats": stats}
+
+    def _feasible(self, x: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        """Move a start towards the centre until it has a density."""
+        for share in [*0.5 ** np.arange(20), 0]:
+            with np.errstate(all="ignore"):
+                if np.isfinite(self._program(point := centre + share * (x - centre))).all():
+                    return point
+        raise ValueError(
+            "The model's log density or its gradient is not finite at its initial point. "
+            "model.debug() shows where. Check that G is positive semi-definite and the noise "
+            "positive there, or give the variables an initval."
+        )
+
+    def logp(self, points: np.ndarray) -> np.ndarray:
+        """Return the log density at each row."""
+        return np.array([self._program(x)[0] for x in points])
+
+    def function(self, wanted: Mapping[str, Any]) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
+        """Return a function that evaluates expressions at rows of points, in NumPy."""
+        free, ends = self._graph.value_vars, np.cumsum([each.size for each in self._example])[:-1]
+
+        @cache
+        def compiled() -> Callable:
+            stacks = [pt.tensor(shape=(None, *v.type.shape), dtype=v.dtype) for v in free]
+            outputs = self._graph.replace_rvs_by_values(list(wanted.values()))
+            outputs = vectorize_graph(outputs, dict(zip(free, stacks, strict=True)))
+            mode = pytensor.compile.Mode("py", None)
+            return pytensor.function(stacks, outputs, mode=mode, on_unused_input="ignore")
+
+        def evaluate(points: np.ndarray) -> dict[str, np.ndarray]:
+            found = {}
+            for first in range(0, len(points), _DRAWS_AT_ONCE):
+                rows = slice(first, first + _DRAWS_AT_ONCE)
+                parts = zip(np.split(points[rows], ends, axis=1), self._example, strict=True)
+                with WITHOUT_COMPILER():
+                    outputs = compiled()(*(x.reshape(len(x), *like.shape) for x, like in parts))
+                for (name, v), values in zip(wanted.items(), outputs, strict=True):
+                    if not first:  # a variable that is constant comes without the axis of draws
+                        shape = values.shape[values.ndim - v.ndim :]
+                        found[name] = np.empty((len(points), *shape), values.dtype)
+                    found[name][rows] = values
+            return found
+
+        return evaluate
 
 
 def labelled(graph: Any, draws: Mapping[str, np.ndarray], chains: int) -> xr.Dataset:
     """Label draws of a graph's variables, whose first axis runs over the chains in turn."""
     found = xr.Dataset()
     for name, values in draws.items():
-        own = graph.named_vars_to_dims.get(name) or [
-            f"{name}_dim_{k}" for k in range(values.ndim - 1)
-        ]
+        given = graph.named_vars_to_dims.get(name) or [None] * (values.ndim - 1)
+        own = [dim or f"{name}_dim_{k}" for k, dim in enumerate(given)]
         found[name] = ("chain", "draw", *own), values.reshape(chains, -1, *values.shape[1:])
-    coords = graph.coords | {dim: range(found.sizes[dim]) for dim in ("chain", "draw")}
-    return found.assign_coords({d: as_index(coords[d], d) for d in coords if d in found.dims})
+    labels = {dim: graph.coords.get(dim) or range(size) for dim, size in found.sizes.items()}
+    return found.assign_coords({dim: as_index(own, str(dim)) for dim, own in labels.items()})
 
 
 def recorded_density(graph: Any, example: list[np.ndarray]) -> Program:
     """Return the log density and then its gradient, as a function of all free values in a row."""
-    with _WITHOUT_COMPILER(), graph:
+    with WITHOUT_COMPILER(), graph:
         rewrites = ["canonicalize", "stabilize", "local_remove_check_parameter"]
         logp, free = rewrite_graph(graph.logp(), include=rewrites), graph.value_vars
         return Program(free, [logp, *pytensor.grad(logp, free)], example)
-
-
-def _variables(graph: Any, draws: list[np.ndarray]) -> dict[str, np.ndarray]:
-    """Evaluate all variables for stacks of the free ones' values, in NumPy."""
-    wanted = [v for v in graph.unobserved_value_vars if not v.name.endswith("__")]
-    stacks = [pt.tensor(shape=(None, *v.type.shape), dtype=v.dtype) for v in graph.value_vars]
-    outputs = vectorize_graph(wanted, dict(zip(graph.value_vars, stacks, strict=True)))
-    mode = pytensor.compile.Mode("py", None)
-    function = pytensor.function(stacks, outputs, mode=mode, on_unused_input="ignore")
-    found = {}
-    for first in range(0, len(draws[0]), _DRAWS_AT_ONCE):
-        rows = slice(first, first + _DRAWS_AT_ONCE)
-        for v, values in zip(wanted, function(*(each[rows] for each in draws)), strict=True):
-            if not first:  # a variable that is constant comes without the axis of draws
-                found[v.name] = np.empty((len(draws[0]), *values.shape[values.ndim - v.ndim :]))
-            found[v.name][rows] = values
-    return found
 
 
 def _run_program(nuts: Nuts, program: Program, start: Start) -> tuple[np.ndarray, xr.Dataset]:

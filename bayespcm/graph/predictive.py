@@ -12,12 +12,12 @@ import xarray as xr
 from bayespcm.data.labels import plain
 from bayespcm.data.second_moment import Estimator
 from bayespcm.data.study import MATRIX_DIMS, Data, Study
-from bayespcm.graph.draws import InferenceData, draws_of, group
+from bayespcm.graph.draws import InferenceData, draws_of, group, groups_of
 from bayespcm.graph.model import graph_of, pooling_of
 from bayespcm.graph.nuts import labelled
 from bayespcm.graph.run_patterns import unpacked
 from bayespcm.graph.sampling import package
-from bayespcm.likelihood.covariance import covariance_of_draws
+from bayespcm.likelihood.covariance import covariance_of_draws, normal_columns
 from bayespcm.likelihood.noise import NoiseBlock
 from bayespcm.likelihood.options import Likelihood, lines_on
 from bayespcm.likelihood.subjects import Subjects
@@ -26,6 +26,9 @@ from bayespcm.models.priors import Priors
 from bayespcm.support.display import Summarised, Summary, Table
 from bayespcm.support.messages import check_count, check_draws, check_values, listed, recorded_seed
 from bayespcm.support.workers import one_blas_thread, with_progress
+
+# Ends the name of a group that holds the G and the noise of a `pymc_patterns`.
+PARAMETERS = "_parameters"
 
 
 def sample_prior(
@@ -144,7 +147,7 @@ def predictive_check(
     data : Dataset or sequence of Dataset
         The data that `posterior` came from.
     posterior
-        What `sample`, `sample_prior` or `matnormal.sample` returns.
+        What `sample`, `sample_prior`, `sample_pymc` or `matnormal.sample` returns.
     draws : int
         The number of simulated experiments.
     seed : int or Generator, optional
@@ -168,8 +171,9 @@ def predictive_check(
     """
     check_count("draws", draws)
     check_draws("draws", draws)
-    found, rng = draws_of(posterior), np.random.default_rng(seed)
-    study, sampled = Study.of(data), tuple(map(plain, found["subject"].values))
+    study, rng = Study.of(data), np.random.default_rng(seed)
+    found, constants = _parameters_in(posterior, study)
+    sampled = tuple(map(plain, found["subject"].values))
     check_values((draws, *found["G"].shape[2:]), "The simulated G", "Take fewer draws.")
     if sampled != study.names or found.sizes["condition"] != len(study.conditions):
         raise ValueError(
@@ -179,7 +183,8 @@ def predictive_check(
     chosen = {
         dim: xr.DataArray(rng.integers(found.sizes[dim], size=draws)) for dim in ("chain", "draw")
     }
-    G, constants = found["G"].isel(chosen).values, group(posterior, "constant_data")
+    G, extra = (found[k].isel(chosen).values if k in found else None for k in ("G", "extra"))
+    assert G is not None
     if "time_cov" in found.attrs:
         noise_model = "coupled" if found.attrs["noise_model"] == "coupled" else "constant"
         subjects = Subjects.of(unpacked(study, constants), Likelihood("none", noise_model))
@@ -192,11 +197,23 @@ def predictive_check(
             study, Likelihood(found.attrs["run_effect"], found.attrs["noise_model"])
         )
         block = NoiseBlock(subjects, Priors())
-        values = block.from_draws(found["raw_noise"].isel(chosen).values)
+        if "raw_noise" in found:
+            values = block.from_draws(found["raw_noise"].isel(chosen).values)
+        else:
+            values = block.from_variances({k: found[k].isel(chosen) for k, _ in block.labels})
     block, values = block.whitened(values, complete=True)
     channels = constants["effective_channels"]
     parts = [
-        _replicate(subjects, block, s, G[:, s], values[:, s], round(float(channels[s])), rng)
+        _replicate(
+            subjects,
+            block,
+            s,
+            G[:, s],
+            values[:, s],
+            None if extra is None else extra[:, s],
+            round(float(channels[s])),
+            rng,
+        )
         for s in with_progress(range(len(subjects)), "Simulating")
     ]
     observed, replicated, p_value = map(np.array, zip(*parts, strict=True))
@@ -210,12 +227,33 @@ def predictive_check(
     )
 
 
+def _parameters_in(posterior: InferenceData, study: Study) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return the draws of G and the noise for these data, and the constants that go with them."""
+    own = [group(posterior, name) for name in groups_of(posterior) if name.endswith(PARAMETERS)]
+    for each in own:
+        unit = Subjects.of(study, Likelihood(each.attrs["run_effect"])).unit
+        if len(unit) == each.sizes["subject"] and np.allclose(
+            unit, each["residual_variance"], 1e-9, 0
+        ):
+            return each, each
+    if own:
+        raise ValueError("These are not the data of any pymc_patterns in the model. Pass those.")
+    if "G" not in (found := draws_of(posterior)) or "run_effect" not in found.attrs:
+        raise ValueError(
+            "These draws do not say what G and the noise were. In a PyMC model of your own, add "
+            "the data with pymc_patterns, and sample it with sample_pymc. After pm.sample, check "
+            "it with pm.sample_posterior_predictive."
+        )
+    return found, group(posterior, "constant_data")
+
+
 def _replicate(
     given: Subjects,
     block: NoiseBlock,
     s: int,
     G: np.ndarray,
     values: np.ndarray,
+    extra: np.ndarray | None,
     channels: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, float]:
@@ -227,13 +265,12 @@ def _replicate(
     if coupled := given.coupled[s]:
         to_rows = coupled.recoloured(dataset, to_rows, 0.5)
     replicated = []
-    for each, own in zip(G, values, strict=True):
-        V = covariance_of_draws(block, s, each[None], own[None])[0, :r, :r] + own[-1] ** 2 * np.eye(
-            r
+    for k, own in enumerate(values):
+        V = covariance_of_draws(block, s, G[k][None], own[None])[0] + (
+            0 if extra is None else extra[k]
         )
-        spectrum, vectors = np.linalg.eigh(V)
-        root = to_rows @ (vectors * np.sqrt(np.maximum(spectrum, 0)))
-        replicated.append(estimate(root @ rng.normal(size=(r, channels))))
+        scores = normal_columns(V[:r, :r] + own[-1] ** 2 * np.eye(r), channels, rng)
+        replicated.append(estimate(to_rows @ scores))
     observed, expected = estimate(dataset.Y), estimate.identified(G)
     real, simulated = (
         np.nansum(np.square(x - expected), axis=(1, 2)) for x in (observed, replicated)

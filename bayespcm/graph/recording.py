@@ -15,10 +15,10 @@ from pytensor.graph.basic import Constant
 
 from bayespcm.internals.pytensor import inlined, perform, pullback, toposort
 from bayespcm.kernels import program
-from bayespcm.kernels.program import ADD, COPY, DIV, EQ, EXP, LE, LT, MUL, SUB, SWITCH, WIDTH
+from bayespcm.kernels.program import ADD, COPY, DIV, EQ, EXP, LE, LT, MAX, MIN, MUL, SUB, WIDTH
 
 _MOVES = (
-    *("DimShuffle", "Reshape", "Join", "Split", "MakeVector", "Alloc", "SpecifyShape", "ViewOp"),
+    *("Reshape", "Join", "Split", "MakeVector", "Alloc", "SpecifyShape", "ViewOp"),
     *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "ExtractDiag", "JoinDims"),
     *("SplitDims", "TypeCastingOp", "CheckAndRaise"),
 )
@@ -30,13 +30,25 @@ _SPELLED: dict[str, Callable] = {
     "Reciprocal": lambda do, a: do(DIV, 1.0, a),
     "Sigmoid": lambda do, a: do(DIV, 1.0, do(ADD, 1.0, do(EXP, do(SUB, 0.0, a)))),
     "Sign": lambda do, a: do(SUB, do(LT, 0.0, a), do(LT, a, 0.0)),
-    "Abs": lambda do, a: do(SWITCH, do(LT, a, 0.0), do(SUB, 0.0, a), a),
+    "Abs": lambda do, a: do(MAX, a, do(SUB, 0.0, a)),
+    "Softplus": lambda do, a: do(
+        ADD, do(MAX, a, 0.0), do(program.LOG1P, do(EXP, do(MIN, a, do(SUB, 0.0, a))))
+    ),
+    "IsInf": lambda do, a: do(ADD, do(EQ, a, np.inf), do(EQ, a, -np.inf)),
+    "Clip": lambda do, a, low, high: do(MIN, do(MAX, a, low), high),
     "GT": lambda do, a, b: do(LT, b, a),
     "GE": lambda do, a, b: do(LE, b, a),
     "NEQ": lambda do, a, b: do(SUB, 1.0, do(EQ, a, b)),
-    "Maximum": lambda do, a, b: do(SWITCH, do(LT, a, b), b, a),
-    "Minimum": lambda do, a, b: do(SWITCH, do(LT, b, a), b, a),
     "Second": lambda do, a, b: np.broadcast_arrays(a, b)[1],
+}
+# The step that each reduction repeats, and the value that it starts from.
+_REDUCTIONS = {
+    "Add": (ADD, 0.0),
+    "Mul": (MUL, 1.0),
+    "Maximum": (MAX, -np.inf),
+    "Minimum": (MIN, np.inf),
+    "OR": (MAX, 0.0),
+    "AND": (MIN, 1.0),
 }
 
 
@@ -96,14 +108,21 @@ class Program:
             return self._loglik(node)
         if _is(op, "Dot") or _is(getattr(op, "core_op", None), "Dot"):
             return [self._product(*map(self._place, inputs)).reshape(shape)]
+        if _is(op, "CAReduce") and _name(op.scalar_op) in _REDUCTIONS:
+            terms, (kind, start) = self._place(inputs[0]), _REDUCTIONS[_name(op.scalar_op)]
+            axes = range(terms.ndim) if op.axis is None else op.axis
+            total = self._store(np.full(shape, start))
+            self._add_steps(kind, total, total, np.moveaxis(terms, axes, range(len(axes))))
+            return [total]
+        if _is(op, "DimShuffle"):  # of truth values too
+            kept = [k for k in op.new_order if k != "x"]
+            return [self._place(inputs[0]).transpose(*kept, *op.drop).reshape(shape)]
         if any(v in self._places and not _is_real(v) for v in inputs):
             return None
-        if _is(op, "CAReduce") and _is(op.scalar_op, "Add", "Mul"):
-            terms, kind = self._place(inputs[0]), ADD if _is(op.scalar_op, "Add") else MUL
-            axes = range(terms.ndim) if op.axis is None else op.axis
-            terms = np.moveaxis(terms, axes, range(len(axes)))
-            total = self._store(np.full(shape, 1.0 * (kind == MUL)))
-            self._add_steps(kind, total, total, terms)
+        if _is(op, "CumOp") and op.axis is not None:
+            total, kind = self._do(COPY, self._place(inputs[0])), ADD if op.mode == "add" else MUL
+            along = np.moveaxis(total, op.axis, 0)
+            self._add_steps(kind, along[1:], along[1:], along[:-1])
             return [total]
         if _is(op, *_INCREMENTS) and not op.set_instead_of_inc:
             return self._incremented(node)
@@ -117,14 +136,14 @@ class Program:
         return None
 
     def _scalar(self, op: Any, inputs: Sequence) -> np.ndarray | None:
-        name = type(op).__name__.removeprefix("Scalar")
+        name = _name(op)
         if name == "Mul":  # gradients are full of factors of 1
             inputs = [v for v in inputs if v in self._places or np.any(self._value(v) != 1)]
         at = list(map(self._place, inputs))
-        if name == "Cast" and op.o_type.dtype == "float64":
+        if name == "Cast" and (op.o_type.dtype == "float64" or inputs[0].dtype == "bool"):
             return at[0]
         if name in ("AND", "OR") and all(v.dtype == "bool" for v in inputs):
-            return self._do(SWITCH, at[0], *((at[1], 0.0) if name == "AND" else (1.0, at[1])))
+            return self._do(_REDUCTIONS[name][0], *at)
         if name in ("Add", "Mul"):
             return reduce(partial(self._do, program.OPERATIONS.index(name)), at)
         if name in program.OPERATIONS:
@@ -220,6 +239,10 @@ class Program:
 def _is(op: Any, *names: str) -> bool:
     """Go by the names of classes, since PyTensor moves them between versions."""
     return any(kind.__name__ in names for kind in type(op).__mro__)
+
+
+def _name(scalar_op: Any) -> str:
+    return type(scalar_op).__name__.removeprefix("Scalar")
 
 
 def _is_real(v: Any) -> bool:

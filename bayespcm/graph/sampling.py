@@ -1,24 +1,21 @@
-"""Posterior draws by NUTS, with the shares of variance and likelihoods by run that follow."""
+"""Posterior draws by NUTS, with the shares of variance that follow."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayespcm.data.dataset import run_indicator, with_rows
 from bayespcm.data.study import Data
+from bayespcm.graph.by_run import Parameters, pointwise
 from bayespcm.graph.draws import InferenceData, in_features, warn_unmixed
 from bayespcm.graph.model import graph_of, pooling_of
-from bayespcm.graph.nuts import Nuts, labelled_posterior, sample_graph
+from bayespcm.graph.nuts import Chains, Nuts, labelled_posterior
 from bayespcm.graph.pooling import Individual
 from bayespcm.inference.parameterisation import Parameterisation
-from bayespcm.likelihood.covariance import loglik_of_draws
-from bayespcm.likelihood.noise import NoiseBlock
 from bayespcm.likelihood.options import Likelihood
-from bayespcm.likelihood.subjects import Subjects
 from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
-from bayespcm.support.workers import one_blas_thread, with_progress
+from bayespcm.support.workers import one_blas_thread
 
 
 @one_blas_thread()
@@ -73,7 +70,8 @@ def sample(
     target_accept : float
         The sampler's acceptance rate. Raise it towards 1 if there are divergences.
     log_likelihood : bool
-        Add the log density of each run given the others, for ``az.loo`` and ``az.compare``.
+        Add the log density of each run given the others, for ``az.loo`` and ``az.compare``. It
+        is computed when it is first read or saved, and warns then if they cannot be trusted.
     seed : int or Generator, optional
         Makes the random numbers repeatable.
 
@@ -85,7 +83,8 @@ def sample(
         and ``rho``, in the units of the data. Shared parameters have no subject dim.
         ``snr`` is the ratio of signal to noise variance, and ``share`` each component's part of
         the signal. A hierarchical model adds ``population_theta``, ``population_weight`` or
-        ``population_r``, ``population_sd`` and ``effect``. Where many conditions are fitted in
+        ``population_r``, ``population_sd`` and ``effect``. Those are of the median person, and
+        ``population_mean_weight`` is the mean over people. Where many conditions are fitted in
         the space of their features, ``G`` is computed when you read it, so select from it first.
 
     Warns
@@ -111,9 +110,16 @@ def sample(
     nuts = Nuts(draws, tune, chains, target_accept, seed)
     likelihood = Likelihood.of(run_effect, noise_model, temper)
     pooled = pooling_of(data, model, pooling, priors, likelihood, predictors)
-    groups = sample_graph(nuts, graph_of(pooled), pooled.starts())
+    found = Chains(nuts, graph := graph_of(pooled), pooled.starts())
+    groups, block = found.groups, pooled.parameters.noise_block
     if log_likelihood:
-        groups["log_likelihood"] = loglik_by_run(groups["posterior"], pooled.parameters.noise_block)
+        evaluate = found.function({name: graph[name] for name in ("G", "raw_noise")})
+
+        def at(points: np.ndarray) -> Parameters:
+            G, raw = evaluate(points).values()
+            return Parameters(G, block.from_draws(raw))
+
+        groups["log_likelihood"] = pointwise("Y", block, found, at)
     posterior = package(pooled, groups, seed)
     warn_unmixed(posterior, pooled.block.name)
     return posterior
@@ -137,7 +143,7 @@ def package(pooled: Individual, groups: dict[str, xr.Dataset], seed: Any) -> Inf
 
 
 def with_ratios(draws: xr.Dataset, parameters: Parameterisation) -> xr.Dataset:
-    """Add ``snr`` and, where components add up to G, their ``share`` of its variance."""
+    """Add ``snr``, the ``share`` of components that add up to G, and a population's means."""
     subjects, components = parameters.subjects, parameters.signal_block.components
     R = subjects.plain_design
     reach = R.mT @ R / subjects.statistics.n[:, None, None]
@@ -151,33 +157,7 @@ def with_ratios(draws: xr.Dataset, parameters: Parameterisation) -> xr.Dataset:
         )
         total = variance.sum("component")
         added["share"] = variance / total.where(total > 0, 1)
+    if "population_weight" in draws:
+        spread = draws["population_sd"].sel(parameter=draws["component"]).drop_vars("parameter")
+        added["population_mean_weight"] = draws["population_weight"] * np.exp(spread**2 / 2)
     return draws.assign(added)
-
-
-def loglik_by_run(draws: xr.Dataset, block: NoiseBlock) -> xr.Dataset:
-    """Return the log density of each run given the subject's other runs, tempered if the fit is.
-
-    Runs share their patterns, so the plain density of a run is not what leaving it out changes.
-    Coupled noise is held at its estimate from all runs.
-    """
-    channels, shape = block.subjects.statistics.P, draws["G"].shape[:2]
-    G = draws["G"].values.reshape(-1, *draws["G"].shape[2:])
-    raw = draws["raw_noise"].values.reshape(len(G), len(channels), -1)
-    block, values = block.whitened(block.from_draws(raw))
-    subjects, columns, labels = block.subjects, [], []
-    study, powers = subjects.study, channels / subjects.statistics.P
-    for s in with_progress(range(len(subjects)), "Likelihood by run"):
-        dataset, whole = study.datasets[s], loglik_of_draws(block, s, G[:, s], values[:, s])
-        labels += [f"{study.names[s]}, run {run}" for run in dataset.runs]
-        if len(dataset.runs) == 1:
-            columns.append(powers[s] * whole)
-            continue
-        parts = study.parts_of(s, [with_rows(dataset, ~rows) for rows in run_indicator(dataset).T])
-        others = Subjects.of(parts, subjects.likelihood, check=False)
-        rest = NoiseBlock(others)
-        for m in range(len(others)):
-            kept = loglik_of_draws(rest, m, G[:, s], rest.adopt(m, block, s, values[:, s]))
-            columns.append(powers[s] * (whole - kept))
-    pointwise = np.column_stack(columns).reshape(*shape, -1)
-    coords = {"chain": draws["chain"], "draw": draws["draw"], "subject_run": labels}
-    return xr.Dataset({"Y": (("chain", "draw", "subject_run"), pointwise)}, coords)

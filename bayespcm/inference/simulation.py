@@ -1,5 +1,6 @@
 """Simulated data from any model."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from bayespcm.data.checks import as_symmetric
 from bayespcm.data.dataset import Dataset, run_indicator
-from bayespcm.models.base import Model, formula_of, one_model, study_for
+from bayespcm.models.base import Model, formula_of, one_model, scattered, study_for
 from bayespcm.support.messages import check_count, check_draws, check_values, one_call
 
 
@@ -21,6 +22,7 @@ def simulate(
     run: Any = None,
     n_channels: int = 100,
     n_subjects: int = 1,
+    spread: float | Mapping[Any, float] = 0.0,
     scale: ArrayLike = 1.0,
     noise: ArrayLike = 1.0,
     run_variance: ArrayLike = 0.0,
@@ -29,7 +31,7 @@ def simulate(
     exact: bool = False,
     seed: int | np.random.Generator | None = None,
 ) -> list[Dataset]:
-    """Simulate subjects whose patterns follow a model, to plan a study or to check an analysis.
+    """Simulate subjects whose patterns follow a model, to try out or to check an analysis.
 
     The data are ``Y = Z U + run effects + E``, for the design Z and normal noise E. Each channel's
     true responses, a column of U, have the covariance ``scale · G``.
@@ -51,6 +53,10 @@ def simulate(
         The number of channels per subject.
     n_subjects : int
         The number of subjects.
+    spread : float or dict
+        Lets people differ in geometry. It is the standard deviation over people of the log of each
+        weight, whose mean stays that of `params`. At 0.5, two thirds of people lie within a factor
+        of 1.65 of the median. A dict gives each parameter its own, and r one on Fisher's z.
     scale, noise : float, or one per subject
         The factor on G, and the variance of the noise.
     run_variance : float, or one per subject
@@ -88,17 +94,16 @@ def simulate(
     check_values((n_subjects, n_rows, n_channels), "The simulation", remedy)
     template = Dataset(np.arange(1.0, n_rows + 1)[:, None], **given)
     study = study_for([template] * n_subjects, [model := one_model(model)])
-    G = formula_of(model, study).second_moment(params)
+    rng = np.random.default_rng(seed)
+    G = scattered(formula_of(model, study), params, spread, n_subjects, rng)
     variances = [
         _per_subject(value, name, n_subjects)
         for name, value in [("scale", scale), ("noise", noise), ("run_variance", run_variance)]
     ]
-    draw = _Draw(np.random.default_rng(seed), n_channels, channel_cov)
+    draw = _Draw(rng, n_channels, channel_cov)
     rows = None if template.noise_cov is None else _root(template.noise_cov)
     datasets = []
-    for own, (signal_sd, noise_sd, run_sd) in zip(
-        np.broadcast_to(G, (n_subjects, *G.shape[1:])), np.sqrt(variances).T, strict=True
-    ):
+    for own, (signal_sd, noise_sd, run_sd) in zip(G, np.sqrt(variances).T, strict=True):
         Y = signal_sd * study.datasets[0].design @ draw.patterns(own, exact)
         Y += noise_sd * (draw(n_rows) if rows is None else rows @ draw(n_rows))
         Y += run_sd * run_indicator(template) @ draw(len(template.runs))

@@ -21,6 +21,32 @@ def lazy_array(shape: tuple[int, ...], entries: Callable[[tuple], np.ndarray]) -
     return lazy and adapter and support and lazy(_Computed(shape, entries, adapter, support.OUTER))
 
 
+def once_read(shape: tuple[int, ...], compute: Callable[[], np.ndarray]) -> Any:
+    """Return data that are computed whole when first read or copied; failing that, now."""
+    lazy = lazy_array(shape, _Kept(compute))
+    return compute() if lazy is None else lazy
+
+
+class _Kept:
+    def __init__(self, source: Callable | np.ndarray) -> None:
+        self.source = source
+
+    @property
+    def values(self) -> np.ndarray:
+        if callable(self.source):
+            self.source = self.source()
+        return self.source
+
+    def __call__(self, key: tuple) -> np.ndarray:
+        found = self.values
+        for axis, part in reversed(list(enumerate(key))):
+            found = found[(slice(None),) * axis + (part,)]
+        return found
+
+    def __reduce__(self) -> tuple:
+        return _Kept, (self.values,)
+
+
 class _Computed(xr.backends.BackendArray):
     def __init__(self, shape: tuple, entries: Callable, adapter: Callable, support: Any) -> None:
         self.shape, self.dtype = shape, np.dtype(float)

@@ -41,6 +41,7 @@ KINDS = {
     "LogNormal": "models.priors:LogNormal",
     "Normal": "models.priors:Normal",
     "Patterns": "inference.patterns:Patterns",
+    "Plan": "populations.plan:Plan",
     "Population": "populations.population:Population",
     "PredictiveCheck": "graph.predictive:PredictiveCheck",
     "Priors": "models.priors:Priors",

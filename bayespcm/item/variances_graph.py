@@ -7,7 +7,7 @@ import xarray as xr
 
 from bayespcm.graph.draws import InferenceData, warn_unmixed
 from bayespcm.graph.likelihood import LogLikelihood
-from bayespcm.graph.nuts import Nuts, labelled_posterior, sample_graph
+from bayespcm.graph.nuts import Chains, Nuts, labelled_posterior
 from bayespcm.item.spectrum import Components
 from bayespcm.item.trials import AnyRuns
 from bayespcm.item.variances import NAMES, VariancePosterior, components_of
@@ -93,7 +93,7 @@ def sample_variances(
     nuts = Nuts(draws, tune, chains, target_accept, seed)
     priors, components = check_priors(priors, ()), components_of(runs, temper)
     mode, graph = VariancePosterior(components, True, priors).mode, _graph(components, priors)
-    groups = sample_graph(nuts, graph, lambda rng: {"raw_variances": mode + rng.normal(0, 0.3, 2)})
+    groups = Chains(nuts, graph, lambda rng: {"raw_variances": mode + rng.normal(0, 0.3, 2)}).groups
     groups["constant_data"] = xr.Dataset({"effective_channels": components.statistics.P[0]})
     posterior = labelled_posterior(groups, {"priors": str(priors), "temper": int(temper)}, seed)
     warn_unmixed(posterior, "trial variances")

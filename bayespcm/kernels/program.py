@@ -1,7 +1,7 @@
 """Running a list of arithmetic steps around the likelihood, such as a prior and G(θ).
 
 Compiling such steps anew for each kind of model takes half a minute. As data for one compiled
-loop, they take none. `bayes.recording` writes them down.
+loop, they take none. `graph.recording` writes them down.
 """
 
 import math
@@ -15,10 +15,12 @@ from bayespcm.kernels.linalg import multiply
 # The names are those of PyTensor's scalar operations. Truth values are held as 0 and 1.
 OPERATIONS = (
     *("Mul", "Add", "Identity", "Sub", "TrueDiv", "Switch", "LT", "LE", "EQ", "Exp", "Log"),
-    *("Sqrt", "Pow", "Erf", "Sinh", "Cosh", "Tanh", "Sin", "Cos", "Log1p"),
+    *("Sqrt", "Pow", "Erf", "Sinh", "Cosh", "Tanh", "Sin", "Cos", "Log1p", "Maximum", "Minimum"),
+    *("Expm1", "Erfc", "GammaLn", "Psi"),
 )
 MUL, ADD, COPY, SUB, DIV, SWITCH, LT, LE, EQ, EXP, LOG = range(11)
-SQRT, POW, ERF, SINH, COSH, TANH, SIN, COS, LOG1P = range(11, len(OPERATIONS))
+SQRT, POW, ERF, SINH, COSH, TANH, SIN, COS, LOG1P, MAX, MIN = range(11, 22)
+EXPM1, ERFC, GAMMALN, PSI = range(22, len(OPERATIONS))
 # These work on whole arrays, whose sizes and addresses fill the rows that follow.
 PRODUCTS, LOGLIK = -1, -2
 WIDTH = 5
@@ -111,4 +113,22 @@ def _scalar(kind: int, a: float, b: float, c: float) -> float:
         return np.tanh(a)
     if kind == SIN:
         return np.sin(a)
-    return np.cos(a) if kind == COS else np.log1p(a)
+    if kind <= LOG1P:
+        return np.cos(a) if kind == COS else np.log1p(a)
+    if kind <= MIN:
+        return b if (a < b) == (kind == MAX) else a
+    if kind <= ERFC:
+        return np.expm1(a) if kind == EXPM1 else math.erfc(a)
+    return math.lgamma(a) if kind == GAMMALN else _digamma(a)
+
+
+@compiled
+def _digamma(x: float) -> float:
+    """Step up to where the asymptotic series is exact to rounding. Priors need no x below 0."""
+    if not x > 0:
+        return np.nan
+    total = 0.0
+    while x < 20:
+        total, x = total - 1 / x, x + 1
+    y = 1 / (x * x)
+    return total + np.log(x) - 0.5 / x - y * (1 / 12 - y * (1 / 120 - y * (1 / 252 - y / 240)))

@@ -16,13 +16,16 @@ def covariance_of_draws(block: NoiseBlock, s: int, G: np.ndarray, values: np.nda
     return V + block.covariance(s, values) if block.terms.shape[1] else V
 
 
-def loglik_of_draws(block: NoiseBlock, s: int, G: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return the log-likelihood for each (K, K) matrix G and row of noise values."""
+def loglik_of_draws(
+    block: NoiseBlock, s: int, G: np.ndarray, values: np.ndarray, extra: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the log-likelihood for each G, row of noise values, and `extra` part of V."""
     _, B, rss, n, P, constant = (field[s] for field in block.subjects.statistics)
     size = max(_CHUNK // (B.size * (1 + block.terms.shape[1])), 1)
     parts = []
     for rows in (slice(first, first + size) for first in range(0, len(G), size)):
         V = np.ascontiguousarray(covariance_of_draws(block, s, G[rows], values[rows]))
+        V += 0 if extra is None else extra[rows]
         with np.errstate(all="ignore"):
             parts.append(density_of_draws(V, np.square(values[rows, -1]), B, rss, n, P, False)[0])
     return np.concatenate(parts) + constant
@@ -33,3 +36,9 @@ def precision_design(block: NoiseBlock, s: int, G: np.ndarray, values: np.ndarra
     V = covariance_of_draws(block, s, G, values)
     V = V + np.square(values[:, -1, None, None]) * np.eye(V.shape[1])
     return np.linalg.solve(V * block.subjects.unit[s], block.subjects.design[s]).mT
+
+
+def normal_columns(V: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw columns with the covariance V."""
+    spectrum, vectors = np.linalg.eigh(V)
+    return vectors * np.sqrt(np.maximum(spectrum, 0)) @ rng.normal(size=(len(V), count))

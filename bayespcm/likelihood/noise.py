@@ -1,6 +1,6 @@
 """Each subject's own variances: run effects, noise components, and the noise itself."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from math import pi, sqrt
 from typing import TYPE_CHECKING, Any
@@ -311,6 +311,11 @@ class NoiseBlock(Block):
         """Return the values for (..., n_subjects, n_params) draws of the unlinked parameters."""
         return np.where(np.isnan(self.held), to_values(self.links, raw), self.held)
 
+    def from_variances(self, variances: Mapping[str, Any]) -> np.ndarray:
+        """Return the values for (..., n_subjects) variances in the data's units, by their names."""
+        found = np.stack([variances[name] for name, _ in self.labels], axis=-1)
+        return np.sqrt(found / np.where(self.variance_unit > 0, self.variance_unit, np.inf))
+
     def variables(self, variances: Any, z: Any, erf: Callable = erf) -> dict[str, tuple]:
         """Return each term's variable in the units of the data, with any dim and its labels.
 
@@ -359,12 +364,15 @@ class NoiseBlock(Block):
         The values have the shape (n_draws, n_subjects, n_params).
         """
         block = NoiseBlock(self.subjects.whitened(complete))
-        values = values.copy()
+        each = [self.carried(block, s, values[:, s]) for s in range(len(self.subjects))]
+        return block, np.stack(each, axis=1)
+
+    def carried(self, whitened: "NoiseBlock", s: int, values: np.ndarray) -> np.ndarray:
+        """Return one subject's rows of values in the block of `whitened`."""
         # The estimate of coupled noise holds the noise components too.
         parts = np.square(values) @ [name == NoiseComponents.name for name, _ in self.labels]
-        values[..., -1] = np.sqrt(values[..., -1] ** 2 + parts * (self.subjects.n_coupled > 0))
-        each = [block.adopt(s, self, s, values[:, s]) for s in range(len(self.subjects))]
-        return block, np.stack(each, axis=1)
+        level = np.sqrt(values[:, -1] ** 2 + parts * (self.subjects.n_coupled[s] > 0))
+        return whitened.adopt(s, self, s, np.c_[values[:, :-1], level])
 
     @property
     def column_names(self) -> list[str]:

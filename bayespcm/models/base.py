@@ -13,7 +13,14 @@ from bayespcm.data.dataset import Dataset
 from bayespcm.data.labels import Labels, plain
 from bayespcm.data.projection import column_space
 from bayespcm.data.study import Data, Study
-from bayespcm.models.formula import CORRELATION, KINDS, VARIANCE, Formula
+from bayespcm.models.formula import (
+    CORRELATION,
+    KINDS,
+    VARIANCE,
+    Formula,
+    is_tensor,
+    parameter_vector,
+)
 from bayespcm.models.matrix import Part, aligned, check_order, second_moment, symmetric
 from bayespcm.models.terms import TermsFormula
 from bayespcm.support.messages import check_choice, listed
@@ -146,9 +153,8 @@ class Model:
         conditions : sequence of labels, or datasets
             The conditions of the rows and columns. Datasets stand for their sorted conditions.
         """
-        study = _study_of(conditions)
-        G = formula_of(self, study).second_moment(params)
-        return G[0] if (G.type.shape if hasattr(G, "type") else G.shape)[0] == 1 else G
+        G = (formula := formula_of(self, _study_of(conditions))).second_moment(params)
+        return G[0] if (formula.n_versions if is_tensor(G) else len(G)) == 1 else G
 
     def __setattr__(self, attribute: str, value: object) -> None:
         if attribute in vars(self):
@@ -330,6 +336,11 @@ def named_conditions(models: Iterable[Model]) -> Labels | None:
     return next((labels for model in models if (labels := model._conditions) is not None), None)
 
 
+def size_of(model: Model) -> int | None:
+    """Return the number of conditions that a model's matrices have, if it is made of any."""
+    return next((len(part.matrices[0].values) for part in (model._parts or {}).values()), None)
+
+
 def free_models(models: Iterable[Model]) -> tuple[str, ...]:
     """Return the names of the models that can serve as a noise ceiling."""
     return tuple(model.name for model in models if model._is_ceiling)
@@ -373,6 +384,44 @@ def with_r(model: Model, study: Study, values: Sequence[float]) -> tuple[Model, 
         vars(each)["name"] = f"{model.name}, {r} = {value}"
         each._describe(model._kind_of, own, others | {r: value})
     return whole, held
+
+
+def scattered(
+    formula: Formula, params: Any, spread: Any, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the (count, K, K) matrices of people whose parameters vary; see `simulate`."""
+    model, G = formula.model, formula.second_moment(params)
+    kinds = np.array([model._kind_of[label] for label in model.parameters], dtype=str)
+    given = dict(spread) if hasattr(spread, "keys") else None
+    if unknown := [label for label in given or () if label not in model.parameters]:
+        raise ValueError(
+            f"spread names {listed(unknown)}. Model {model.name!r} has {listed(model.parameters)}."
+        )
+    each = [spread] if given is None else list(given.values())
+    if not all(isinstance(x, Real) and 0 <= float(x) < np.inf for x in each):
+        raise ValueError(
+            f"spread is {spread!r}. Give a number from 0 up, or a dict of them by parameter."
+        )
+    if not any(each):
+        return np.broadcast_to(G, (count, *G.shape[1:]))
+    if (terms := formula.terms) is None:
+        raise ValueError(
+            f"Model {model.name!r} has no weights that could vary by `spread`. Simulate each "
+            "person with parameters of their own."
+        )
+    widths = (
+        spread * (kinds != CORRELATION) * formula.fitted
+        if given is None
+        else np.array([given.get(label, 0) for label in model.parameters])
+    )
+    default = np.ones(1) if len(kinds) == 1 else None
+    values = terms.values(parameter_vector(model, params, default))
+    shifts = widths * rng.normal(size=(count, len(kinds)))
+    with np.errstate(all="ignore"):
+        turned = np.tanh(np.arctanh(values) + shifts)
+    return terms.G(
+        np.where(kinds == CORRELATION, turned, values * np.exp(shifts / 2 - widths**2 / 4))
+    )
 
 
 def span_of(model: Model, conditions: Labels) -> np.ndarray | None:

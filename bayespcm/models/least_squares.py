@@ -86,7 +86,7 @@ class LeastSquaresFitter:
         )
         values, units = self.formula.start.copy(), np.ones(len(free))
         if terms is not None:
-            A = (roots * self.designs).reshape(len(target), -1)
+            A = (roots * self.designs).reshape(len(target), self.designs.shape[2])
             if terms.is_sum and not self._scaled:
                 return BestValues(
                     np.sqrt(_non_negative(A, target, values**2, free & self._visible))

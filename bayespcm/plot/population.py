@@ -1,6 +1,7 @@
 """Figures of the conclusions about a population, also over time."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 
 from bayespcm.plot.style import MAIN, MUTED, axes_or_new, literal
+from bayespcm.populations.plan import WANTED, Plan
 from bayespcm.populations.population import Population
 from bayespcm.populations.timecourse import Timecourse
 from bayespcm.populations.verdicts import PRESENT
@@ -77,6 +79,56 @@ def shares(population: Population, *, ax: Axes | None = None) -> Axes:
     ax = forest(100 * population.explained, None, ax)
     ax.axvline(100, color=MUTED, linewidth=0.8, linestyle="--")
     ax.set_xlabel(f"share of the reliable structure (%), with {100 * population.prob:g}% interval")
+    return ax
+
+
+def power(
+    plan: Plan,
+    *,
+    model: str | None = None,
+    component: Any = None,
+    verdict: str = "present",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the chance of a verdict by people, with a line per component and number of runs.
+
+    Parameters
+    ----------
+    plan
+        What `plan` returns.
+    model : str, optional
+        The name of the model to draw. Default: the first that has components.
+    component : label, optional
+        The one component to draw. Default: all.
+    verdict : str
+        Whose chance to draw, such as "present" or "absent".
+    ax : Axes, optional
+        The matplotlib axes to draw on. Default: a new figure.
+
+    Examples
+    --------
+    >>> import bayespcm as bp
+    >>> model = bp.Component("full", bp.factorial({"hand": list("LLRR"), "finger": [1, 2, 1, 2]}))
+    >>> found = bp.plan(None, model, weights=[0.3, 0.05, 0], n_people=[8, 16, 24], n_runs=[4, 8])
+    >>> ax = bp.plot.power(found)
+    """
+    check_choice("verdict", verdict, list(plan.power))
+    known = list(plan.power.index.unique("model"))
+    check_choice("model", model := known[len(known) > 1] if model is None else model, known)
+    table = plan.power[verdict].loc[model]
+    labels = list(table.index.unique("component"))
+    if component is not None and component not in labels:
+        raise ValueError(f"Model {model!r} has no {component!r}. Choose from {listed(labels)}.")
+    ax, runs = axes_or_new(ax), table.index.unique("n_runs")
+    for k, label in enumerate(labels if component is None else [component]):
+        for count, shade in zip(runs, np.linspace(1, 0.3, len(runs))[::-1], strict=True):
+            own = table.loc[label].xs(count, level="n_runs")
+            name = f"{literal([label])[0]}, {count} runs"
+            ax.plot(own.index, own, "o-", color=f"C{k}", alpha=shade, markersize=4, label=name)
+    ax.axhline(WANTED, color=MUTED, linewidth=0.8, linestyle="--")
+    ax.set_xticks(table.index.unique("n_people"))
+    ax.set(xlabel="people", ylabel=f'chance of the verdict "{verdict}"', ylim=(-0.02, 1.02))
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     return ax
 
 

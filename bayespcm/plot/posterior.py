@@ -23,7 +23,7 @@ def intervals(
     Parameters
     ----------
     posterior
-        What `sample` returns.
+        What `sample` or `sample_pymc` returns.
     var_name : str
         The variable of the posterior to draw, such as "weight", "r" or "noise".
     prob : float
@@ -63,7 +63,7 @@ def trace(posterior: Any, *, var_name: str = "weight", ax: Axes | None = None) -
     Parameters
     ----------
     posterior
-        What `sample` returns.
+        What `sample` or `sample_pymc` returns.
     var_name : str
         The variable of the posterior to draw, such as "weight", "r" or "noise".
     ax : Axes, optional
@@ -98,7 +98,7 @@ def rank(posterior: Any, *, entry: str, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     posterior
-        What `sample` returns.
+        What `sample` or `sample_pymc` returns.
     entry : str
         The quantity, named as in the rows of `summarize`.
     ax : Axes, optional
@@ -131,7 +131,7 @@ def pair(posterior: Any, *, x: str, y: str, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     posterior
-        What `sample` returns.
+        What `sample` or `sample_pymc` returns.
     x, y : str
         The two quantities, named as in the rows of `summarize`.
     ax : Axes, optional
@@ -204,9 +204,14 @@ def _entry(posterior: Any, entry: str) -> np.ndarray:
 
 def _entries(posterior: Any, var_name: str) -> tuple[list[str], np.ndarray]:
     # Imported here so that the other figures need neither ArviZ nor PyTensor.
-    from bayespcm.graph.draws import select
+    from bayespcm.graph.draws import draws_of, select
     from bayespcm.inference.posterior import entries, entry_names
 
-    draws = select(posterior, var_name)
-    names = [name.removeprefix(f"{var_name}[").removesuffix("]") for name in entry_names(draws)]
+    # A PyMC model of one's own may have no weights. Its free variables then take their place.
+    own = "free_variables" in (found := draws_of(posterior)).attrs and "weight" not in found
+    draws = select(posterior, None if own and var_name == "weight" else var_name)
+    names = [
+        name[len(var_name) + 1 : -1] if name.startswith(f"{var_name}[") else name
+        for name in entry_names(draws)
+    ]
     return literal(names), entries(draws)

@@ -9,17 +9,15 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.data.labels import as_index
-from bayespcm.populations.checks import Note, caveats, on_mean_activity
+from bayespcm.populations.checks import Note, caveats
 from bayespcm.populations.people import (
     PRIOR_SCALE,
     Coefficients,
-    over_people,
     person_weights,
-    plain_means,
     steps,
     t_log_bf,
 )
-from bayespcm.populations.questions import BELOW_ONE, Measured, Quantity, Questions, measures_of
+from bayespcm.populations.questions import BELOW_ONE, Asked, Measures, Quantity
 from bayespcm.populations.shuffles import shuffled_p
 from bayespcm.populations.verdicts import (
     ABSENT,
@@ -116,19 +114,18 @@ class Answers:
         The measures that have estimates, and not only a test.
     """
 
-    def __init__(self, asked: Questions, measured: Measured, times: pd.Index | None = None) -> None:
+    def __init__(self, asked: Asked, measured: Measures, times: pd.Index | None = None) -> None:
         self._asked, self._measured, self._times = asked, measured, times
-        self.measures = measures = measures_of(asked, measured)
+        self.measures = measures = measured.quantities
         self.shown = np.array([m.kind != BELOW_ONE for m in measures])
 
         def regressed(field: str) -> Coefficients:
-            values = np.hstack([getattr(m, field) for m in measures])
-            return over_people(values, asked.design.to_numpy(), asked.people)
+            return asked.regressed([getattr(m, field) for m in measures])
 
         self.estimates, self.tests = regressed("estimated"), regressed("tested")
         self._compared = self.estimates if asked.design.empty else regressed("compared")
         self.estimates = self.estimates.with_effects_of(self._compared)
-        self.shape = (len(self.tests.mean), len(measures), measured.moments.total.shape[1])
+        self.shape = (len(self.tests.mean), len(measures), measured.total.shape[1])
         self._is_r = np.array([m.kind == "r" for m in measures])
         # Effects are tested in the data's units, since the total changes with every component.
         tested = self.tests.with_effects_of(self._compared)
@@ -146,7 +143,7 @@ class Answers:
 
     def shuffled(self, structured: np.ndarray) -> np.ndarray:
         """Return the (n_measures, n_sets) p of the shuffle test; see `shuffled_p`."""
-        found, total = np.full(self.shape[1:], np.nan), self._measured.moments.total
+        found, total = np.full(self.shape[1:], np.nan), self._measured.total
         weights = person_weights(self._asked.people)[:, None] / total
         for k, measure in enumerate(self.measures):
             if measure.shuffles and not measure.shuffles.is_variance:
@@ -174,7 +171,7 @@ class Answers:
             *self._measured.notes,
             *_on_people(asked.count, self.tests),
             *on_components,
-            *self._on_mean_activity(present.any(axis=1)),
+            *self._measured.on_present(self._keys(np.flatnonzero(present.any(axis=1)))),
             *self._on_shares(np.isnan(shares[: len(models), :, 0])),
         ]
         sensitivity = self.by_question(self._log_bf, pd.Index(_FACTORS, name="factor"), True)
@@ -185,7 +182,7 @@ class Answers:
         pairs = [(a, b) for a in models for b in models if a != b]
         triples = [(*key, predictor) for key in keys for predictor in asked.design]
         own = np.stack([m.own for m in self.measures], axis=-1)[..., rows]
-        subjects = [(name,) for name in asked.moments.study.names]
+        subjects = [(name,) for name in asked.study.names]
         levels = [(*key, *group) for key in keys for group in asked.groups]
         tables: dict[str, tuple] = {
             "signal": (cells[0, :1], [("signal",)], [None], columns),
@@ -205,6 +202,12 @@ class Answers:
             "notes": tuple(note.text for note in notes),
             "n_people": asked.count,
         }, [note.text for note in notes if note.grave]
+
+    def words(self, p_shuffled: np.ndarray) -> np.ndarray:
+        """Return the (n_measures, n_sets) verdicts on the signal and the components alone."""
+        doubts = self._on_components(self._estimated(self.estimates)[0, ..., 2])[0]
+        cases = list(self._cases(p_shuffled, np.ones(self.shape, bool), doubts, []))
+        return judge(cases[: self.shape[1]], None)["verdict"].to_numpy().reshape(self.shape[1:])
 
     def by_question(self, values: np.ndarray, columns: Sequence, all_tests: bool) -> pd.DataFrame:
         """Return (*shape, n_columns) values as rows for the signal, components and effects."""
@@ -238,10 +241,8 @@ class Answers:
         asked, limit = self._asked, self.limit[0, ..., None]
         found = np.empty((self.shape[1], len(asked.groups), self.shape[2], 3))
         for k, rows in enumerate(asked.groups.values()):
-            values = np.hstack([m.compared[rows] for m in self.measures])
-            found[:, k] = self._estimated(plain_means(values, asked.people[rows]))[0].clip(
-                -limit, limit
-            )
+            means = asked.regressed([m.compared for m in self.measures], rows)
+            found[:, k] = self._estimated(means)[0].clip(-limit, limit)
         return found
 
     def _small(self) -> np.ndarray:
@@ -253,8 +254,7 @@ class Answers:
         changes = np.abs(compared[1:, ..., 1:]).max(axis=-1) * step
         for h, m in enumerate(self.measures):
             if m.kind == "weight":
-                count = len(self._asked.regressors[m.key[0]].components)
-                found[0, h] = negligible(tests[0, h, :, 2] * m.signal, signal, count)
+                found[0, h] = negligible(tests[0, h, :, 2] * m.signal, signal, m.among)
                 weight = np.where(self.log_bf[0, h] > PRESENT, compared[0, h, :, 0], np.nan)
                 found[1:, h] = changes[:, h] < SMALL * weight
             elif m.kind == "r":
@@ -325,13 +325,9 @@ class Answers:
             notes.append(Note(f"Model {model!r}{when}: {text.format(listed(found))}", grave))
         return doubts, notes
 
-    def _on_mean_activity(self, present: np.ndarray) -> Iterator[Note]:
-        asked, keys = self._asked, self._keys(np.flatnonzero(present))
-        return on_mean_activity(asked.regressors, keys, self._measured.given, asked.people)
-
     def _on_shares(self, withheld: np.ndarray) -> Iterator[Note]:
         """`withheld` is models by sets of channels."""
-        partial = self._asked.shares.partial
+        partial = self._asked.partial
         if partial:
             yield Note(
                 f"Model {listed(partial)} is about only some of the conditions, so it has no share "

@@ -10,7 +10,7 @@ import xarray as xr
 from bayespcm.data.study import Data
 from bayespcm.models.base import Models, as_models, picked_for
 from bayespcm.populations.answers import Answers, PopulationTables
-from bayespcm.populations.questions import CHAINS, DRAWS, Measured, Questions
+from bayespcm.populations.questions import CHAINS, DRAWS, Measured, Questions, measures_of
 from bayespcm.populations.shares import share_summary
 from bayespcm.populations.verdicts import remarks
 from bayespcm.support.display import Summarised, Summary, Table
@@ -175,7 +175,7 @@ def population(
 
 def infer(asked: Questions, measured: Measured) -> tuple[Population, list[str]]:
     """Return the result, and those of its notes that deserve a warning."""
-    answers, moments = Answers(asked, measured), measured.moments
+    answers, moments = Answers(asked, measures_of(asked, measured)), measured.moments
     shares = np.full((len(asked.models), 1 + CHAINS * DRAWS), np.nan)
     if answers.has_shares[0]:
         shares = asked.shares(moments.G[:, 0], moments.total[:, 0])

@@ -1,18 +1,21 @@
 """What a call asks about a population, and each dataset's numbers from which it is answered."""
 
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from copy import copy
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from bayespcm.data.labels import Labels
 from bayespcm.data.predictors import groups_of, person_codes, predictor_table
 from bayespcm.data.prewhitening import in_given_units
 from bayespcm.data.study import RUN_EFFECTS, Study
 from bayespcm.models.base import Models, as_models
 from bayespcm.populations import checks
 from bayespcm.populations.moments import Reduction, SubjectMoments
-from bayespcm.populations.people import over_people, person_weights
+from bayespcm.populations.people import Coefficients, over_people, person_weights, plain_means
 from bayespcm.populations.shares import Shares
 from bayespcm.populations.shuffles import Shuffles
 from bayespcm.populations.weights import (
@@ -32,14 +35,12 @@ BELOW_ONE = "r<1"
 Reader = Callable[[Reduction, bool], Iterator | None]
 
 
-class Questions:
-    """The models, predictors and options of a call, checked against the subjects' designs.
+class Asked:
+    """The models, predictors and options of a call, and the people whom it is about."""
 
-    Attributes
-    ----------
-    regressors : dict of Regressors
-        By the name of each model that has weights, after those of the signal under "".
-    """
+    # The models that are about only some of the conditions.
+    partial: Sequence[str] = ()
+    over, fewest = "subjects", 2
 
     def __init__(
         self,
@@ -53,18 +54,51 @@ class Questions:
     ) -> None:
         check_probability("prob", prob)
         check_choice("run_effect", run_effect, RUN_EFFECTS)
-        self.models, self.prob, self.rng = as_models(models), prob, np.random.default_rng(seed)
+        self.study, self.models, self.prob = study, as_models(models), prob
         self.people, self.design = person_codes(person, study), predictor_table(predictors, study)
-        self.count, self.groups = (
-            _count_people(self.people, self.design),
-            groups_of(predictors, study),
-        )
-        self.moments = moments = SubjectMoments(study, run_effect)
+        self.count = _count_people(self.people, self.design, self.fewest)
+        self.groups, self.rng = groups_of(predictors, study), np.random.default_rng(seed)
+        self.options: dict[str, Any] = {
+            "prob": prob,
+            "run_effect": run_effect,
+            "seed": recorded_seed(seed),
+        }
+        self._by_name = person is None
+
+    def regressed(self, values: list[np.ndarray], rows: np.ndarray | None = None) -> Coefficients:
+        """Regress (n_datasets, n_sets) arrays on the predictors; or take the means of some rows."""
+        if rows is None:
+            return over_people(np.hstack(values), self.design.to_numpy(), self.people)
+        return plain_means(np.hstack(values)[rows], self.people[rows])
+
+    def of_others(self, count: int) -> Self:
+        """Return the same questions about so many other people, without predictors."""
+        other = copy(self)
+        other.count, other.people = count, np.arange(count)
+        other.design, other.groups = pd.DataFrame(index=other.people), {}
+        return other
+
+    def on_names(self) -> Iterator[checks.Note]:
+        """Say so if names alone made some datasets one person's."""
+        return checks.on_names(len(self.people), self.count if self._by_name else None)
+
+
+class Questions(Asked):
+    """Those that are answered from each subject's whole G, checked against the designs.
+
+    Attributes
+    ----------
+    regressors : dict of Regressors
+        By the name of each model that has weights, after those of the signal under "".
+    """
+
+    def __init__(self, *asked: Any) -> None:
+        super().__init__(*asked)
+        self._plain = Reduction(self.study, self.options["run_effect"])
+        self.moments = moments = SubjectMoments(self.study, self._plain.run_effect)
         self.regressors = Regressors.by_name({m.name: m for m in self.models}, moments)
         self.shares = Shares(self.models, moments, self.people, CHAINS * DRAWS, self.rng)
-        self.options = {"prob": prob, "run_effect": run_effect, "seed": recorded_seed(seed)}
-        self._by_name = person is None
-        self._plain = Reduction(study, run_effect)
+        self.partial = self.shares.partial
 
     def measured(self, read: Reader | None = None) -> "Measured":
         """Reduce the data, which are by default the study's own, and mend what can be mended."""
@@ -92,7 +126,7 @@ class Questions:
         outliers = checks.Outliers.of(moments, moments if self.design.empty else given, self.groups)
         noise = np.where(outliers.flagged, np.nan, given.levels.noise)
         notes = [
-            *checks.on_names(len(self.people), self.count if self._by_name else None),
+            *self.on_names(),
             *checks.on_order(moments.study),
             *checks.on_neighbours(reduction.gap, shared),
             *checks.on_single_runs(moments),
@@ -112,14 +146,14 @@ class Questions:
         )
 
 
-def _count_people(people: np.ndarray, design: pd.DataFrame) -> int:
-    if (count := int(people.max()) + 1) < 2:
+def _count_people(people: np.ndarray, design: pd.DataFrame, fewest: int) -> int:
+    if (count := int(people.max()) + 1) < fewest:
         raise ValueError(
             "A population needs data from at least two people. For one, compare models with "
             "bayespcm.evidence, or judge components with Family.inclusion."
         )
     probe = over_people(np.zeros((len(people), 1)), design.to_numpy(), people)
-    if np.isnan(probe.se).any():
+    if np.isnan(probe.se).any() and not design.columns.empty:
         raise ValueError(
             f"The predictors {listed(design.columns)} leave nothing from which to measure how "
             f"the {count} people vary. Remove a predictor, or add people."
@@ -150,48 +184,80 @@ class Quantity(NamedTuple):
     alone: np.ndarray | float = np.nan
     inflation: float = np.inf
     signal: float = np.nan
+    among: int = 1  # the number of components in its model
 
 
-def measures_of(asked: Questions, measured: Measured) -> list[Quantity]:
+class Measures(NamedTuple):
+    """All that answers are made of."""
+
+    quantities: list[Quantity]  # the signal first
+    total: np.ndarray  # (n_datasets, n_sets): what each G is divided by in their mean
+    notes: Sequence[checks.Note] = ()
+    # Gives the further notes on the (model, component) that are present.
+    on_present: Callable[[list[tuple]], Iterable[checks.Note]] = lambda _: ()
+
+
+def measures_of(asked: Questions, measured: Measured) -> Measures:
     """List the signal, and then the weights and the r of each model that has them."""
-    moments, given, left_out, _ = measured
-    scale, found, seen = tested_scale(moments.total, asked.count), [], 0
-    for name, regressors in asked.regressors.items():
-        weights = regressors.weights(moments)
-        same = given is moments or asked.design.empty
-        compared = (weights if same else regressors.weights(given)).values
-        for h, label in enumerate(weights.labels[: None if name else 1]):
-            if label in regressors.covariances:
-                continue
-            own, known = weights.values[..., h], np.isfinite(weights.values[:, 0, h])
-            estimated, between = (
-                np.where(left_out[:, None], np.nan, x) for x in (own, compared[..., h])
-            )
-            spread = weights.alone, weights.inflation, weights.signal
-            typical: list = [x[known, ..., h].mean(axis=0) for x in spread if known.any()]
-            shuffles = Shuffles.of(regressors, [label], moments) if known.any() else None
-            numbers = own, estimated, own / scale, between
-            kind = "weight" if name else "signal"
-            found.append(Quantity((name, label), kind, *numbers, shuffles, *typical))
-        if count := len(regressors.triples):
+    moments, given, left_out, notes = measured
+    scale, seen = tested_scale(moments.total, asked.count), 0
+    found: list[Quantity] = []
+    for name, own in asked.regressors.items():
+        weights = own.weights(moments)
+        compared = weights if given is moments or asked.design.empty else own.weights(given)
+        shuffles = partial(Shuffles.of, own, moments=moments)
+        found += of_weights(name, weights, scale, compared, left_out, shuffles, own.covariances)
+        if count := len(own.triples):
             errors, seen = moments.errors[:, :, seen : seen + count], seen + count
-            found += _of_r(
-                name, asked, moments, weights, errors / scale[..., None, None, None] ** 2, scale
-            )
-    return found
+            found += of_r(name, asked, own, weights, errors, scale, shuffles(own.covariances))
+    on_present = partial(
+        checks.on_mean_activity, asked.regressors, given=given, person=asked.people
+    )
+    return Measures(found, moments.total, notes, on_present)
 
 
-def _of_r(
+def of_weights(
     name: str,
-    asked: Questions,
-    moments: SubjectMoments,
+    weights: SubjectWeights,
+    scale: np.ndarray,
+    compared: SubjectWeights | None = None,
+    left_out: np.ndarray | bool = False,
+    shuffles: Callable[[list], Any] = lambda _: None,
+    hidden: Labels = (),
+) -> Iterator[Quantity]:
+    """Yield a model's weights, or under the name "" the signal. `scale` divides them for tests."""
+    for h, label in enumerate(weights.labels[: None if name else 1]):
+        if label in hidden:
+            continue
+        own, known = weights.values[..., h], np.isfinite(weights.values[..., h]).any(axis=1)
+        estimated, between = (
+            np.where(np.reshape(left_out, (len(own), -1) if np.ndim(left_out) else ()), np.nan, x)
+            for x in (own, (compared or weights).values[..., h])
+        )
+        found = Quantity(
+            (name, label), "weight" if name else "signal", own, estimated, own / scale, between
+        )
+        if known.any():
+            spread: Any = weights.alone, weights.inflation, weights.signal
+            alone, inflation, signal = (x[known, ..., h].mean(axis=0) for x in spread)
+            found = found._replace(
+                shuffles=shuffles([label]), alone=alone, inflation=inflation, signal=signal
+            )
+        yield found._replace(among=len(weights.labels))
+
+
+def of_r(
+    name: str,
+    asked: Asked,
+    regressors: Regressors,
     weights: SubjectWeights,
     errors: np.ndarray,
     scale: np.ndarray,
+    shuffles: Shuffles | None = None,
 ) -> list[Quantity]:
     """Return r, and the measure by which it is told from 1."""
-    regressors = asked.regressors[name]
     triples = weights.values[..., regressors.triples].transpose(3, 2, 0, 1) / scale
+    errors = errors / scale[..., None, None, None] ** 2
     found = correlated(
         triples, errors.transpose(3, 4, 2, 0, 1), asked.design.to_numpy(), asked.people
     )
@@ -201,7 +267,6 @@ def _of_r(
     )
     # Nothing is unshared at r = -1 either, but there the covariance itself shows that r < 1.
     below = np.where(r < -0.5, -found.covariance, found.unshared) + 0 * found.parts
-    shuffles = Shuffles.of(regressors, regressors.covariances, moments)
     return [
         Quantity(
             (name, regressors.r),

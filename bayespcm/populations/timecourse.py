@@ -26,7 +26,7 @@ from bayespcm.populations.group import (
 )
 from bayespcm.populations.moments import ReducedSubject, Reduction, SubjectMoments
 from bayespcm.populations.people import person_means, t_factors
-from bayespcm.populations.questions import Questions
+from bayespcm.populations.questions import Questions, measures_of
 from bayespcm.populations.shares import Shares, share_summary
 from bayespcm.populations.shuffles import LEVEL, with_shuffles
 from bayespcm.populations.verdicts import remarks
@@ -223,7 +223,7 @@ def timecourse(
         return ((tasks[k][0], found) for k, found in resumed(store, list(tasks), compute))
 
     measured = asked.measured(read)
-    answers = Answers(asked, measured, times)
+    answers = Answers(asked, measures_of(asked, measured), times)
     shares = _shares(asked, measured.moments, answers.has_shares, store, next(numbers), n_jobs)
     signs = sign_patterns(asked.count, permutations, asked.rng)
     p = _corrected(asked, answers, signs)

@@ -107,7 +107,7 @@ class Case(NamedTuple):
     caveat: str = ""  # what else could have given a strong result
 
 
-def judge(cases: list[Case], index: pd.Index) -> pd.DataFrame:
+def judge(cases: list[Case], index: pd.Index | None) -> pd.DataFrame:
     """Return the table of verdicts, with the rows of each case in turn."""
     columns = [np.concatenate(each) for each in zip(*map(_judged, cases), strict=True)]
     return pd.DataFrame(dict(zip(COLUMNS, columns, strict=False)), index, COLUMNS)

@@ -21,6 +21,15 @@ models = [bp.Fixed(str(i), G) for i, G in enumerate([np.eye(5), *matrices.values
 given = given[0], [*models, given[1], bp.Free("ceiling")]
 bp.fit(*given), bp.fit(*given, pooling="group"), bp.crossvalidate(*given)
 """
+OWN = """
+import numpy as np, pymc as pm
+with pm.Model() as model:
+    share = pm.math.sigmoid(pm.Normal("level") + pm.Normal("slope") * np.linspace(-1, 1, 7))
+    share, strength = share[:, None, None], pm.LogNormal("strength", -1, 1, shape=7)[:, None, None]
+    G = strength * (share * matrices[1] + (1 - share) * matrices[2])
+    bp.pymc_patterns("patterns", given[0], G, pm.LogNormal("noise", 0, 0.5, shape=7))
+bp.sample_pymc(model)
+"""
 PEER = """
 import sys, numpy as np, PcmPy as pcm, scipy.io
 file = scipy.io.loadmat(sys.argv[1], simplify_cells=True)
@@ -44,6 +53,7 @@ def main():
     jobs = {
         "finger workflow": ["-c", READ + WORKFLOW, FILE],
         "first posterior": ["-c", READ + "bp.sample(*given, pooling='group')", FILE],
+        "first posterior of one's own model": ["-c", READ + OWN, FILE],
         "report without a posterior": [*compare, "--posterior=none"],
         "finished report": compare,
     }

@@ -38,6 +38,8 @@ def run(script, folder):
         with contextlib.redirect_stdout(printed), warnings.catch_warnings():
             warnings.showwarning = lambda message, kind, *_: print(f"{kind.__name__}: {message}")
             warnings.filterwarnings("ignore", "FigureCanvasAgg is non-interactive")
+            # `pymc_patterns` sets this filter, which would not outlast its section.
+            warnings.filterwarnings("ignore", "Numba will use object mode to run patterns_rv")
             exec(compile(code, str(script), "exec"), variables)
         page += [text, f"```python\n{code}\n```" if code and shown else ""]
         if output := re.sub(r" +$", "", printed.getvalue().rstrip(), flags=re.MULTILINE):

@@ -121,7 +121,7 @@ def test_demo_recovers_its_truth():
     assert "Warning" not in result.stderr
     assert re.search(r"weight\[shape\] +0.2 ", result.stdout)
     saved = bp.io.load("out/results.nc")
-    weight = saved["posterior"]["posterior"]["weight"]
+    weight = saved["posterior"]["posterior"]["population_mean_weight"]
     assert saved["comparison"].table["mean_log_bf"].idxmax() == "all three"
     error = weight.mean(("chain", "draw")) - [0.2, 0.08, 0, 0.03]
     assert (abs(error) < 3 * weight.std(("chain", "draw"))).all()

@@ -11,10 +11,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayespcm as bp
+from bayespcm.graph.by_run import Parameters, RunDensities
 from bayespcm.graph.draws import from_groups, group
 from bayespcm.graph.model import pooling_of
-from bayespcm.graph.sampling import loglik_by_run
+from bayespcm.likelihood.noise import NoiseBlock
 from bayespcm.likelihood.options import Likelihood
+from bayespcm.likelihood.subjects import Subjects
 from tests import oracle, samples
 from tests.catalogue import CASES
 
@@ -62,9 +64,9 @@ def test_likelihood_of_a_run_is_conditional_on_the_others(name):
     draws = group(bp.sample_prior(data, case.model, draws=2, seed=0, **case.options), "prior")
     likelihood = Likelihood(run_effect, case.options.get("noise_model", "constant"), True)
     pooled = pooling_of(data, case.model, "individual", None, likelihood)
-    found = loglik_by_run(draws, pooled.parameters.noise_block)["Y"].sel(
-        subject_run="subject_2, run 3"
-    )
+    block = pooled.parameters.noise_block
+    at = Parameters(draws["G"].values[0], block.from_draws(draws["raw_noise"].values[0]))
+    found = RunDensities(block, NoiseBlock(block.subjects.whitened()), 1)(at, [3])
     one = draws.isel(chain=0, draw=1, subject=1)
     params = {key: float(one[key]) for key in ("run_variance", "rho", "noise") if key in one}
     if "run_noise" in one:
@@ -94,9 +96,44 @@ def test_arviz_compares_models_of_a_family(posterior):
         rtol=0.01,
     )
     assert list(az.compare(found, method="pseudo-BMA").index[[0, -1]]) == ["line+pairs", "null"]
+    assert az.compare(found)["weight"]["line+pairs"] > 0.95
+    held_out = bp.crossvalidate(DATA, [BOTH, family["line"]], over="runs", temper=True).loglik.sum()
+    assert_allclose(elpd(posterior) - elpd(found["line"]), -np.diff(held_out), atol=2, rtol=0)
+
+
+def elpd(posterior):
     loo = az.loo(posterior)
-    held_out = bp.crossvalidate(DATA, BOTH, over="runs", temper=True).loglik.sum().item()
-    assert_allclose(loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo, held_out, atol=1.5, rtol=0)
+    return loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
+
+
+def uneven_runs(factor):
+    """Return data whose last run is noisier, so that leaving it out moves the posterior far."""
+    arrays = samples.arrays(3, runs=5, channels=400)
+    arrays["Y"][arrays["run"] == 4] *= factor
+    return arrays, [bp.Dataset(**arrays, effective_channels=400)]
+
+
+def test_leaving_out_an_odd_run_equals_an_exact_refit():
+    (arrays, data), options = uneven_runs(1.3), {"noise_model": "constant"}
+    posterior = bp.sample(data, BOTH, seed=0, **options)
+    loo = az.loo(posterior, pointwise=True)
+    assert loo.pareto_k.max() < 0.7
+    block = NoiseBlock(Subjects.of(data, Likelihood("fixed", "constant", True)))
+    found = (loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i).values
+    parts = [arrays, *(oracle.rows_of(arrays, arrays["run"] != m) for m in range(5))]
+    whole, *rest = (
+        bp.evidence(bp.Dataset(**each, effective_channels=400), BOTH, **options).log_evidence
+        for each in parts
+    )
+    exact = whole.values.item() - np.ravel(rest)
+    assert_allclose(found + RunDensities(block, block, 0).reference(), exact, atol=0.5, rtol=0)
+
+
+def test_a_run_that_cannot_be_left_out_is_named(monkeypatch):
+    posterior = bp.sample(uneven_runs(1.3)[1], BOTH, seed=0, noise_model="constant")
+    monkeypatch.setattr("bayespcm.graph.by_run._DOUBTFUL_K", np.inf)  # so no draw is moved
+    with pytest.warns(UserWarning, match=r"subject_1, run 4.*crossvalidate\(data, models, over="):
+        group(posterior, "log_likelihood").load()
 
 
 def test_predictive_check_passes_the_true_model_and_fails_a_wrong_one(posterior):
@@ -124,6 +161,7 @@ def test_prior_draws_follow_the_stated_prior():
     assert bp.predictive_check(DATA, found, draws=5).replicated.shape == (5, 2, 4, 4)
 
 
+@pytest.mark.filterwarnings("ignore:az.loo and az.compare")
 def test_run_with_divergences_saves_and_reloads(tmp_path):
     weak = samples.datasets([samples.arrays(seed) for seed in (0, 1)])
     with pytest.warns(bp.ConvergenceWarning, match="draws diverged"):

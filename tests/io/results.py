@@ -59,6 +59,7 @@ def everything():
         "comparison": bp.compare(evidence, null="null"),
         "inclusion": family.inclusion(evidence),
         "population": bp.population(people, family[1], predictors={"age": range(6)}),
+        "plan": bp.plan(people, family[1], n_people=5),
         "time course": bp.timecourse(
             [bp.Epochs(d.Y.reshape(12, -1, 2), times=[0, 0.1], **design) for d in people], family[1]
         ),
