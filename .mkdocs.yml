@@ -41,9 +41,11 @@ nav:
       - tutorials/groups.md
       - tutorials/raw_runs.md
       - tutorials/time_course.md
+      - tutorials/layers.md
+      - tutorials/regions.md
       - tutorials/map.md
       - tutorials/own_model.md
-  - PCM: [data.md, models.md, population.md, planning.md, time.md, inference.md, priors.md]
+  - PCM: [data.md, models.md, population.md, regions.md, stimuli.md, planning.md, time.md, inference.md, priors.md]
   - Other methods: [item.md, rsa.md, choosing-rsa.md, matrix-normal.md]
   - Your study: [files.md, runs.md, maps.md, command-line.md, troubleshooting.md, from-matlab.md, upgrading.md, citing.md]
   - Background: [mathematics.md, validation.md, performance.md, development.md]

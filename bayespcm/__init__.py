@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from bayespcm.inference.fit import fit, profile_correlation
     from bayespcm.inference.patterns import estimate_patterns
     from bayespcm.inference.posterior import laplace_intervals
-    from bayespcm.inference.ridge import Ridge
+    from bayespcm.inference.ridge import Ridge, noise_ceiling
     from bayespcm.inference.simulation import simulate
     from bayespcm.io.saving import run_each
     from bayespcm.models.base import Model
@@ -47,8 +47,10 @@ if TYPE_CHECKING:
     from bayespcm.models.priors import LogNormal, Normal, Priors
     from bayespcm.populations.group import group_test
     from bayespcm.populations.plan import plan
-    from bayespcm.populations.population import population
+    from bayespcm.populations.population import population, reliability
+    from bayespcm.populations.regions import compare_regions
     from bayespcm.populations.timecourse import timecourse
+    from bayespcm.populations.trials import trial_effects
     from bayespcm.support.messages import ConvergenceWarning
 
 __version__ = "0.3.0"

@@ -198,6 +198,22 @@ def check_workflow(s):
     assert list(s.real.index) == list(s.held_out.sort_values(ascending=False).index)
 
 
+def check_stimuli(s):
+    # The trial behind the design of this analysis found the same layer, by other code.
+    for found in s.results.values():
+        assert found.unique["mean"].idxmax() == ("net", "stage3")
+    assert not np.any(list(s.rates.values()))
+    assert abs(s.held_out.r2["random"].item()) < 0.005 < 0.1 < s.held_out.r2["stage3"].item()
+
+
+def check_regions(s):
+    # Two studies each, in which only the clear cases are sure.
+    simulated, planted = s.tables["simulated_regions"], s.tables["planted"]
+    assert simulated["geometry differs"].round().tolist() == [0, 0, 0, 0, 1]
+    assert_allclose(s.tables["halves"]["similarity"], 1, atol=0.05)
+    assert_allclose(planted["estimate"], [0.3, 0, 0, 0, 0], atol=0.1)
+
+
 def check_planning(s):
     # Forty studies give a chance to about 0.06.
     table = s.tables["simulated"]

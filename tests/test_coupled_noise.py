@@ -16,7 +16,6 @@ from bayespcm.graph.draws import from_groups, group
 from bayespcm.graph.model import pooling_of
 from bayespcm.likelihood.covariance import loglik_of_draws
 from bayespcm.likelihood.noise import NoiseBlock
-from bayespcm.likelihood.options import Likelihood
 from tests import oracle, samples
 from tests.matnormal import dense
 from tests.samples import DESIGNS, HALVES, LINE, TRUTH, coupled
@@ -197,7 +196,7 @@ def test_the_likelihood_of_a_run_is_that_under_the_true_noise(design):
     """With many channels the noise is known, so gains must be those of the dense density."""
     arrays, candidates = coupled(0, TRUTH, design, 20_000), [TRUTH, 0.2 * LINE]
     data = bp.Dataset(**arrays, effective_channels=20_000)
-    pooled = pooling_of(data, BOTH, "individual", None, Likelihood("fixed", "coupled", True))
+    pooled = pooling_of(data, BOTH, "individual", None, ("fixed", "coupled", True))
     block = pooled.parameters.noise_block
     at = Parameters(np.array(candidates)[:, None], block.from_draws(np.zeros((2, 1, 1))))
     found = RunDensities(block, NoiseBlock(block.subjects.whitened()), 0)(at, [3])[0]
@@ -251,7 +250,7 @@ def test_the_graph_of_a_nearly_collinear_design_has_the_density_of_the_fits():
     Z = arrays["design"]
     Z[:, 3] = Z[:, 2] + 1e-7 * np.random.default_rng(0).normal(size=len(Z))
     data, model = bp.Dataset(**arrays), bp.Fixed("line", LINE)
-    pooled = pooling_of(data, model, "individual", None, Likelihood("fixed", "coupled", True))
+    pooled = pooling_of(data, model, "individual", None, ("fixed", "coupled", True))
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         graph = bp.pymc_model(data, model)
         raw = {rv: np.full((1, 1), 0.3) for rv in graph.free_RVs}

@@ -129,7 +129,7 @@ def test_evidence(case, pooling):
 def test_pymc_model(case, pooling, temper):
     many = case.arrays()
     data = samples.datasets(many)
-    pooled = pooling_of(data, case.model, pooling, PRIORS, Likelihood.of(*effects(case), temper))
+    pooled = pooling_of(data, case.model, pooling, PRIORS, (*effects(case), temper))
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx="", traceback__limit=0):
         graph = bp.pymc_model(
             data, case.model, pooling=pooling, priors=PRIORS, temper=temper, **case.options

@@ -53,6 +53,18 @@ def own_model(table, ranking, **_):
     assert ranking["weight"]["changes with practice"] > 0.8
 
 
+def layers(words, r2, ceiling, **_):
+    assert list(words) == ["absent", "present", "present", "absent", "present"]
+    assert 0.6 * ceiling < r2 < ceiling
+
+
+def regions(found, trials, **_):
+    assert covers(found.geometry.loc["full", "category", "FFA", "OFA"], 0)
+    assert covers(found.geometry.loc["full", "category", "FFA", "V1"], 3 / 4 - 1 / 7)
+    for name, truth in {"OFA": 0, "FFA": -0.2}.items():
+        assert covers(trials[name].effects.loc["full", "category", "rt"], truth)
+
+
 def brain_map(group, mask, **_):
     places = group.centres @ mask.affine[:3, :3].T + mask.affine[:3, 3]
     for component, centre in [("category", [40, -55, -16]), ("each", [-8, -88, 0])]:
@@ -62,7 +74,7 @@ def brain_map(group, mask, **_):
 
 
 CHECKS = {each.__name__: each for each in (concepts, fingers, groups, raw_runs, time_course)}
-CHECKS |= {"map": brain_map, "own_model": own_model}
+CHECKS |= {"map": brain_map, "own_model": own_model, "layers": layers, "regions": regions}
 
 
 @pytest.mark.filterwarnings("ignore:The inplace keyword")

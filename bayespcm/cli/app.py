@@ -109,6 +109,17 @@ def decode(given: o.DecodeOptions) -> Any:
     return from_files(given)
 
 
+@_command(o.EncodeOptions)
+def encode(given: o.EncodeOptions) -> Any:
+    """Fit features to each voxel, and map what predicts new stimuli beside the noise ceiling.
+
+    Example: bayespcm encode betas.nii.gz --labels labels.csv --features layer3=layer3.npy
+    """
+    from bayespcm.cli.encode import from_files
+
+    return from_files(given)
+
+
 @_command(o.PlanOptions)
 def plan(given: o.PlanOptions) -> Any:
     """Say how many people and runs a study needs, from a pilot or from a guess.

@@ -26,6 +26,7 @@ from bayespcm.cli.conclusions import (
     findings_by_region,
 )
 from bayespcm.cli.estimates import VoxelEstimates, check_ignored
+from bayespcm.cli.further import between_regions, over_trials
 from bayespcm.cli.models import CEILING, NULL, Hypotheses, Matrix, read_models
 from bayespcm.cli.options import CompareOptions, Reading
 from bayespcm.cli.output import CONCLUSIONS, SCORES, Outcome, checkpoint_in, say
@@ -44,12 +45,17 @@ from bayespcm.data.pairing import pair
 from bayespcm.data.predictors import predictor_table
 from bayespcm.data.study import Study
 from bayespcm.inference.simulation import simulate
+from bayespcm.io.datasets import datasets_in, read_covariates
 from bayespcm.io.descriptions import read_participants
 from bayespcm.models.base import Model
 from bayespcm.models.component import Component, Fixed
+from bayespcm.models.matrix import MANY_CONDITIONS, Part
 from bayespcm.populations.verdicts import MARKS
 from bayespcm.support.messages import collected_warnings, listed, warn
 from bayespcm.support.workers import with_progress
+
+# Beyond so many conditions, a free G has too many parameters for its evidence.
+_MOST_FOR_EVIDENCE = 109
 
 
 class Options(NamedTuple):
@@ -63,6 +69,7 @@ class Options(NamedTuple):
     prewhiten: bool = False
     draws: int = 1000
     seed: int = 0
+    over: str = "subjects"
 
 
 def from_files(given: CompareOptions) -> Outcome | None:
@@ -71,53 +78,92 @@ def from_files(given: CompareOptions) -> Outcome | None:
         raise ValueError("Give at least one --model NAME=FILE, or a table of --factors.")
     hypotheses = read_models(given.model, given.factors, given.family, given.encoding)
     if are_epochs(given):
-        epochs, study, read = read_epochs(given)
-        people = _people(given, {"": list(study.datasets)})
-        hypotheses = hypotheses.matched(study.conditions)
-        hypotheses.check(study.datasets)
-        return None if given.dry_run else over_time(epochs, study, read, hypotheses, people, given)
+        return _of_epochs(given, hypotheses)
     refuse_unused(given, ("window",), "MNE's epochs")
     posterior = given.posterior or ("none" if given.atlas else "group")
     options = Options._make(getattr(given, key) for key in Options._fields)._replace(
         posterior=posterior
     )
-    regions, read, first_level = read_regions(given)
+    regions, read, first_level, covariates = read_regions(given)
     people = _people(given, regions)
-    hypotheses = hypotheses.matched(Study.of(max(regions.values(), key=len)).conditions)
+    conditions = Study.of(max(regions.values(), key=len)).conditions
+    hypotheses = hypotheses.matched(conditions)
+    if (
+        len(conditions) > MANY_CONDITIONS
+        and people.person.nunique() == 1
+        and given.over == "subjects"
+    ):
+        say("With one person and so many stimuli, the conclusions are for new stimuli.")
+        options = options._replace(over="conditions")
     if given.dry_run:
         hypotheses.check(next(iter(regions.values())))
         return None
     context = Context(read["lines"]["Data"], options._asdict(), first_level)
-    if not given.atlas:
-        return one_region(regions["mask"], read, hypotheses, options, context, people)
+    if given.atlas:
+        outcome = _of_atlas(regions, read, hypotheses, options, context, people, given)
+        outcome = between_regions(outcome, regions, hypotheses, people, given)
+    else:
+        outcome = one_region(regions["mask"], read, hypotheses, options, context, people)
+    return (
+        over_trials(outcome, regions, covariates, hypotheses, people, given)
+        if covariates
+        else outcome
+    )
+
+
+def _of_epochs(given: CompareOptions, hypotheses: Hypotheses) -> Outcome | None:
+    epochs, study, read, covariates = read_epochs(given)
+    people = _people(given, {"": list(study.datasets)})
+    hypotheses = hypotheses.matched(study.conditions)
+    hypotheses.check(study.datasets)
+    if given.dry_run:
+        return None
+    outcome = over_time(epochs, study, read, hypotheses, people, given)
+    if not covariates:
+        return outcome
+    later = {"from time 0": [own.at(min(0, own.times[-1]), own.times[-1]) for own in epochs]}
+    return over_trials(outcome, later, covariates, hypotheses, people, given)  # type: ignore[arg-type]
+
+
+def _of_atlas(
+    regions: dict,
+    read: dict[str, Any],
+    hypotheses: Hypotheses,
+    options: Options,
+    context: Context,
+    people: People,
+    given: CompareOptions,
+) -> Outcome:
     checkpoint = checkpoint_in(given.out)
     each_region = partial(_each_region, regions, given.jobs, checkpoint)
-    concluded = each_region(_conclude_region, hypotheses, people, options)
+    found = each_region(_conclude_region, hypotheses, people, options)
     table = pd.concat(
-        [each["conclusions"].assign(region=label) for label, each in concluded.items()],
+        [each["conclusions"].assign(region=label) for label, each in found.items()],
         ignore_index=True,
     )
     stated = findings_by_region(table, hypotheses)
-    notes = [each["notes"] for each in concluded.values()]
+    notes = [each["notes"] for each in found.values()]
     _print(stated, [note for note in notes[0] if all(note in own for own in notes)])
-    found = each_region(analyse, hypotheses, options)
-    found = {label: each | concluded[label] for label, each in found.items()}
-    scores = pd.concat({k: each["scores"].scores for k, each in found.items()}, names=["region"])
-    page = page_of_regions(found, regions, context, hypotheses, table)
+    tables = {CONCLUSIONS: table.set_index(LABELS)[NUMBERS + JUDGED]}
+    if scored := _has_scores(next(iter(regions.values())), options):
+        found = {
+            k: each | found[k] for k, each in each_region(analyse, hypotheses, options).items()
+        }
+        scores = pd.concat(
+            {k: each["scores"].scores for k, each in found.items()}, names=["region"]
+        )
+        tables[SCORES] = scores.swaplevel()
+    page = page_of_regions(found, regions, context, hypotheses, table) | {"findings": stated}
     results = {"regions": found, "settings": context._asdict()}
-    page["findings"] = stated
-    summary = page["overview"].to_string(float_format="{:.2f}".format, max_rows=60)
-    tables = {SCORES: scores.swaplevel(), CONCLUSIONS: table.set_index(LABELS)[NUMBERS + JUDGED]}
-    return Outcome(
-        read,
-        f"Single subjects' evidence\n{summary}",
-        "regions.html",
-        page,
-        results,
-        tables,
-        {},
-        checkpoint,
-    )
+    overview = page["overview"].to_string(float_format="{:.2f}".format, max_rows=60)
+    summary = f"Single subjects' evidence\n{overview}" * scored
+    return Outcome(read, summary, "regions.html", page, results, tables, {}, checkpoint)
+
+
+def _has_scores(data: list[Dataset], options: Options) -> bool:
+    """Single subjects are scored beside a free G, which many stimuli do not allow."""
+    most = _MOST_FOR_EVIDENCE if options.score == "evidence" else MANY_CONDITIONS
+    return options.over == "subjects" and len(Study.of(data).conditions) <= most
 
 
 def one_region(
@@ -132,15 +178,15 @@ def one_region(
     found = conclude(data, hypotheses, people, options)
     stated = findings(found["conclusions"], hypotheses, people)
     _print(stated, found["notes"])
-    say("\nFitting each subject.")
-    found |= analyse(data, hypotheses, options)
+    tables = {CONCLUSIONS: found["conclusions"].set_index(LABELS)[NUMBERS + JUDGED]}
+    if _has_scores(data, options):
+        say("\nFitting each subject.")
+        found |= analyse(data, hypotheses, options)
+        tables[SCORES] = found["scores"].scores
     page = page_of_region(found, data, context, hypotheses) | {"findings": stated}
-    tables = {
-        SCORES: found["scores"].scores,
-        CONCLUSIONS: found["conclusions"].set_index(LABELS)[NUMBERS + JUDGED],
-    }
     results = found | {"settings": context._asdict()}
-    return Outcome(read, _summary(found), "compare.html", page, results, tables)
+    summary = _summary(found) if "scores" in found else str(found.get("population", ""))
+    return Outcome(read, summary, "compare.html", page, results, tables)
 
 
 def analyse(data: list[Dataset], hypotheses: Hypotheses, options: Options) -> dict[str, Any]:
@@ -168,7 +214,9 @@ def analyse(data: list[Dataset], hypotheses: Hypotheses, options: Options) -> di
 
 
 def _weights(data: list[Dataset], hypotheses: Hypotheses, options: Options) -> dict[str, Any]:
-    matrices = {label: G for label, G in hypotheses.matrices.items() if np.any(G)}
+    matrices = {
+        label: G for label, G in hypotheses.matrices.items() if isinstance(G, Part) or np.any(G)
+    }
     if options.posterior == "none" or not matrices:
         return {}
     posterior = bp.sample(
@@ -225,14 +273,17 @@ def _people(given: CompareOptions, regions: dict[Hashable, list[Dataset]]) -> Pe
     study = Study.of(
         {n: d for s in studies for n, d in zip(s.names, s.datasets, strict=True)}.values()
     )
-    people = People(
-        *read_participants(
-            given.participants, study.names, given.predictor or (), encoding=given.encoding
-        )
-    )
+    terms = [name.split(":") for name in given.predictor or ()]
+    read = partial(read_participants, given.participants, study.names, encoding=given.encoding)
+    crossed = tuple(tuple(read(names)[0]) for names in terms if len(names) > 1)
+    people = People(*read([name for names in terms for name in names]), crossed)
+    if given.trial_covariate and people.person.nunique() == 1:
+        raise ValueError("Trial effects are tested over people. Leave out --trial-covariate.")
     if given.predictor and people.person.nunique() == 1:
         raise ValueError("Effects need data from several people. Leave out --predictor.")
-    predictor_table(people.predictors, study)  # refuses what is missing, constant or collinear
+    predictor_table(
+        people.predictors, study, crossed
+    )  # refuses what is missing, constant or collinear
     for name, column in people.predictors.items():
         counts = ", ".join(f"{level} ({n})" for level, n in column.value_counts(sort=False).items())
         spread = is_numeric_dtype(column) and column.nunique() > 2
@@ -249,26 +300,38 @@ def _print(stated: list[Finding], notes: Sequence[str]) -> None:
         typer.echo(fill(line, 100, initial_indent="- ", subsequent_indent="  "))
 
 
-def read_regions(given: Reading) -> tuple[dict, dict, dict | None]:
-    """Return the datasets of each region, what was read, and any first-level model."""
+def read_regions(given: Reading) -> tuple[dict, dict, dict | None, dict]:
+    """Return the regions' datasets, what was read, any first-level model, and any covariates."""
     return _read_images(given) if are_images(given) else _read_arrays(given)
 
 
-def _read_arrays(given: Reading) -> tuple[dict, dict, None]:
+def _read_arrays(given: Reading) -> tuple[dict, dict, None, dict]:
     refuse_image_options(given)
     files, labels = paths(given.data), paths(given.labels)
-    data = bp.io.read_datasets(files, labels=labels, encoding=given.encoding)
+    names = given.trial_covariate or ()
+    tables = [
+        own for file in files if names for own in read_covariates(file, names, given.encoding)
+    ]
+    data = datasets_in(files, labels, given.encoding, names)
     places = pair(files, labels, "tables of labels") if len(labels) > 1 else []
     pairs = [(file, labels[k]) for file, k in zip(files, places, strict=False)]
     (study := Study.of(data)).check_distinct()
     read = announce(described(files), list(map(entry_of_dataset, data, study.names)), (), pairs)
-    return {"mask": bp.prewhiten(data) if given.prewhiten else data}, read, None
+    return (
+        {"mask": bp.prewhiten(data) if given.prewhiten else data},
+        read,
+        None,
+        dict(zip(study.names, tables, strict=False)),
+    )
 
 
-def _read_images(given: Reading) -> tuple[dict, dict, dict | None]:
+def _read_images(given: Reading) -> tuple[dict, dict, dict | None, dict]:
+    covariates, names = {}, given.trial_covariate
     sources, regions, entries, first_level = sources_of(given), defaultdict(list), [], None
     for subject in with_progress(sources.subjects, "Subjects"):
-        found = VoxelEstimates.of(subject, given, "condition")
+        found = VoxelEstimates.of(subject, given, "lsa" if names else "condition")
+        if names:
+            covariates[subject.name] = found.covariates(names)
         entries.append(found.entry())
         first_level = first_level or found.first_level()
         for label, dataset in found.by_region(given.prewhiten).items():
@@ -278,6 +341,7 @@ def _read_images(given: Reading) -> tuple[dict, dict, dict | None]:
         dict(regions),
         announce(sources.description, entries, sources.left_out, sources.pairs),
         first_level,
+        covariates,
     )
 
 

@@ -18,7 +18,7 @@ from bayespcm.plot.style import literal, mark_truth
 from bayespcm.populations.answers import FEW_PEOPLE
 from bayespcm.populations.verdicts import MARKS
 
-_PANELS_PER_ROW, _MOST_MODELS = 3, 10
+_PANELS_PER_ROW, _MOST_MODELS, _MOST_REGIONS = 3, 10, 40
 # The variable of the posterior that is reported, by its pooling.
 WEIGHTS = {"individual": "weight", "group": "weight", "hierarchical": "population_mean_weight"}
 _NOISE = "noise across conditions"
@@ -46,6 +46,11 @@ def page_of_region(
     found: Mapping[str, Any], data: Sequence[Dataset], context: Context, hypotheses: Hypotheses
 ) -> dict:
     """Return the variables of the page for one region."""
+    page = (
+        context._asdict() | _conclusions(found, hypotheses) | {"count": len(data), "scores": None}
+    )
+    if "scores" not in found:
+        return page
     comparison, ranking = found["comparison"], _ranking(found)
     best, shown = comparison.table.loc[ranking.index[0]], ranking.index[:_MOST_MODELS]
     shown = [m for m in comparison.log_bf if m in shown or m not in ranking.index]
@@ -55,13 +60,11 @@ def page_of_region(
     rival = ranking.index[1] if len(ranking) > 1 else None
     lead = None if rival is None else comparison.log_bf[best.name] - comparison.log_bf[rival]
     return (
-        context._asdict()
-        | _conclusions(found, hypotheses)
+        page
         | _tables(found)
         | {
             "comparison": comparison,
             "scores": found["scores"],
-            "count": len(data),
             "is_empty": is_empty(found["conclusions"]) and not 1 < people < FEW_PEOPLE,
             "best": best,
             "rival": rival,
@@ -94,6 +97,9 @@ def page_of_regions(
     """Return the variables of the page for an atlas."""
     rows = {}
     for label, each in found.items():
+        if "scores" not in each:
+            rows[label] = {"subjects": len(regions[label])}
+            continue
         best = each["comparison"].table.loc[_ranking(each).index[0]]
         rows[label] = {
             "subjects": len(regions[label]),
@@ -108,7 +114,10 @@ def page_of_regions(
     first = next(iter(found.values()))
     log_bf, verdicts = (by_region(conclusions, hypotheses, key) for key in ("log_bf", "verdict"))
     log_bf = log_bf.rename(columns=lambda name: name.removeprefix("component "))
-    size = 3.5 + 0.6 * log_bf.shape[1], min(2.2 + 0.24 * len(log_bf), 200)
+    if len(log_bf) > _MOST_REGIONS:
+        best = log_bf.index.isin(log_bf.max(axis=1).nlargest(_MOST_REGIONS).index)
+        log_bf, verdicts = log_bf[best], verdicts[best]
+    size = 3.5 + 0.6 * log_bf.shape[1], 2.2 + 0.24 * len(log_bf)
     return (
         context._asdict()
         | _shared(hypotheses, found.values())
@@ -122,8 +131,8 @@ def page_of_regions(
                 label: (each["notes"], [*_answers(each["conclusions"]), *_tables(each).values()])
                 for label, each in found.items()
             },
-            "comparison": first["comparison"],
-            "scores": first["scores"],
+            "comparison": first.get("comparison"),
+            "scores": first.get("scores"),
             "count": int(overview["subjects"].max()),
         }
     )
@@ -132,7 +141,9 @@ def page_of_regions(
 def _conclusions(found: Mapping[str, Any], hypotheses: Hypotheses) -> dict:
     """Return the figures and tables that follow the opening sentences."""
     table, population = found["conclusions"], found.get("population")
-    page: dict = dict.fromkeys(["weights_figure", "shares_figure", "sensitivity_table"])
+    page: dict = dict.fromkeys(
+        ["weights_figure", "fractions_figure", "shares_figure", "sensitivity_table"]
+    )
     rows = rows_of(table, "component", hypotheses.joint).set_index("component")[NUMBERS]
     if len(rows):
         figure = Figure((7, 1.3 + 0.45 * len(rows)), layout="constrained")
@@ -147,6 +158,10 @@ def _conclusions(found: Mapping[str, Any], hypotheses: Hypotheses) -> dict:
     if population is not None:
         widths = {0.5: "half as wide", 1.0: "as used", 2.0: "twice as wide"}
         page["sensitivity_table"] = cells(population.sensitivity.rename(columns=widths), ".1f")
+        if "scores" not in found and population.fractions["mean"].notna().any():
+            page["fractions_figure"] = drawn(
+                plot.fractions, population, model=hypotheses.joint, size=(7, 3.6)
+            )
         if population.explained["mean"].notna().any():
             size = 7, 1.1 + 0.35 * len(population.explained)
             page["shares_figure"] = drawn(plot.shares, population, size=size)
@@ -185,6 +200,8 @@ def _ranking(found: Mapping[str, Any]) -> pd.Series:
 
 
 def _tables(found: Mapping[str, Any]) -> dict:
+    if "scores" not in found:
+        return {}
     tables = {"evidence_table": cells(found["comparison"].table.rename(columns=_HEADINGS), ".2f")}
     inclusion, summary = found.get("inclusion"), found.get("summary")
     weights = None if summary is None else summary[_reported(found["posterior"], summary)[1]]

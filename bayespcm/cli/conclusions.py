@@ -8,17 +8,18 @@ import pandas as pd
 
 from bayespcm.cli.models import Hypotheses
 from bayespcm.data.dataset import Dataset
+from bayespcm.data.predictors import CROSS
 from bayespcm.data.second_moment import UnreplicatedError, left_open
 from bayespcm.data.study import Study
+from bayespcm.models.component import EACH
 from bayespcm.populations.answers import PopulationTables
 from bayespcm.populations.moments import SubjectMoments
 from bayespcm.populations.one_person import of_one_person
 from bayespcm.populations.people import false_discovery_rate
-from bayespcm.populations.population import infer
+from bayespcm.populations.population import infer, questions_of
 from bayespcm.populations.questions import Questions
 from bayespcm.populations.shuffles import LEVEL
 from bayespcm.populations.verdicts import COLUMNS, PRESENT, remark
-from bayespcm.populations.weights import EACH
 from bayespcm.support.messages import listed, warn
 from bayespcm.support.workers import one_blas_thread
 
@@ -41,6 +42,16 @@ class People(NamedTuple):
 
     predictors: pd.DataFrame
     person: pd.Series
+    interactions: tuple[tuple[str, ...], ...] = ()
+
+    def of(self, study: Study) -> dict[str, Any]:
+        """Return them as `population` takes them for some of the datasets."""
+        crossed = [own for own in self.interactions if set(own) <= set(self.predictors)]
+        own = {
+            "predictors": self.predictors.loc[study.index],
+            "person": self.person.loc[study.index],
+        }
+        return own | {"interactions": crossed}
 
 
 class Finding(NamedTuple):
@@ -50,24 +61,30 @@ class Finding(NamedTuple):
     body: str
 
 
+class Detail(Finding):
+    """A finding that the report folds away."""
+
+    folded = True
+
+
 def conclude(
     data: list[Dataset], hypotheses: Hypotheses, people: People | None, options: Any
 ) -> dict:
     """Return ``conclusions`` and ``notes``, and any ``crossvalidated_G`` and ``population``."""
     (study := Study.of(data)).check_distinct()
-    models = hypotheses.with_references(study.conditions)
-    predictors, person = (None, None) if people is None else (x.loc[study.index] for x in people)
+    models = hypotheses.with_references()
+    predictors, person, crossed = [None] * 3 if people is None else people.of(study).values()
     try:
-        if len(data) == 1 or (person is not None and person.nunique() == 1):
+        if options.over == "subjects" and (
+            len(data) == 1 or (person is not None and person.nunique() == 1)
+        ):
             moments = SubjectMoments(study, options.run_effect)
             shared = {key: getattr(options, key) for key in ("temper", "run_effect", "noise_model")}
             *own, notes = of_one_person(moments, models, options.seed, shared)
             return {"conclusions": joined(*own), "notes": notes} | _crossvalidated(moments)
         with one_blas_thread():
-            asked = Questions(
-                study, models, predictors, person, 0.95, options.run_effect, options.seed
-            )
-            found = infer(asked, measured := asked.measured())[0]
+            given = predictors, person, 0.95, options.run_effect, options.seed, crossed
+            found = infer(asked := questions_of(study, models, given, options.over))[0]
     except UnreplicatedError as error:
         warn(f"The report draws no conclusions, and shows no crossvalidated G. {error}")
         return {"conclusions": joined({}, pd.DataFrame(columns=COLUMNS)), "notes": ()}
@@ -77,9 +94,8 @@ def conclude(
             f"The {len(data)} datasets come from {found.n_people} people, and count as repeated "
             "measures here. Single subjects' evidence takes each dataset on its own.",
         )
-    return {"conclusions": table, "notes": notes, "population": found} | _crossvalidated(
-        measured.moments
-    )
+    whole = _crossvalidated(asked.own.moments) if isinstance(asked, Questions) else {}
+    return {"conclusions": table, "notes": notes, "population": found} | whole
 
 
 def _crossvalidated(moments: SubjectMoments) -> dict:
@@ -189,7 +205,9 @@ def _on_effects(
     for _, row in effects[effects["component"].isin(list(hypotheses.matrices))].iterrows():
         name = row["predictor"]
         step = f"Per unit of {name}"
-        if name not in first:
+        if CROSS in name:
+            step = "Per unit of that product"
+        elif name not in first:
             name = max((x for x in first.index if name.startswith(f"{x}: ")), key=len)
             step = f"From {first[name]} to {row['predictor'].removeprefix(f'{name}: ')}"
         body = f"{step}, its weight changes by {_estimate(row)}."
@@ -212,6 +230,8 @@ def _on_shares(table: pd.DataFrame) -> Iterator[Finding]:
     for (model, *equal), after in zip(ranking, [*ranking[1:], None], strict=True):
         mean, lower, upper = _percent(shares.loc[model])
         body = f"The 95% interval is {lower}% to {upper}%."
+        if float(mean) > 100:
+            body += " The estimate is unbiased, so noise can carry it past 100%."
         body += "".join(f" {_named(other, 'The')} explains as much." for other in equal)
         if after and (gap := gaps.loc[model, after[0]])["eti95_lower"] > 0:
             amount = "{} points ({} to {})".format(*_percent(gap))
@@ -220,7 +240,8 @@ def _on_shares(table: pd.DataFrame) -> Iterator[Finding]:
             body += (
                 f" The data do not show that it is more than {_named(after[0], 'the')} explains."
             )
-        yield Finding(f"{_named(model, 'The')} explains {mean}% of the reliable structure.", body)
+        head = f"{_named(model, 'The')} explains {mean}% of the reliable structure."
+        yield (Finding if model == ranking[0][0] else Detail)(head, body)
 
 
 def _named(model: str, article: str) -> str:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayespcm.brain.regions import Regions
 from bayespcm.cli.options import Reading
@@ -16,7 +17,7 @@ from bayespcm.data.labels import positions
 from bayespcm.io.regions import analysed_by, open_regions, prewhitened, split
 from bayespcm.io.runs import estimate_runs
 from bayespcm.item.events import UNLABELLED, labels_of
-from bayespcm.item.trials import Trials, to_dataset
+from bayespcm.item.trials import Trials, to_dataset, trial_table
 from bayespcm.support.messages import listed
 from bayespcm.support.workers import with_progress
 
@@ -96,6 +97,16 @@ class VoxelEstimates(NamedTuple):
                 ) from None
         return found if self.subject.atlas else {"mask": next(iter(found.values()))}
 
+    def covariates(self, names: Sequence[str]) -> pd.DataFrame:
+        """Return some columns of the events, with a row for each of the dataset's."""
+        if not self.runs or self.runs[0].method == "condition":
+            raise ValueError(
+                "--trial-covariate needs an estimate and an event for each trial. Give raw runs, "
+                "and leave out --estimates condition."
+            )
+        events, kept = trial_table(self.runs)
+        return columns_of(events, names, f"The events of {self.subject.name}")[kept]
+
     def entry(self) -> Entry:
         """Say what has been read."""
         if self.labelled is None:
@@ -137,6 +148,14 @@ def read_each(
         kept.pop(s) if s in kept else VoxelEstimates.of(subject, given, default)
         for s, subject in enumerate(subjects)
     )
+
+
+def columns_of(table: pd.DataFrame | None, names: Sequence[str], what: str) -> pd.DataFrame:
+    """Return the columns that --trial-covariate names."""
+    if table is None or not set(names) <= set(table):
+        known = "none" if table is None else listed(table)
+        raise ValueError(f"{what} lack the column {listed(names)}. They have {known}.")
+    return table[list(names)]
 
 
 def check_ignored(entries: Sequence[Entry], given: Reading) -> None:

@@ -19,18 +19,17 @@ from bayespcm.data.study import Study
 from bayespcm.io.descriptions import read_factors, rows_named
 from bayespcm.io.matrices import ArrayFile
 from bayespcm.io.text import SUFFIXES
-from bayespcm.models.base import Model, formula_of
-from bayespcm.models.component import Component, Fixed, factorial
+from bayespcm.models.base import Model, formula_of, in_sets, why_not_in_sets
+from bayespcm.models.component import EACH, Component, Fixed, factorial
 from bayespcm.models.family import Family
-from bayespcm.models.matrix import is_rdm
-from bayespcm.populations.weights import EACH
+from bayespcm.models.matrix import MANY_CONDITIONS, Part, factored, features, identity, is_rdm
 from bayespcm.support.files import as_path
 from bayespcm.support.messages import listed, warn
 
 NULL, CEILING = "null", "ceiling"
 _TAKEN = (NULL, CEILING, "subject", "region")
 
-Matrix: TypeAlias = np.ndarray | pd.DataFrame
+Matrix: TypeAlias = np.ndarray | pd.DataFrame | Part  # features of many stimuli are not multiplied
 
 
 class Hypotheses(NamedTuple):
@@ -76,8 +75,11 @@ class Hypotheses(NamedTuple):
 
     def check(self, data: Sequence[Dataset]) -> None:
         """Refuse models that do not have the conditions of the data."""
+        study = Study.of(data)
+        if len(study.conditions) > MANY_CONDITIONS and not why_not_in_sets(study, self.models):
+            study = in_sets(study, self.models)
         for model in self.models:
-            formula_of(model, Study.of(data))
+            formula_of(model, study)
 
     @property
     def joint(self) -> str:
@@ -85,9 +87,9 @@ class Hypotheses(NamedTuple):
         whole = (m.name for m in self.models if len(m.parameters) == len(self.matrices))
         return next(whole, "+".join(self.matrices))
 
-    def with_references(self, conditions: Sequence) -> list[Model]:
+    def with_references(self) -> list[Model]:
         """Add the model of all matrices and the identity, to measure the others by."""
-        added = [Component(self.joint, self.matrices), Fixed(EACH, np.eye(len(conditions)))]
+        added = [Component(self.joint, self.matrices), Fixed(EACH, identity(EACH))]
         taken = {model.name for model in self.models} | set(self.matrices)
         return [*self.models, *(model for model in added if model.name not in taken)]
 
@@ -125,6 +127,20 @@ def read_models(
         check_unique(labels, f"components in model {name!r}")
         models.append(Component(name, {label: matrices[label] for label in labels}))
     return Hypotheses(models, matrices, as_family, levels=levels)
+
+
+def read_features(specifications: Sequence[str], encoding: str | None) -> dict[str, Part]:
+    """Read a set of features for each ``NAME=FILE``."""
+    opened, found = cache(partial(ArrayFile, encoding=encoding)), {}
+    check_unique((text.partition("=")[0].strip() for text in specifications), "names of features")
+    for text in specifications:
+        name, _, source = (piece.strip() for piece in text.partition("="))
+        if not name or not source:
+            raise ValueError(f"--features {text} is not NAME=FILE. Write it as layer3=layer3.npy.")
+        table = opened((where := _source(source))[1]).read(where[2], square=False)
+        given = table if _is_labelled(table) else np.asarray(table)
+        found[name] = Part.of(given, f"The features {name!r}", features)
+    return found
 
 
 def _name_and_parts(specification: str) -> tuple[str, list[str]]:
@@ -189,7 +205,7 @@ def _read(model: str, source: str, opened: Callable[[Path], ArrayFile]) -> Matri
         raise ValueError(f"{owner}: {error}{hint}") from None
 
 
-def _is_features(table: Matrix, file: Path) -> bool:
+def _is_features(table: Any, file: Path) -> bool:
     """Say whether a table must hold features, and cannot be a G that is damaged or mislabelled."""
     values = np.asarray(table)
     if values.ndim != 2:
@@ -205,18 +221,20 @@ def _is_features(table: Matrix, file: Path) -> bool:
     return set(rows).isdisjoint(columns) or (numbered and rows[: len(columns)] != columns)
 
 
-def _is_labelled(table: Matrix) -> TypeGuard[pd.DataFrame]:
+def _is_labelled(table: Any) -> TypeGuard[pd.DataFrame]:
     return isinstance(table, pd.DataFrame) and not isinstance(table.index, pd.RangeIndex)
 
 
-def _from_features(table: Matrix, owner: str, source: str) -> Matrix:
+def _from_features(table: Any, owner: str, source: str) -> Matrix:
     F = as_matrix(table, "The table of features", allow_vector=True)
     columns = f": the columns {listed(table.columns)}" if isinstance(table, pd.DataFrame) else ""
     say(f"{owner}: {source} is read as {F.shape[1]} features per condition{columns}.")
+    if len(F) > MANY_CONDITIONS:
+        return factored(Part.of(table if _is_labelled(table) else F, owner, features))
     return pd.DataFrame(F @ F.T, table.index, table.index) if _is_labelled(table) else F @ F.T
 
 
-def _from_rdm(rdm: Matrix, owner: str) -> Matrix:
+def _from_rdm(rdm: Any, owner: str) -> Matrix:
     G = distances_to_G(rdm)
     values = np.linalg.eigvalsh(as_symmetric(G, "The RDM"))
     if (lost := np.square(values.clip(None, 0)).sum() / np.square(values).sum()) > 1e-4:

@@ -61,6 +61,7 @@ class _Optional:
     atlas: list[Path] | None = None
     region_names: Path | None = None
     predictor: list[str] | None = None
+    trial_covariate: list[str] | None = None
     prewhiten: bool = False
     scans: Path | None = None
     surface: list[Path] | None = None
@@ -348,7 +349,24 @@ class CompareOptions(Modelling, InRegions):
         list[str] | None,
         _people(
             metavar="COLUMN",
-            help="A column of --participants whose effect to test, or session. Repeat for each.",
+            help="A column of --participants whose effect to test, or session. Repeat for each. "
+            "group:session adds their interaction.",
+        ),
+    ] = None
+    over: Annotated[
+        Literal["subjects", "conditions", "both"],
+        _people(
+            metavar="WHAT",
+            help="Draw conclusions for new people (subjects), for new stimuli in these people "
+            "(conditions), or for both.",
+        ),
+    ] = "subjects"
+    trial_covariate: Annotated[
+        list[str] | None,
+        _people(
+            metavar="COLUMN",
+            help="A column of the events, of the data's table or of the epochs' metadata, such as "
+            "a reaction time. Tests whether patterns grow with it. Repeat for each.",
         ),
     ] = None
     score: Annotated[
@@ -474,6 +492,22 @@ class PlanOptions(Hypothesising):
         ),
     ] = None
     out: _Out = Path("bayespcm-plan")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EncodeOptions(Reading):
+    """Those of `encode`."""
+
+    data: Annotated[list[Path], Argument(help="Tables, arrays or images, as for compare.")]
+    features: Annotated[
+        list[str] | None,
+        _models(
+            metavar="NAME=FILE",
+            help="A set of features, such as a layer of a network, with a row per stimulus. Repeat "
+            "for each set. FILE:VARIABLE picks one array of a file.",
+        ),
+    ] = None
+    out: _Out = Path("bayespcm-encoding")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -25,7 +25,18 @@ from bayespcm.support.messages import listed
 FILES = REPORT, SCORES, RESULTS = "report.html", "scores.csv", "results.nc"
 CONCLUSIONS, ONSETS, PREDICTIONS = "conclusions.csv", "onsets.csv", "predictions.csv"
 POWER, CONFUSION = "power.csv", "confusion.csv"
-_WRITTEN = (*FILES, CONCLUSIONS, ONSETS, PREDICTIONS, POWER, CONFUSION)
+GEOMETRY, SIMILARITY, TRIALS = "geometry.csv", "similarity.csv", "trial_effects.csv"
+_WRITTEN = (
+    *FILES,
+    CONCLUSIONS,
+    ONSETS,
+    PREDICTIONS,
+    POWER,
+    CONFUSION,
+    GEOMETRY,
+    SIMILARITY,
+    TRIALS,
+)
 MAPS, CHECKPOINT = "maps", "checkpoint"
 _INDEX = "index.csv"
 _SUFFIXES = {"Nifti1Image": ".nii.gz", "GiftiImage": ".func.gii", "Cifti2Image": ".dscalar.nii"}
@@ -193,6 +204,9 @@ def _write(outcome: Outcome, notes: list[str], folder: Path) -> None:
         )
         _write_table(index, folder / MAPS / _INDEX)
     read = {"read_lines": outcome.read["lines"], "read_table": cells(outcome.read["subjects"], "g")}
+    read["alike"] = (
+        len(outcome.read["subjects"].drop_duplicates()) == 1 < len(outcome.read["subjects"]) - 2
+    )
     page = render(outcome.template, outcome.page | read, notes)
     (folder / REPORT).write_text(page, encoding="utf-8")
     save(outcome.results | {"read": outcome.read, "warnings": notes}, folder / RESULTS)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import typer
 
-from bayespcm.data.dataset import Dataset
+from bayespcm.data.dataset import Dataset, condition_codes, is_wide
 from bayespcm.data.labels import as_index, in_order
 from bayespcm.data.pairing import people_of
 from bayespcm.item.events import UNLABELLED, labels_of
@@ -36,7 +36,8 @@ class Entry(NamedTuple):
 
 def entry_of_dataset(data: Dataset, name: Hashable) -> Entry:
     """Describe estimates that came with labels or a design."""
-    counts = dict(zip(data.conditions, np.count_nonzero(data.design, axis=0).tolist(), strict=True))
+    seen = np.bincount(condition_codes(data)) if is_wide(data) else (data.design != 0).sum(axis=0)
+    counts = dict(zip(data.conditions, seen.tolist(), strict=True))
     dropped = _unusable(data._n_given - len(data.channels))
     return Entry(name, len(data.runs), len(data.Y), len(data.channels), counts, dropped)
 

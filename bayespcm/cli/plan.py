@@ -26,7 +26,7 @@ def from_files(given: PlanOptions) -> Outcome | None:
     hypotheses, pilot = read_models(given.model, given.factors, False, given.encoding), None
     read = {"lines": {"Data": "a guess"}, "subjects": pd.DataFrame()}
     if given.data:
-        regions, read, _ = read_regions(given)
+        regions, read, *_ = read_regions(given)
         hypotheses = hypotheses.matched(Study.of(pilot := regions["mask"]).conditions)
         hypotheses.check(pilot)
     weights = _weights(given.weight, list(hypotheses.matrices)) if given.weight else None

@@ -13,7 +13,7 @@ import pandas as pd
 
 import bayespcm as bp
 from bayespcm.cli.conclusions import JUDGED, LABELS, NUMBERS, Finding, People, conclusions_of
-from bayespcm.cli.estimates import check_ignored
+from bayespcm.cli.estimates import check_ignored, columns_of
 from bayespcm.cli.models import Hypotheses
 from bayespcm.cli.options import CompareOptions
 from bayespcm.cli.output import CONCLUSIONS, ONSETS, Outcome, cells, checkpoint_in, drawn
@@ -40,10 +40,11 @@ def are_epochs(given: CompareOptions) -> bool:
     return any(map(is_epochs_file, paths(given.data)))
 
 
-def read_epochs(given: CompareOptions) -> tuple[list[Epochs], Study, dict[str, Any]]:
-    """Return each subject's epochs, their designs, and what was read."""
+def read_epochs(given: CompareOptions) -> tuple[list[Epochs], Study, dict[str, Any], dict]:
+    """Return each subject's epochs, their designs, what was read, and any covariates."""
     changed = {"score": given.score != "evidence", "noise_model": given.noise_model != "auto"}
     changed["posterior"] = given.posterior not in (None, "none")
+    changed["over"] = given.over != "subjects"
     others = (*_ONLY_REGIONS, *RAW_OPTIONS, "normalise", "scans")
     refuse_unused(given, others, "data without a time axis", **changed)
     # MNE follows a file's later parts from its first.
@@ -64,19 +65,20 @@ def read_epochs(given: CompareOptions) -> tuple[list[Epochs], Study, dict[str, A
         _read(*each, given)
         for each in with_progress(list(zip(subjects.values(), names, strict=True)), "Subjects")
     ]
-    entries = [entry for _, entry in found]
+    entries = [entry for _, entry, _ in found]
     check_ignored(entries, given)
-    epochs, study = study_of([each for each, _ in found])
+    epochs, study = study_of([each for each, *_ in found])
     description = described(files)
     if given.condition == CONDITION and any(file.suffix.lower() == ".mat" for file in files):
         description += ", with the first column of trialinfo as the conditions"
     runs = zip(names, subjects.values(), strict=True)
     pairs = [(name, *own) for name, own in runs if len(own) > 1]
-    return epochs, study, announce(description, entries, (), pairs)
+    tables = {name: pd.concat(own) for name, (*_, own) in zip(names, found, strict=True) if own}
+    return epochs, study, announce(description, entries, (), pairs), tables
 
 
-def _read(files: list[Path], name: str, given: CompareOptions) -> tuple[Epochs, Entry]:
-    recordings, owner = [], f"Subject {name!r}"
+def _read(files: list[Path], name: str, given: CompareOptions) -> tuple[Epochs, Entry, list]:
+    recordings, covariates, owner = [], [], f"Subject {name!r}"
     bads: dict[str, None] = {}
     ignored: Counter = Counter()
     for file in files:
@@ -90,6 +92,8 @@ def _read(files: list[Path], name: str, given: CompareOptions) -> tuple[Epochs, 
         if gone.any():
             found = from_mne(own[np.flatnonzero(~gone)], column, None, None, owner)
         recordings.append(found)
+        if names := given.trial_covariate:
+            covariates.append(columns_of(own.metadata, names, f"The metadata of {file}")[~gone])
         bads |= dict.fromkeys(own.info["bads"])
     epochs = joined(recordings, files, name)
     dropped = [f"the condition {label} ({count}), as asked" for label, count in ignored.items()]
@@ -98,8 +102,10 @@ def _read(files: list[Path], name: str, given: CompareOptions) -> tuple[Epochs, 
     if absent := sorted(set.union(*sensors) - set.intersection(*sensors) - set(bads)):
         dropped.append(f"the channels {', '.join(absent)}, which some run lacks")
     entry = entry_of_dataset(epochs._design, name)
-    return epochs, entry._replace(
-        channels=len(epochs.channels), dropped=dropped, ignored=tuple(ignored)
+    return (
+        epochs,
+        entry._replace(channels=len(epochs.channels), dropped=dropped, ignored=tuple(ignored)),
+        covariates,
     )
 
 
@@ -115,13 +121,11 @@ def over_time(
     checkpoint = checkpoint_in(given.out)
     settings = {key: getattr(given, key) for key in ("window", "run_effect", "seed")}
     settings["shrinkage"] = "auto" if given.prewhiten else None
-    predictors, person = (each.loc[study.index] for each in people)
-    models = hypotheses.with_references(study.conditions)
+    models = hypotheses.with_references()
     found = bp.timecourse(
         epochs,
         models,
-        predictors=predictors,
-        person=person,
+        **people.of(study),
         **settings,
         n_jobs=given.jobs,
         checkpoint=checkpoint,

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from bayespcm.data.checks import (
     as_floats,
@@ -41,6 +42,8 @@ from bayespcm.support.messages import (
 )
 
 Derived = TypeVar("Derived")
+# Labels whose design would have more entries than this are kept as codes.
+_WIDE = 2**22
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -110,6 +113,7 @@ class Dataset:
     _n_given: int
     _derived: dict
     onset: np.ndarray | None = None
+    _codes: np.ndarray | None = None  # each row's condition, in the place of a wide design
     _counted: bool = False  # whether `effective_channels` is our estimate, and not the user's word
     # What `in_given_units` needs: Y before we whitened it, and each channel's type and divisor.
     _unwhitened: np.ndarray | None = None
@@ -140,6 +144,7 @@ class Dataset:
             n_rows, MOST_ROWS, f"{owner}: Y has {{}} rows", "Check that channels are columns."
         )
         conditions, Z = _design(condition, design, n_rows, owner)
+        wide = Z.ndim == 1
         runs, run_codes = encode([1] * n_rows if run is None else run, n_rows, f"{owner}: run")
         check_values((n_rows, len(runs)), f"{owner}, runs", "Check that the labels name runs.")
         if nuisance is not None:
@@ -153,7 +158,7 @@ class Dataset:
             array.flags.writeable = False
         vars(self).update(
             Y=Y,
-            design=Z,
+            **{"_codes" if wide else "design": Z},
             conditions=conditions,
             runs=runs,
             onset=None if onset is None else _onsets(onset, n_rows, f"{owner}: onset"),
@@ -194,16 +199,20 @@ class Dataset:
         owner = "Dataset" if self.name is None else f"Subject {self.name!r}"
         wanted = labels_among(conditions, self.conditions, "condition", owner)
         rows = labels_among(runs, self.runs, "run", owner)[self._run_codes]
-        if self._from_labels and not (rows := rows & self.design[:, wanted].any(axis=1)).any():
+        if self._from_labels and not (rows := rows & wanted[condition_codes(self)]).any():
             raise ValueError(f"{owner}: those runs have none of those conditions. Choose others.")
         part = with_rows(self, rows)
         if self._from_labels:
-            wanted &= part.design.any(axis=0)
-        elif not wanted.all():
-            others = [part.design[:, ~wanted], *([] if part.nuisance is None else [part.nuisance])]
-            vars(part)["nuisance"] = np.hstack(others)
-        kept = tuple(compress(self.conditions, wanted))
-        vars(part).update(design=np.ascontiguousarray(part.design[:, wanted]), conditions=kept)
+            places, codes = np.unique(condition_codes(part), return_inverse=True)
+            wanted = np.isin(np.arange(len(wanted)), places)
+            Z = _of_codes(codes, len(places))
+        else:
+            Z = np.ascontiguousarray(part.design[:, wanted])
+            if not wanted.all():
+                nuisance = [] if part.nuisance is None else [part.nuisance]
+                vars(part)["nuisance"] = np.hstack([part.design[:, ~wanted], *nuisance])
+        vars(part).update(conditions=tuple(compress(self.conditions, wanted)), _codes=None)
+        vars(part)["_codes" if Z.ndim == 1 else "design"] = Z
         columns = columns_among(channels, self.channels, self._n_given, owner)
         part = with_columns(
             part, columns[usable_channels(part.Y[:, columns], part._run_codes, owner)]
@@ -212,6 +221,11 @@ class Dataset:
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
         return part
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name != "design" or self._codes is None:
+            raise AttributeError(f"A Dataset has no attribute {name!r}.")
+        return derived(self, _written_out)
 
     def __repr__(self) -> str:
         name = "" if self.name is None else f" {self.name!r}"
@@ -233,11 +247,11 @@ def with_rows(dataset: Dataset, rows: np.ndarray) -> Dataset:
     """Return the rows that a boolean mask selects, with all the channels and conditions."""
     kept, codes = np.unique(dataset._run_codes[rows], return_inverse=True)
     block, part = np.ix_(rows, rows), copy(dataset)
+    labels = "_codes" if is_wide(dataset) else "design"
     vars(part).update(
         Y=dataset.Y[rows],
-        design=dataset.design[rows],
         runs=tuple(dataset.runs[run] for run in kept),
-        **_parts(dataset, ("onset", "nuisance", "_unwhitened"), rows),
+        **_parts(dataset, ("onset", "nuisance", "_unwhitened", labels), rows),
         noise_cov=None if dataset.noise_cov is None else dataset.noise_cov[block],
         noise_components={label: S[block] for label, S in dataset.noise_components.items()},
         _run_codes=codes,
@@ -283,11 +297,47 @@ def with_design(dataset: Dataset, design: np.ndarray) -> Dataset:
     return other
 
 
+def is_wide(dataset: Dataset) -> bool:
+    """Say whether the conditions are so many that the design is best not written out."""
+    return dataset._from_labels and dataset._codes is not None
+
+
+def condition_codes(dataset: Dataset) -> np.ndarray:
+    """Return the place of each row's label among the conditions."""
+    return np.asarray(dataset._codes) if is_wide(dataset) else dataset.design.argmax(axis=1)
+
+
+def by_row(dataset: Dataset, by_condition: np.ndarray) -> np.ndarray:
+    """Return ``design @ by_condition``."""
+    return by_condition[dataset._codes] if is_wide(dataset) else dataset.design @ by_condition
+
+
+def indicator(codes: np.ndarray, size: int) -> sparse.csr_array:
+    """Return the (size, n_rows) matrix that sums the rows of each code."""
+    return sparse.csr_array((np.ones(len(codes)), (codes, range(len(codes)))), (size, len(codes)))
+
+
+def _written_out(dataset: Dataset) -> np.ndarray:
+    owner, size = (
+        "Dataset" if dataset.name is None else f"Subject {dataset.name!r}",
+        len(dataset.conditions),
+    )
+    _check_size(len(dataset.Y), size, owner)
+    design = 1.0 * (condition_codes(dataset)[:, None] == np.arange(size))
+    design.flags.writeable = False
+    return design
+
+
+def _of_codes(codes: np.ndarray, size: int) -> np.ndarray:
+    """Return the design, or the codes themselves if it would be wide."""
+    return codes if len(codes) * size > _WIDE else 1.0 * (codes[:, None] == np.arange(size))
+
+
 def was_reordered(dataset: Dataset) -> bool:
     """Say whether the rows bring text labels in another order than that of `conditions`."""
     if not dataset._from_labels:
         return False
-    codes = (dataset.design @ np.arange(float(len(dataset.conditions)))).astype(int)
+    codes = condition_codes(dataset)
     runs = [list(dict.fromkeys(codes[rows].tolist())) for rows in run_indicator(dataset).T]
     # Runs that are each in sorted order confirm it, also if the first lacks a condition.
     confirmed = all(run == sorted(run) for run in runs) and max(map(len, runs)) > codes.max()
@@ -356,9 +406,8 @@ def _design(
         )
     if design is None:
         labels, codes = encode(condition, n_rows, f"{owner}: condition")
-        _check_size(n_rows, len(labels), owner)
         _check_categories(condition, labels)
-        return labels, 1.0 * (codes[:, None] == np.arange(len(labels)))
+        return labels, _of_codes(codes, len(labels))
     Z = _regressors(design, n_rows, f"{owner}: design")
     _check_size(len(Z), Z.shape[1], owner)
     if not isinstance(design, pd.DataFrame):
@@ -382,7 +431,10 @@ def _check_categories(condition: Any, labels: Labels) -> None:
 
 
 def _check_size(n_rows: int, n_conditions: int, owner: str) -> None:
-    remedy = "Check that the labels name conditions, and not trials or times."
+    remedy = (
+        "Check that the labels name conditions, and not trials or times. More stimuli than this "
+        "can be analysed only with Component.from_features."
+    )
     check_limit(n_conditions, MOST_CONDITIONS, f"{owner} has {{}} conditions", remedy)
     check_values((n_rows, n_conditions), f"{owner}, design", remedy)
 

@@ -12,8 +12,11 @@ from scipy.linalg import null_space
 from bayespcm.data.channel_sets import ChannelSets
 from bayespcm.data.dataset import (
     Dataset,
+    condition_codes,
     derived,
     fixed_effects,
+    indicator,
+    is_wide,
     run_indicator,
     runs_are_independent,
 )
@@ -68,6 +71,9 @@ def count_channels(dataset: Dataset, roughly: bool = False) -> float | None:
     """
     if dataset.effective_channels:
         return dataset.effective_channels
+    if is_wide(dataset) and has_plain_labels(dataset):
+        found = derived(dataset, _from_repeats)
+        return found or (float(dataset.Y.shape[1]) if roughly else None)
     if not roughly:
         return derived(dataset, _from_disjoint_runs, True)
     from_runs = _from_disjoint_runs if len(dataset.Y) < _ONE_SPLIT else _from_one_split
@@ -106,7 +112,31 @@ def _from_one_split(data: Dataset) -> float | None:
     if len(data.runs) < 2 or not runs_are_independent(data):
         return None
     (a, dof_a), (b, dof_b) = (residuals_of(data, rows) for rows in alternate_runs(data))
-    if min(dof_a, dof_b) < 1 or not (a.any() and b.any()):
+    return None if min(dof_a, dof_b) < 1 else _from_two_sets(a, b)
+
+
+def _from_repeats(data: Dataset) -> float | None:
+    """Do the same for many stimuli, with what varies over the repeats of two halves of them."""
+    codes, halves = condition_codes(data), []
+    counts = np.bincount(codes)
+    for side in (0, 1):
+        rows = (np.cumsum(counts > 1) % 2 == side)[codes] & (counts > 1)[codes]
+        means = indicator(codes[rows], len(counts)).T / counts[codes[rows], None]
+        sums = indicator(codes[rows], len(counts))
+        Y, runs = (x - means @ (sums @ x) for x in (data.Y[rows], 1.0 * run_indicator(data)[rows]))
+        values, vectors = np.linalg.eigh(runs.T @ runs)
+        halves.append(
+            residual(Y, runs @ (vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9])))
+        )
+    return (
+        _from_two_sets(*halves)
+        if min(map(np.linalg.norm, halves)) > 1e-9 * np.linalg.norm(data.Y)
+        else None
+    )
+
+
+def _from_two_sets(a: np.ndarray, b: np.ndarray) -> float | None:
+    if not (a.any() and b.any()):
         return None
     a, b = a / np.linalg.norm(a), b / np.linalg.norm(b)
     together = np.square(a @ b.T).sum() if len(a) < a.shape[1] else np.vdot(a.T @ a, b.T @ b)

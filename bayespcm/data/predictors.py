@@ -1,6 +1,7 @@
 """What is known of each dataset: its group, covariates and session, and whose it is."""
 
 from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,18 @@ from bayespcm.data.prewhitening import in_given_units
 from bayespcm.data.study import Study
 from bayespcm.support.messages import listed, warn
 
+CROSS = " × "
 # Predictors whose numbers are nearly always codes.
 _KINDS = ("group", "cohort", "site", "diagnosis", "arm", "scanner", "sex", "gender", "genotype")
 
 
-def predictor_table(predictors: Any, study: Study) -> pd.DataFrame:
+def predictor_table(predictors: Any, study: Study, interactions: Any = None) -> pd.DataFrame:
     """Return a numeric table in the order of the subjects; text becomes contrasts to its first."""
-    table = pd.DataFrame() if predictors is None else _by_subject(predictors, study, "predictors")
+    table = pd.DataFrame() if predictors is None else by_subject(predictors, study, "predictors")
+    crossed = [
+        _factors(term, table)
+        for term in ([interactions] if isinstance(interactions, str) else interactions or ())
+    ]
     if table.columns.empty:
         return pd.DataFrame(index=study.index)
     for label, column in table.items():
@@ -40,12 +46,31 @@ def predictor_table(predictors: Any, study: Study) -> pd.DataFrame:
                 "they stand for groups, give them as text, or list their Levels in "
                 "participants.json."
             )
-    numeric = pd.get_dummies(table.infer_objects(), prefix_sep=": ", dtype=float, drop_first=True)
+    numeric = _numeric(table)
+    # Products of centred columns leave each main effect that at the mean of the others.
+    for names in crossed:
+        for parts in product(*(_numeric(table[[name]]).items() for name in names)):
+            label = CROSS.join(str(name) for name, _ in parts)
+            numeric[label] = np.prod([column - column.mean() for _, column in parts], axis=0)
     values = as_matrix(numeric, "The table of predictors")
     standard = (values - values.mean(axis=0)) / values.std(axis=0)
     if np.linalg.matrix_rank(standard, rtol=1e-9) < values.shape[1]:
         raise ValueError(f"The predictors {listed(numeric.columns)} are collinear. Remove one.")
     return pd.DataFrame(values, study.index, numeric.columns)
+
+
+def _numeric(table: pd.DataFrame) -> pd.DataFrame:
+    return pd.get_dummies(table.infer_objects(), prefix_sep=": ", dtype=float, drop_first=True)
+
+
+def _factors(term: Any, table: pd.DataFrame) -> list:
+    names = [name.strip() for name in term.split(":")] if isinstance(term, str) else list(term)
+    if len(set(names)) < max(len(names), 2) or any(name not in table for name in names):
+        raise ValueError(
+            f"The interaction {term!r} must name two or more of the predictors "
+            f"({listed(table.columns) or 'there are none'}), as 'group:session'."
+        )
+    return names
 
 
 def warn_of_scaling(table: pd.DataFrame, study: Study) -> None:
@@ -65,7 +90,7 @@ def warn_of_scaling(table: pd.DataFrame, study: Study) -> None:
 
 def groups_of(predictors: Any, study: Study) -> dict[tuple, np.ndarray]:
     """Flag the datasets of each (predictor, level), for predictors of text or of two values."""
-    table = pd.DataFrame() if predictors is None else _by_subject(predictors, study, "predictors")
+    table = pd.DataFrame() if predictors is None else by_subject(predictors, study, "predictors")
     return {
         (name, plain(level)): (column == level).to_numpy(bool)
         for name, column in table.infer_objects().items()
@@ -79,7 +104,7 @@ def person_codes(person: Any, study: Study) -> np.ndarray:
     if person is None:
         return pd.factorize(as_index(people_of(study.names), "person"))[0]
     given = pd.Series(person) if isinstance(person, Mapping) else person
-    labels = _by_subject({"person": given}, study, "labels in `person`")["person"]
+    labels = by_subject({"person": given}, study, "labels in `person`")["person"]
     if labels.isna().any():
         raise ValueError(
             f"`person` is missing for subject {listed(labels.index[labels.isna()])}. Fill it in."
@@ -87,7 +112,7 @@ def person_codes(person: Any, study: Study) -> np.ndarray:
     return pd.factorize(labels.map(plain))[0]
 
 
-def _by_subject(given: Any, study: Study, what: str) -> pd.DataFrame:
+def by_subject(given: Any, study: Study, what: str) -> pd.DataFrame:
     """Match rows to subjects by name, or by position if the rows have no names."""
     remedy = "Index them by subject name, or give one value per subject in the order of the data."
     try:

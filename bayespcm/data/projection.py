@@ -68,6 +68,17 @@ def column_space(X: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray
     return lapack.dorgqr(packed[:, :rank], reflectors[:rank], **room)[0] if rank else scaled[:, :0]
 
 
+def fewest_columns(F: np.ndarray) -> np.ndarray:
+    """Return at most as many columns as rows, with the same ``F F'``."""
+    return F if F.shape[1] <= len(F) else root_of(F @ F.T)
+
+
+def root_of(G: np.ndarray) -> np.ndarray:
+    """Return few columns F with ``F F' = G``: the pivoted Cholesky factor."""
+    L, order, rank, _ = lapack.dpstrf(G, tol=1e-12 * G.max(), lower=True)
+    return np.tril(L[:, :rank])[np.argsort(order)]
+
+
 def complement(basis: np.ndarray) -> np.ndarray:
     """Return orthonormal rows that span what the columns of an orthonormal basis leave."""
     return np.linalg.qr(basis, mode="complete")[0][:, basis.shape[1] :].T

@@ -3,17 +3,25 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Union
+from typing import Any, NamedTuple, Union
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayespcm.data.checks import check_unique, copies_among, one_or_many, refuse_copies
-from bayespcm.data.dataset import Dataset, derived, run_sketches, was_reordered, with_design
+from bayespcm.data.dataset import (
+    Dataset,
+    by_row,
+    condition_codes,
+    derived,
+    run_sketches,
+    was_reordered,
+    with_design,
+)
 from bayespcm.data.labels import Labels, as_index, in_order, plain
 from bayespcm.data.pairing import runs_within
-from bayespcm.support.messages import listed
+from bayespcm.support.messages import check_values, listed
 
 RUN_EFFECTS = ("fixed", "random", "none")
 MATRIX_DIMS = ("subject", "condition", "condition_2")
@@ -80,6 +88,25 @@ def _descriptor(descriptors: Mapping, groups: list, role: str, name: Hashable) -
     )
 
 
+class Sets(NamedTuple):
+    """The distinct matrices ``F F'`` of some models, with no matrix over the conditions."""
+
+    factors: tuple[np.ndarray | None, ...]  # each (n_conditions, n) F; None for the identity
+    places: dict[Any, tuple[int, float]]  # for each matrix of the models: its set, and its factor
+    whole: "Study"  # gives the labels of the conditions
+
+    def of_rows(self, dataset: Dataset) -> np.ndarray:
+        """Return each row's place among all the conditions."""
+        return np.array(self.whole.columns(dataset))[condition_codes(dataset)]
+
+    def G(self, weights: np.ndarray) -> np.ndarray:
+        """Write out the matrices that (..., n_sets) weights stand for."""
+        size = len(self.whole.conditions)
+        check_values((*weights.shape[:-1], size, size), "G", "Use the weights in `params`.")
+        each = (np.eye(size) if F is None else F @ F.T for F in self.factors)
+        return sum(weights[..., h, None, None] * M for h, M in enumerate(each))
+
+
 @dataclass(frozen=True)
 class Study:
     """Datasets, their names, and the union of their conditions."""
@@ -92,6 +119,8 @@ class Study:
     reordered: bool = False  # whether any subject's text labels came in another order than sorted
     # If the conditions stand for a basis of features: that basis, and the labels of its rows.
     features: "tuple[np.ndarray, Study] | None" = None
+    # If they stand for sets of features. A G is then diagonal, and holds the weights of the sets.
+    sets: Sets | None = None
     _found_distinct = False  # every model of a group fit asks
 
     @classmethod
@@ -140,11 +169,21 @@ class Study:
 
     def in_features(self, basis: np.ndarray) -> "Study":
         """Return the study whose conditions are the columns of an (n_conditions, n) basis."""
-        datasets = tuple(with_design(d, d.design @ basis[self.columns(d)]) for d in self.datasets)
+        datasets = tuple(with_design(d, by_row(d, basis[self.columns(d)])) for d in self.datasets)
         changed: dict = {"conditions": datasets[0].conditions, "reordered": False}
         return replace(
             self, datasets=datasets, features=(basis, replace(self, datasets=())), **changed
         )
+
+    def in_sets(self, factors: Sequence[np.ndarray | None], places: dict) -> "Study":
+        """Return the study whose conditions are sets of features. Its datasets stay as they are."""
+        sets = Sets(tuple(factors), places, replace(self, datasets=()))
+        return replace(self, conditions=tuple(range(len(factors))), reordered=False, sets=sets)
+
+    @property
+    def stands_in(self) -> "Study | None":
+        """The labels of the user's conditions, if this study's own stand for something else."""
+        return self.sets.whole if self.sets else self.features[1] if self.features else None
 
     def columns(self, dataset: Dataset) -> list[int]:
         """Return where the conditions of one dataset stand among those of the study."""
@@ -159,7 +198,7 @@ class Study:
     @property
     def condition_index(self) -> pd.Index:
         """The user's conditions, also where this study's own stand for features."""
-        return as_index((self.features[1] if self.features else self).conditions, "condition")
+        return as_index((self.stands_in or self).conditions, "condition")
 
     def expanded(self, rows: np.ndarray) -> np.ndarray:
         """Take (..., n_conditions, n) arrays from any space of features to the conditions."""
@@ -167,6 +206,8 @@ class Study:
 
     def label(self, matrices: np.ndarray) -> xr.DataArray:
         """Label an (n_subjects, n_conditions, n_conditions) array."""
+        if self.sets is not None:
+            return self.sets.whole.label(self.sets.G(np.einsum("shh->sh", matrices)))
         if self.features is not None:
             basis, whole = self.features
             return whole.label(basis @ matrices @ basis.T)

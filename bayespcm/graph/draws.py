@@ -1,7 +1,8 @@
 """Posterior draws: their container, summaries and diagnostics, the same under every ArviZ.
 
 Over many conditions, draws hold the small ``feature_G`` and an orthonormal ``feature_basis`` N.
-Their ``G`` is ``N feature_G N'``, computed only for the entries that someone reads.
+Their ``G`` is ``N feature_G N'``, computed only for the entries that someone reads. Beside the
+identity they hold each ``set_weight`` instead, with the features as the basis.
 """
 
 import json
@@ -51,11 +52,22 @@ def from_groups(groups: Mapping[str, xr.Dataset]) -> InferenceData:
     return xr.DataTree.from_dict(groups)
 
 
-SMALL, BASIS = "feature_G", "feature_basis"
+SMALL, BASIS, SETS, OWNER = "feature_G", "feature_basis", "set_weight", "feature_set"
 
 
 def in_features(draws: xr.Dataset, study: Study) -> tuple[xr.Dataset, dict[str, xr.DataArray]]:
     """Rename the G of a study whose conditions are features, and return it with any basis."""
+    if study.sets is not None:
+        own = [F for F in study.sets.factors if F is not None]
+        basis = np.hstack([np.empty((len(study.condition_index), 0)), *own])
+        owners = np.repeat(np.arange(1, len(own) + 1), [F.shape[1] for F in own])
+        weights = (*draws["G"].dims[:-2], "set"), np.einsum("...hh->...h", draws["G"].values)
+        return draws.drop_dims(MATRIX_DIMS[1:]).assign({SETS: weights}), {
+            BASIS: xr.DataArray(
+                basis, {"condition": study.condition_index}, ("condition", "feature")
+            ),
+            OWNER: xr.DataArray(owners, dims="feature"),
+        }
     if study.features is None:
         return draws, {}
     draws = draws.rename(G=SMALL, condition="feature", condition_2="feature_2")
@@ -68,12 +80,15 @@ def with_G(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     """Add ``G`` to each group that holds it in the space of the features."""
     found = dict(groups)
     for name, draws in groups.items():
-        if SMALL in draws and BASIS in groups.get("constant_data", ()):
-            basis, small = groups["constant_data"][BASIS], draws[SMALL]
-            small = small.transpose(..., "feature", "feature_2")
-            if (G := _expanded(small.values, basis.values)) is None:
+        if (SMALL in draws or SETS in draws) and BASIS in groups.get("constant_data", ()):
+            basis, owners = groups["constant_data"][BASIS], groups["constant_data"].get(OWNER)
+            last = ("feature", "feature_2") if owners is None else ("set",)
+            small = draws[SMALL if owners is None else SETS].transpose(..., *last)
+            if (G := _expanded(small.values, basis.values, owners)) is None:
                 continue
-            found[name] = draws.assign(G=((*small.dims[:-2], *MATRIX_DIMS[1:]), G)).assign_coords(
+            found[name] = draws.assign(
+                G=((*small.dims[: -len(last)], *MATRIX_DIMS[1:]), G)
+            ).assign_coords(
                 {dim: basis.indexes["condition"].rename(dim) for dim in MATRIX_DIMS[1:]}
             )
     return found
@@ -81,13 +96,14 @@ def with_G(groups: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
 
 def without_G(draws: xr.Dataset) -> xr.Dataset:
     """Drop what `with_G` adds, which may not fit on any disk."""
-    return draws.drop_dims(MATRIX_DIMS[1:], errors="ignore") if SMALL in draws else draws
+    derived = SMALL in draws or SETS in draws
+    return draws.drop_dims(MATRIX_DIMS[1:], errors="ignore") if derived else draws
 
 
-def _expanded(small: np.ndarray, basis: np.ndarray) -> Any:
+def _expanded(small: np.ndarray, basis: np.ndarray, owners: Any) -> Any:
     """Return all of G, to be computed when it is read. Failing that, compute it now if it fits."""
-    shape = (*small.shape[:-2], len(basis), len(basis))
-    entries = partial(_entries, small, basis, shape)
+    shape = (*small.shape[: -2 if owners is None else -1], len(basis), len(basis))
+    entries = partial(_entries, small, basis, owners, shape)
     if (lazy := lazy_array(shape, entries)) is not None:
         return lazy
     if prod(shape) <= MOST_VALUES:
@@ -96,10 +112,17 @@ def _expanded(small: np.ndarray, basis: np.ndarray) -> Any:
     return None
 
 
-def _entries(small: np.ndarray, basis: np.ndarray, shape: tuple, key: tuple) -> np.ndarray:
+def _entries(
+    small: np.ndarray, basis: np.ndarray, owners: Any, shape: tuple, key: tuple
+) -> np.ndarray:
     places = [np.arange(size)[part] for size, part in zip(shape, key, strict=True)]
     *leading, rows, columns = map(np.atleast_1d, places)
-    G = basis[rows] @ small[np.ix_(*leading)] @ basis[columns].T
+    own = small[np.ix_(*leading)]
+    if owners is None:
+        G = basis[rows] @ own @ basis[columns].T
+    else:
+        G = basis[rows] * own[..., None, np.asarray(owners)] @ basis[columns].T
+        G += own[..., :1, None] * (rows[:, None] == columns)
     return G.reshape([size for each in places for size in each.shape])
 
 

@@ -9,15 +9,15 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayespcm.data.study import MATRIX_DIMS, Data
-from bayespcm.graph.likelihood import LogLikelihood
+from bayespcm.graph.draws import SETS
+from bayespcm.graph.likelihood import LogLikelihood, WithGradients
 from bayespcm.graph.pooling import Group, Hierarchical, Individual, Tensor, declare, dim
 from bayespcm.inference.parameterisation import Parameterisation
 from bayespcm.inference.results import POOLINGS
 from bayespcm.kernels.problem import LINEARISED
 from bayespcm.likelihood.noise import Autocorrelation, NoiseBlock
-from bayespcm.likelihood.options import Likelihood
-from bayespcm.likelihood.subjects import Subjects
-from bayespcm.models.base import Model, one_model, study_for
+from bayespcm.models.base import Model, one_model, subjects_for
+from bayespcm.models.matrix import MANY_CONDITIONS
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.support.messages import check_choice
 from bayespcm.support.workers import one_blas_thread
@@ -69,7 +69,7 @@ def pymc_model(
     >>> bp.pymc_model(data, model).potentials
     [loglik]
     """
-    likelihood = Likelihood.of(run_effect, noise_model, temper)
+    likelihood = run_effect, noise_model, temper
     return graph_of(pooling_of(data, model, pooling, priors, likelihood, predictors), expanded=True)
 
 
@@ -79,7 +79,7 @@ def pooling_of(
     model: Model,
     pooling: str,
     priors: Priors | None,
-    likelihood: Likelihood,
+    options: tuple[str, str, bool],
     predictors: Any = None,
 ) -> Individual:
     """Check the arguments that define a posterior, and return its parameters as they are pooled."""
@@ -87,7 +87,7 @@ def pooling_of(
     if predictors is not None and pooling != "hierarchical":
         raise ValueError("Predictors describe a population. Choose pooling='hierarchical'.")
     models = [one_model(model)]
-    subjects = Subjects.of(study_for(data, models), likelihood)
+    subjects = subjects_for(data, models, options, MANY_CONDITIONS)
     noise = NoiseBlock(subjects, priors := check_priors(priors, models))
     parameters = Parameterisation(models, noise, pooling != "individual", for_sampling=True)
     if pooling == "hierarchical" and parameters.signal_block.labels:
@@ -109,7 +109,10 @@ def graph_of(
         shape = len(study.names), len(study.conditions), len(study.conditions)
         G = pooling.build() if pooling.block.labels else pt.zeros(shape)
         whole = G if basis is None else pt.as_tensor(basis) @ G @ basis.T
-        pm.Deterministic("G", whole, dims=MATRIX_DIMS)
+        if expanded and study.sets:
+            pm.Deterministic(SETS, pt.diagonal(G, axis1=1, axis2=2), dims=MATRIX_DIMS[:2])
+        else:
+            pm.Deterministic("G", whole, dims=MATRIX_DIMS)
         each = (loglik or loglik_with_noise)(pooling.parameters.noise_block, G)
         pm.Potential("loglik", each, dims="subject")
     return graph
@@ -130,6 +133,11 @@ def loglik_with_noise(block: NoiseBlock, G: Tensor) -> Tensor:
     noise terms that are variances of known matrices.
     """
     subjects, raw = block.subjects, declare_noise(block)
+    if subjects.repeats:
+        variances = pt.diagonal(G, axis1=1, axis2=2), pt.exp(raw) * block.variance_unit
+        rows = pt.concatenate(variances, axis=1) / subjects.unit[:, None]
+        each = [WithGradients(own)(rows[s])[0] for s, own in enumerate(subjects.repeats)]
+        return pt.stack(each) + subjects.statistics.constant
     counts = np.array([np.bincount(row, minlength=len(block.links)) for row in block.products])
     kept = counts @ (block.links == LINEARISED) == 0
     powers = (counts[kept] * np.isnan(block.held).any(axis=0)).T / 2

@@ -87,7 +87,7 @@ def sample_prior(
     """
     check_count("draws", draws)
     check_draws("draws", draws)
-    likelihood = Likelihood.of(run_effect, noise_model, temper)
+    likelihood = run_effect, noise_model, temper
     pooled = pooling_of(data, model, pooling, priors, likelihood, predictors)
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         graph = graph_of(pooled)

@@ -12,7 +12,6 @@ from bayespcm.graph.model import graph_of, pooling_of
 from bayespcm.graph.nuts import Chains, Nuts, labelled_posterior
 from bayespcm.graph.pooling import Individual
 from bayespcm.inference.parameterisation import Parameterisation
-from bayespcm.likelihood.options import Likelihood
 from bayespcm.models.base import Model
 from bayespcm.models.priors import Priors
 from bayespcm.support.workers import one_blas_thread
@@ -71,7 +70,8 @@ def sample(
         The sampler's acceptance rate. Raise it towards 1 if there are divergences.
     log_likelihood : bool
         Add the log density of each run given the others, for ``az.loo`` and ``az.compare``. It
-        is computed when it is first read or saved, and warns then if they cannot be trusted.
+        is computed when it is first read or saved, and warns then if they cannot be trusted. Many
+        stimuli with the identity have none; crossvalidate those over conditions.
     seed : int or Generator, optional
         Makes the random numbers repeatable.
 
@@ -108,11 +108,11 @@ def sample(
     {'weight[subject_1, distinct]': 0.5}
     """
     nuts = Nuts(draws, tune, chains, target_accept, seed)
-    likelihood = Likelihood.of(run_effect, noise_model, temper)
+    likelihood = run_effect, noise_model, temper
     pooled = pooling_of(data, model, pooling, priors, likelihood, predictors)
     found = Chains(nuts, graph := graph_of(pooled), pooled.starts())
     groups, block = found.groups, pooled.parameters.noise_block
-    if log_likelihood:
+    if log_likelihood and not block.subjects.repeats:
         evaluate = found.function({name: graph[name] for name in ("G", "raw_noise")})
 
         def at(points: np.ndarray) -> Parameters:

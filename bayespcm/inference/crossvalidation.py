@@ -1,20 +1,21 @@
-"""Cross-validation over subjects or runs.
+"""Cross-validation over subjects, runs or conditions.
 
 Runs share their patterns, so they are not independent. The density of the held-out runs given the
 others is that of all runs over that of the training runs, both at the training parameters.
+The same holds for conditions, which share the patterns of their features.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayespcm.data.dataset import Dataset, fixed_effects, run_indicator, with_rows
+from bayespcm.data.dataset import Dataset, condition_codes, fixed_effects, run_indicator, with_rows
 from bayespcm.data.pairing import warn_of_sessions
-from bayespcm.data.projection import contrasts
+from bayespcm.data.projection import column_space, contrasts, residual
 from bayespcm.data.study import Data
 from bayespcm.inference.parameterisation import Estimates, Parameterisation, per_model
 from bayespcm.inference.results import Scored, Tables, scored_fields
@@ -23,12 +24,13 @@ from bayespcm.likelihood.covariance import loglik_of_draws, precision_design
 from bayespcm.likelihood.noise import NoiseBlock
 from bayespcm.likelihood.options import Likelihood
 from bayespcm.likelihood.subjects import Subjects
-from bayespcm.models.base import Model, Models, as_models, picked_for, study_for
+from bayespcm.models.base import Model, Models, as_models, picked_for, study_for, subjects_for
 from bayespcm.support.messages import check_choice
 from bayespcm.support.workers import one_blas_thread, with_progress
 
 FOLDS = ("leave_one_out", "leave_two_out", "odd_even")
 
+_FOLDS_OF_CONDITIONS = 10
 _FIELDS = ("loglik", "max_loglik", "r2", "r", "converged")
 
 
@@ -39,11 +41,12 @@ class Crossvalidation(Scored):
     Attributes
     ----------
     loglik : DataFrame
-        Over subjects, the log-likelihood of each under the G of the others. Over runs, the log
-        density of the held-out runs given the training runs, summed over folds.
+        Over subjects, the log-likelihood of each under the G of the others. Otherwise the log
+        density of the held-out runs or conditions given the others, summed over folds.
     r2, r : DataFrame or None
-        Over runs, how well the training patterns predict the held-out data, once fixed effects
-        are removed from both: the share of the sum of squares explained, and the cosine.
+        Over runs or conditions, how well the training patterns predict the held-out data, once
+        fixed effects are removed from both: the share of the sum of squares explained, and the
+        cosine.
     max_loglik : DataFrame
         The same score as `loglik`, but with parameters fitted to all the data.
     converged : DataFrame
@@ -91,10 +94,12 @@ def crossvalidate(
         One dataset per subject.
     models : model or sequence of models
         The hypotheses about G, such as `Fixed` or `Component` models, or a `Family`.
-    over : {"subjects", "runs"}
+    over : {"subjects", "runs", "conditions"}
         "subjects" fits a shared G to all but one, and then that subject's own scale, noise and
         per-subject parameters. A fixed model so scores as in an individual fit. "runs" works
-        within each subject, and fits nothing to the held-out runs.
+        within each subject, and fits nothing to the held-out runs. "conditions" does the same with
+        ten random folds of the stimuli, and asks whether features predict new ones. It takes the
+        noise as white.
     folds : {"leave_one_out", "leave_two_out", "odd_even"}
         Over runs, which to hold out together: each alone, neighbouring pairs, or every other one,
         in the order of their sorted labels.
@@ -132,15 +137,29 @@ def crossvalidate(
     subject_1  0.00 34.19
     subject_2  0.00 35.51
     """
-    check_choice("over", over, ("subjects", "runs"))
+    check_choice("over", over, ("subjects", "runs", "conditions"))
     check_choice("folds", folds, FOLDS if over == "runs" else ("leave_one_out",))
     check_choice("method", method, METHODS)
     chosen = as_models(models)
     given = picked_for(data, chosen)
-    subjects = Subjects.of(study_for(given, chosen), Likelihood.of(run_effect, noise_model, temper))
+    if over == "conditions":
+        if noise_model == "coupled":
+            raise ValueError(
+                "Coupled noise ties the held-out conditions to the others. Leave out noise_model."
+            )
+        noise_model, folds = "constant" if noise_model == "auto" else noise_model, "ten_fold"
+    options = run_effect, noise_model, temper
     if over == "runs":
+        subjects = Subjects.of(study_for(given, chosen), Likelihood.of(*options))
         found = score_over_runs(subjects, chosen, folds, method)
+    elif over == "conditions":
+        subjects = subjects_for(given, chosen, options)
+        masks = [
+            _conditions_held_out(*each) for each in zip(given.datasets, given.names, strict=True)
+        ]
+        found = _score_within(subjects, chosen, masks, method)
     else:
+        subjects = subjects_for(given, chosen, options)
         found = score_over_subjects(subjects, chosen, method)
     table = Tables(subjects.study.index, [model.name for model in chosen])
     return Crossvalidation(
@@ -210,15 +229,22 @@ class _Split(NamedTuple):
 
 def score_over_runs(subjects: Subjects, models: Sequence[Model], folds: str, method: str) -> dict:
     """Return each of `_FIELDS` as one array per model."""
+    owners = zip(subjects.study.datasets, subjects.study.names, strict=True)
+    masks = [held_out_rows(dataset, folds, f"Subject {name!r}") for dataset, name in owners]
+    return _score_within(subjects, models, masks, method)
+
+
+def _score_within(subjects: Subjects, models: Sequence[Model], masks: list, method: str) -> dict:
+    """Score each subject's folds, whose held-out rows the masks flag."""
     rows, channels = [], subjects.statistics.P
-    subjects = subjects.whitened()
+    subjects = subjects if subjects.repeats else subjects.whitened()
     for s in with_progress(range(len(subjects)), "Cross-validating"):
-        dataset = subjects.study.datasets[s]
-        split = _split(
-            subjects, s, held_out_rows(dataset, folds, f"Subject {subjects.study.names[s]!r}")
-        )
-        power = channels[s] / dataset.Y.shape[1]
-        found = per_model(models, False, partial(_score, split=split, method=method))
+        power = channels[s] / subjects.study.datasets[s].Y.shape[1]
+        if subjects.repeats:
+            score = partial(_score_in_sets, folds=_in_sets(subjects, s, masks[s]), method=method)
+        else:
+            score = partial(_score, split=_split(subjects, s, masks[s]), method=method)
+        found = per_model(models, False, score)
         rows.append(np.array(found) * [power, power, 1, 1, 1])
     columns = dict(zip(_FIELDS, np.array(rows).T, strict=True))
     return columns | {"converged": columns["converged"] > 0}
@@ -234,6 +260,53 @@ def held_out_rows(dataset: Dataset, folds: str, owner: str) -> list[np.ndarray]:
             "Give `run` labels, or choose other folds."
         )
     return [run_indicator(dataset)[:, fold == f].sum(axis=1) > 0 for f in range(fold.max() + 1)]
+
+
+def _conditions_held_out(dataset: Dataset, name: Hashable) -> list[np.ndarray]:
+    """Deal the conditions to folds at random, in the same way in every call."""
+    if not dataset._from_labels or (size := len(dataset.conditions)) < 6:
+        raise ValueError(
+            f"Subject {name!r}: holding out conditions takes six or more, with a `condition` label "
+            "in each row. Choose over='runs'."
+        )
+    count = min(_FOLDS_OF_CONDITIONS, size // 2)
+    fold = np.random.default_rng(0).permutation(size)[condition_codes(dataset)] % count
+    return [fold == f for f in range(count)]
+
+
+def _in_sets(subjects: Subjects, s: int, masks: list[np.ndarray]) -> tuple[NoiseBlock, list]:
+    """Return the training sets and then the whole; and each fold's stimuli, effects and data."""
+    study, dataset, tests = subjects.study, subjects.study.datasets[s], []
+    assert study.sets is not None
+    parts = [*(with_rows(dataset, ~mask) for mask in masks), dataset]
+    for test in (with_rows(dataset, mask) for mask in masks):
+        X = column_space(fixed_effects(test, subjects.run_effect))
+        tests.append((study.sets.of_rows(test), X, residual(test.Y, X)))
+    untempered = replace(subjects.likelihood, temper=False)
+    return NoiseBlock(Subjects.of(study.parts_of(s, parts), untempered)), tests
+
+
+def _score_in_sets(together: Sequence[Model], folds: tuple, method: str) -> list[tuple]:
+    (block, tests), sums = folds, np.zeros((len(together), 4))
+    solution = solve(parameters := Parameterisation(together, block), method)
+    warn_unconverged(parameters, solution.converged, "cross-validation")
+    found, subjects = Estimates(parameters, solution.values), block.subjects
+    fitted = np.dstack([np.einsum("mfhh->mfh", found.G), block.estimates(found.noise)])
+
+    def loglik(part: int, variances: np.ndarray) -> float:
+        own = subjects.repeats[part]
+        return own(variances / own.unit, False)[0] + subjects.statistics.constant[part]
+
+    for variances, own in zip(fitted, sums, strict=True):
+        for fold, (stimuli, X, Y) in enumerate(tests):
+            own[:2] += [loglik(-1, at) - loglik(fold, at) for at in variances[[fold, -1]]]
+            trained = subjects.repeats[fold]
+            expected = trained.predicted(
+                variances[fold] / trained.unit, subjects.study.sets, stimuli
+            )
+            expected = residual(expected, X)
+            own[2:] += np.vdot(expected, Y), np.vdot(expected, expected)
+    return _scores(sums.T, sum(np.vdot(Y, Y) for *_, Y in tests), solution)
 
 
 def _split(subjects: Subjects, s: int, masks: list[np.ndarray]) -> _Split:
@@ -269,12 +342,15 @@ def _score(together: Sequence[Model], split: _Split, method: str) -> list[tuple]
         sums[0] += _conditional(block, fold, fold, *trained)
         sums[1] += _conditional(block, fold, last, *everything)
         sums[2:] += _prediction(split, fold, trained[0] @ precision_design(block, fold, *trained))
+    return _scores(sums, split.total, solution)
+
+
+def _scores(sums: np.ndarray, total: float, solution: Solution) -> list[tuple]:
+    """Return each model's `_FIELDS`, from sums over the folds."""
     loglik, best, agreement, size = sums
-    cosine = agreement / np.sqrt(np.where(size > 0, size, np.inf) * split.total)
-    converged = solution.converged.reshape(len(together), -1).min(axis=1)
-    return list(
-        zip(loglik, best, (2 * agreement - size) / split.total, cosine, converged, strict=True)
-    )
+    cosine = agreement / np.sqrt(np.where(size > 0, size, np.inf) * total)
+    converged = solution.converged.reshape(len(loglik), -1).min(axis=1)
+    return list(zip(loglik, best, (2 * agreement - size) / total, cosine, converged, strict=True))
 
 
 def _conditional(

@@ -25,9 +25,7 @@ from bayespcm.inference.results import (
 )
 from bayespcm.inference.solve import warn_unconverged
 from bayespcm.likelihood.noise import NoiseBlock
-from bayespcm.likelihood.options import Likelihood
-from bayespcm.likelihood.subjects import Subjects
-from bayespcm.models.base import Model, Models, as_models, picked_for, study_for
+from bayespcm.models.base import Model, Models, as_models, picked_for, subjects_for
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.support.messages import ConvergenceWarning, check_choice, listed, recorded_seed, warn
 from bayespcm.support.workers import one_blas_thread, with_progress
@@ -175,7 +173,7 @@ def evidence(
     chosen = as_models(models)
     priors = priors_for(method, priors, chosen)
     given = picked_for(data, chosen)
-    subjects = Subjects.of(study_for(given, chosen), Likelihood.of(run_effect, noise_model, temper))
+    subjects = subjects_for(given, chosen, (run_effect, noise_model, temper))
     noise, pooled = NoiseBlock(subjects, priors), pooling == "group"
     root = seed_of_targets(seed)
     found = per_model(

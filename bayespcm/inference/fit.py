@@ -36,7 +36,7 @@ from bayespcm.models.base import (
     formula_of,
     one_model,
     picked_for,
-    study_for,
+    subjects_for,
     with_r,
 )
 from bayespcm.models.priors import Priors, check_priors
@@ -178,7 +178,7 @@ def fit(
     chosen = as_models(models)
     priors = None if priors is None else check_priors(priors, chosen)
     given = picked_for(data, chosen)
-    subjects = Subjects.of(study_for(given, chosen), Likelihood.of(run_effect, noise_model, temper))
+    subjects = subjects_for(given, chosen, (run_effect, noise_model, temper))
     check_separable(subjects, chosen)
     noise, pooled = NoiseBlock(subjects, priors), pooling == "group"
     found = per_model(chosen, pooled, lambda together: _run(together, noise, pooled, method))

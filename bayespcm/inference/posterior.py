@@ -32,12 +32,11 @@ from bayespcm.inference.solve import (
 )
 from bayespcm.kernels.draws import Draws
 from bayespcm.kernels.newton import normal_mass
-from bayespcm.kernels.objective import GRADIENT, OBSERVED, evaluate
+from bayespcm.kernels.objective import GRADIENT, OBSERVED, VALUE, evaluate
 from bayespcm.kernels.problem import Problem
 from bayespcm.likelihood.noise import NOISE_TERMS, NoiseBlock
-from bayespcm.likelihood.options import Likelihood, noted
-from bayespcm.likelihood.subjects import Subjects
-from bayespcm.models.base import Model, one_model, study_for
+from bayespcm.likelihood.options import noted
+from bayespcm.models.base import Model, one_model, subjects_for
 from bayespcm.models.priors import Priors, check_priors
 from bayespcm.support.display import interval_table
 from bayespcm.support.messages import check_choice
@@ -208,7 +207,8 @@ class KernelTarget:
     @property
     def cost(self) -> float:
         """See `Target`."""
-        return (self._draws.cost if self._objective is evaluate else PYTHON_COST) + 6 * self.size**2
+        own = max(getattr(self._objective, "cost", 0), PYTHON_COST)
+        return (self._draws.cost if self._objective is evaluate else own) + 6 * self.size**2
 
     def modes(self) -> list[Mode]:
         """See `Target`."""
@@ -226,7 +226,8 @@ class KernelTarget:
         if self._objective is evaluate:
             values, gradients = self._draws(self.x(y), slopes)
         else:
-            ends = [self._objective(self._problem, self._b, x, GRADIENT) for x in self.x(y)]
+            order = GRADIENT if slopes else VALUE
+            ends = [self._objective(self._problem, self._b, x, order) for x in self.x(y)]
             values, gradients = map(
                 np.array, zip(*[(at.value, at.gradient) for at in ends], strict=True)
             )
@@ -345,7 +346,7 @@ def laplace_intervals(
     """
     check_choice("pooling", pooling, POOLINGS)
     models = [one_model(model)]
-    subjects = Subjects.of(study_for(data, models), Likelihood.of(run_effect, noise_model, temper))
+    subjects = subjects_for(data, models, (run_effect, noise_model, temper))
     parameters = Parameterisation(
         models, NoiseBlock(subjects, check_priors(priors, models)), pooling == "group"
     )

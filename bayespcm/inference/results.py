@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse
 
-from bayespcm.data.dataset import Dataset, derived, fixed_effects
+from bayespcm.data.dataset import Dataset, condition_codes, derived, fixed_effects, indicator
 from bayespcm.data.labels import Labels, as_index
 from bayespcm.data.projection import column_space, inverse_root, residual
 from bayespcm.data.study import Study
@@ -164,7 +163,7 @@ def scored_fields(given: Study, subjects: Subjects, models: Sequence[Model]) -> 
         notes.append(str(error))
     study, gains = subjects.study, None
     modelled = any(dataset.noise_components for dataset in study.datasets)
-    if subjects.noise_model in ("constant", "per_run") and not modelled:
+    if subjects.noise_model in ("constant", "per_run") and not (modelled or study.sets):
         own = zip(study.names, study.datasets, subjects.statistics.P, strict=True)
         gains = _WhenAsked(_noise_gain, {name: (d, subjects.run_effect, P) for name, d, P in own})
     return {
@@ -193,7 +192,7 @@ def check_separable(subjects: Subjects, models: Sequence[Model]) -> None:
         if len(labels) > 1 and (terms := formula_of(model, subjects.study).terms) and terms.is_sum:
             G = terms.matrices[:, terms.fitted]
             sizes = np.abs(G).max(axis=(2, 3), keepdims=True)
-            if subjects.run_effect == "fixed" and subjects.study.features is None:
+            if subjects.run_effect == "fixed" and not subjects.study.stands_in:
                 G -= G.mean(axis=2, keepdims=True)
                 G -= G.mean(axis=3, keepdims=True)
             G *= np.abs(G) > 1e-10 * sizes
@@ -249,13 +248,14 @@ def _misses_own_patterns(study: Study, run_effect: str, models: Sequence[Model])
 
 def _ratio_outside(dataset: Dataset, basis: np.ndarray, run_effect: str) -> tuple | None:
     """Return the F ratio of the conditions beyond a basis of them, and its variance under noise."""
-    Y, Z = dataset.Y, dataset.design
+    Y = dataset.Y
     X = fixed_effects(dataset, "none" if run_effect == "none" else "fixed")
     if dataset._from_labels and dataset.noise_cov is None:
-        labels = sparse.csr_array(Z)
+        labels = indicator(condition_codes(dataset), len(dataset.conditions)).T
         X, means = np.hstack([X, labels @ basis]), (labels * labels.sum(axis=0) ** -0.5).T
     else:
         root = np.eye(len(Y)) if dataset.noise_cov is None else inverse_root(dataset.noise_cov)[0]
+        Z = dataset.design
         Y, X, means = root @ Y, root @ np.hstack([X, Z @ basis]), column_space(root @ Z).T
     left = residual(Y, X := column_space(X))
     between, dof = np.square(means @ left).sum(), means.shape[0] - np.square(means @ X).sum()

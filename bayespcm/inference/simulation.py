@@ -7,8 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayespcm.data.checks import as_symmetric
-from bayespcm.data.dataset import Dataset, run_indicator
-from bayespcm.models.base import Model, formula_of, one_model, scattered, study_for
+from bayespcm.data.dataset import Dataset, by_row
+from bayespcm.data.study import Sets
+from bayespcm.models.base import (
+    MOST_COUPLED,
+    Model,
+    formula_of,
+    one_model,
+    picked_for,
+    scattered,
+    study_for,
+    with_identity,
+)
 from bayespcm.support.messages import check_count, check_draws, check_values, one_call
 
 
@@ -93,7 +103,9 @@ def simulate(
     remedy = "Simulate fewer subjects or channels."
     check_values((n_subjects, n_rows, n_channels), "The simulation", remedy)
     template = Dataset(np.arange(1.0, n_rows + 1)[:, None], **given)
-    study = study_for([template] * n_subjects, [model := one_model(model)])
+    study = picked_for([template] * n_subjects, models := [model := one_model(model)])
+    small = None if exact else with_identity(study, models, MOST_COUPLED)
+    study = small or study_for(study, models)
     rng = np.random.default_rng(seed)
     G = scattered(formula_of(model, study), params, spread, n_subjects, rng)
     variances = [
@@ -104,9 +116,12 @@ def simulate(
     rows = None if template.noise_cov is None else _root(template.noise_cov)
     datasets = []
     for own, (signal_sd, noise_sd, run_sd) in zip(G, np.sqrt(variances).T, strict=True):
-        Y = signal_sd * study.datasets[0].design @ draw.patterns(own, exact)
+        if study.sets is None:
+            Y = by_row(study.datasets[0], signal_sd * draw.patterns(own, exact))
+        else:
+            Y = by_row(template, signal_sd * draw.of_sets(study.sets, own.diagonal()))
         Y += noise_sd * (draw(n_rows) if rows is None else rows @ draw(n_rows))
-        Y += run_sd * run_indicator(template) @ draw(len(template.runs))
+        Y += run_sd * draw(len(template.runs))[template._run_codes]
         datasets.append(Dataset(Y, **given))
     return datasets
 
@@ -134,6 +149,11 @@ class _Draw:
     def __call__(self, rows: int) -> np.ndarray:
         values = self.rng.normal(size=(rows, self.channels))
         return values if self.root is None else values @ self.root
+
+    def of_sets(self, sets: Sets, weights: np.ndarray) -> np.ndarray:
+        size = len(sets.whole.conditions)
+        each = (self(size) if F is None else F @ self(F.shape[1]) for F in sets.factors)
+        return sum(root * U for root, U in zip(np.sqrt(weights), each, strict=True))
 
     def patterns(self, G: np.ndarray, exact: bool) -> np.ndarray:
         root, values = _root(G), self(len(G))

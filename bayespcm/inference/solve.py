@@ -11,11 +11,13 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayespcm.inference.parameterisation import Parameterisation
 from bayespcm.kernels import lanes, newton
-from bayespcm.kernels.objective import GRADIENT, OBSERVED, evaluate
+from bayespcm.kernels.objective import GRADIENT, OBSERVED, VALUE, evaluate, evaluate_with
 from bayespcm.kernels.problem import ERF, IDENTITY, LINEARISED, SINE, SINH, SQUARE, Problem, Slopes
+from bayespcm.likelihood.repeats import Repeats
 from bayespcm.support.messages import ConvergenceWarning, listed, warn
 
 METHODS = ("auto", "newton", "cg")
@@ -200,7 +202,35 @@ def _on_boundary(parameters: Parameterisation, problem: Problem, values: np.ndar
 
 def objective_of(parameters: Parameterisation) -> Objective:
     """Return the compiled objective or, where terms must be renewed at each point, a wrapper."""
+    if parameters.subjects.repeats:
+        return OfRepeats(parameters.subjects.repeats)
     return partial(_linearised, parameters) if LINEARISED in parameters.links else evaluate
+
+
+class OfRepeats:
+    """The objective of a study in sets of features, whose terms are diagonal."""
+
+    def __init__(self, repeats: Sequence[Repeats]) -> None:
+        self._repeats, self.cost = repeats, repeats[0].cost
+
+    def __call__(self, problem: Problem, b: int, x: np.ndarray, order: int) -> Slopes:
+        """Evaluate problem `b` at x."""
+        with np.errstate(all="ignore"):
+            return evaluate_with(partial(self._of_subject, problem), problem, b, x, order)
+
+    def _of_subject(
+        self, problem: Problem, s: int, coefficients: np.ndarray, moving: np.ndarray, order: int
+    ) -> tuple:
+        own = self._repeats[s]
+        linear = block_diag(np.einsum("tii->ti", problem.terms[s]) / own.sizes.clip(1e-300), 1)
+        value, slope = own(variances := coefficients @ linear, order != VALUE)
+        if order <= GRADIENT or not np.isfinite(value):
+            return value, linear @ slope, None
+        info = linear @ own.information(variances, slope, moving @ linear > 0) @ linear.T
+        if order != OBSERVED:  # a step must lead uphill
+            values, vectors = np.linalg.eigh(info)
+            info = vectors * np.abs(values) @ vectors.T
+        return value, linear @ slope, info
 
 
 def _linearised(
@@ -209,7 +239,7 @@ def _linearised(
     """Write the terms at x into the problem, and let the compiled objective do the rest."""
     members = problem.members[b]
     problem.terms[members] = terms = _terms(parameters, members, x)
-    at = evaluate(problem, b, x, order)
+    at = evaluate(problem, b, x, max(order, GRADIENT))
     if order == OBSERVED and np.isfinite(at.value):
         _add_curvature(parameters, problem, b, x, at)
         problem.terms[members] = terms
@@ -264,9 +294,9 @@ def restarts(
 
     `found` are the values that `start` led to; their `loglik` is without constants.
     """
-    poor, rugged, thorough = (
-        np.array(_doubts(parameters, loglik)) & parameters.signal_block.restartable
-    )
+    # With thousands of stimuli the data leave the maximum in no doubt, and a search is costly.
+    restartable = parameters.signal_block.restartable and not parameters.subjects.repeats
+    poor, rugged, thorough = np.array(_doubts(parameters, loglik)) & restartable
     thorough |= ~converged
     if len(rows := np.flatnonzero(thorough)):
         for values in _other_starts(parameters.take(rows), start[rows]):

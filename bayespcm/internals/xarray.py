@@ -35,7 +35,7 @@ class _Kept:
     def values(self) -> np.ndarray:
         if callable(self.source):
             self.source = self.source()
-        return self.source
+        return np.asarray(self.source)
 
     def __call__(self, key: tuple) -> np.ndarray:
         found = self.values

@@ -1,7 +1,7 @@
 """Datasets from one or several files, such as tables of observations, and their labels."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from copy import copy
 from os import PathLike
 from pathlib import Path
@@ -14,7 +14,7 @@ from bayespcm.data.labels import warn_alike
 from bayespcm.data.pairing import identify, match, pair, runs_within
 from bayespcm.io.arrays import read_npy
 from bayespcm.io.first_level import is_model, labels_of_model
-from bayespcm.io.frames import read_frame
+from bayespcm.io.frames import Cells, read_frame, typed
 from bayespcm.io.glmsingle import glmsingle_dataset, is_glmsingle
 from bayespcm.io.text import (
     SESSION,
@@ -90,7 +90,13 @@ def read_datasets(
     >>> bp.io.read_datasets("s01.csv")
     [<Dataset 's01': 4 rows, 2 channels, 2 conditions, 2 runs>]
     """
-    files, tables = _paths(paths), _paths(labels)
+    return datasets_in(_paths(paths), _paths(labels), encoding)
+
+
+def datasets_in(
+    files: list[Path], tables: list[Path], encoding: str | None, others: Sequence[str] = ()
+) -> list[Dataset]:
+    """Do that, where the columns `others` of text tables are no channels."""
     for file, count in Counter(file.resolve() for file in files).items():
         if count > 1:
             raise ValueError(f"{file} is given {count} times, which would inflate the evidence.")
@@ -100,7 +106,7 @@ def read_datasets(
     found = [
         (file, dataset)
         for file, table in zip(files, own, strict=True)
-        for dataset in _read(file, table, encoding)
+        for dataset in _read(file, table, encoding, others)
     ]
     datasets = [dataset for _, dataset in found]
     if len({dataset.name for dataset in datasets}) < len(datasets):
@@ -117,7 +123,9 @@ def _paths(given: FileName | Iterable[FileName] | None) -> list[Path]:
     return [as_path(item) for item in items]
 
 
-def _read(path: Path, labels: FileName | None, encoding: str | None) -> list[Dataset]:
+def _read(
+    path: Path, labels: FileName | None, encoding: str | None, others: Sequence[str]
+) -> list[Dataset]:
     if is_glmsingle(path):
         return [glmsingle_dataset(path, labels and _labels(labels, path.parent.name, encoding))]
     suffix = existing_file(path).suffix.lower()
@@ -129,7 +137,9 @@ def _read(path: Path, labels: FileName | None, encoding: str | None) -> list[Dat
         raise ValueError(f"{path} {cause} the table of labels.")
     if labels is None:
         return (
-            read_table(path, encoding) if suffix in SUFFIXES else read_variables_as_datasets(path)
+            read_table(path, encoding, others)
+            if suffix in SUFFIXES
+            else read_variables_as_datasets(path)
         )
     table = _labels(labels, path.stem, encoding)
     return [Dataset(read_npy(path), condition=table["condition"], run=table["run"], name=path.stem)]
@@ -146,13 +156,17 @@ def _prefixed(dataset: Dataset, prefix: str, file: Path) -> Dataset:
     return renamed
 
 
-def read_table(path: Path, encoding: str | None) -> list[Dataset]:
+def read_table(path: Path, encoding: str | None, others: Sequence[str] = ()) -> list[Dataset]:
     """Return a dataset per subject, in order of appearance; one named after the file if none."""
     header, rows = header_and_rows(read_rows(path, encoding=encoding), ("run", "condition"), path)
     keys = [key(name) for name in header]
     labels = {name: _column(rows, keys, name, path) for name in _LABELS if name in keys}
     sessions = next((_column(rows, keys, name, path) for name in SESSION if name in keys), None)
     labels["run"] = runs_within(sessions, labels["run"], labels.get("subject"))
+    # Under the name of a description, a column is passed over in silence.
+    header = [
+        "trial" if own in map(key, others) else name for name, own in zip(header, keys, strict=True)
+    ]
     channels = _channel_columns(header, rows, labels, path)
     names = [repr(header[j]) for j in channels]
     values = to_numbers([Row(r.line, [r.cells[j] for j in channels]) for r in rows], names, path)
@@ -168,6 +182,21 @@ def read_table(path: Path, encoding: str | None) -> list[Dataset]:
         )
         for name, own in _by_subject(labels.get("subject", [path.stem] * len(rows)))
     ]
+
+
+def read_covariates(path: Path, names: Sequence[str], encoding: str | None) -> list[pd.DataFrame]:
+    """Return some columns of a table of data, for each of the subjects of `read_table`."""
+    if path.suffix.lower() not in SUFFIXES:
+        raise ValueError(f"{path} has no named columns. Covariates need a table, events or epochs.")
+    header, rows = header_and_rows(read_rows(path, encoding=encoding), ("run", "condition"), path)
+    keys = [key(name) for name in header]
+    if missing := [name for name in names if key(name) not in keys]:
+        raise ValueError(f"{path} has no column {listed(missing)}. It has {listed(header)}.")
+    places = [keys.index(key(name)) for name in names]
+    own = [Row(row.line, [row.cells[j] for j in places]) for row in rows]
+    (table,) = typed([Cells(path, list(names), own)], (), ())
+    subjects = _column(rows, keys, "subject", path) if "subject" in keys else [None] * len(rows)
+    return [table.iloc[each] for _, each in _by_subject(subjects)]
 
 
 def _column(rows: list[Row], keys: list[str], column: str, path: Path) -> list[Hashable]:

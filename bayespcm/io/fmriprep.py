@@ -88,11 +88,11 @@ def brain_mask(runs: Sequence[Path], finder: Finder) -> nib.Nifti1Image | None:
     return as_mask(first.within(inside))
 
 
-def as_mask(regions: Regions) -> Any:
-    """Return an image of the same kind that is 1 at the locations of the regions."""
+def as_mask(regions: Regions, own: np.ndarray | None = None) -> Any:
+    """Return an image of the same kind that is 1 at the regions' locations, or has `own` values."""
     image: Any = regions.image
-    values = np.zeros(image.shape, dtype=np.uint8)
-    values.flat[regions.places] = 1
+    values = np.zeros(image.shape, np.uint8) if own is None else np.full(image.shape, np.nan, "f4")
+    values.flat[regions.places] = 1 if own is None else own
     if image.kind == "GIFTI":
         side = nib.gifti.GiftiMetaData(AnatomicalStructurePrimary=image.structure)
         return nib.GiftiImage(meta=side, darrays=[nib.gifti.GiftiDataArray(values)])

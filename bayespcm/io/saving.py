@@ -247,6 +247,9 @@ class Reader:
         parts.setdefault("onset", None)
         vars(data).update({name: parts[name] for name in DATASET_FIELDS}, _derived={})
         vars(data).update({f"_{k}": parts[k] for k in HIDDEN_DATASET_FIELDS if k in parts})
+        if "codes" in parts:  # they stand for a wide design
+            vars(data)["_codes"] = parts["codes"]
+            del vars(data)["design"]
         return data
 
     def _build_epochs(self, node: dict) -> Epochs:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayespcm.data.dataset import Dataset
+from bayespcm.data.dataset import Dataset, is_wide
 from bayespcm.data.epochs import Epochs
 from bayespcm.inference.results import PerModel
 from bayespcm.support.display import NotedFrame
@@ -46,8 +46,10 @@ KINDS = {
     "PredictiveCheck": "graph.predictive:PredictiveCheck",
     "Priors": "models.priors:Priors",
     "RandomEffects": "inference.comparison:RandomEffects",
+    "RegionComparison": "populations.regions:RegionComparison",
     "Searchlight": "brain.results:Searchlight",
     "Timecourse": "populations.timecourse:Timecourse",
+    "TrialEffects": "populations.trials:TrialEffects",
     "item.Confounds": "item.confounds:Confounds",
     "item.Contrast": "item.encoding:Contrast",
     "item.Decoding": "item.decoding:Decoding",
@@ -283,7 +285,8 @@ class Writer:
         return {"type": "posterior", "groups": groups}
 
     def _dataset(self, value: Dataset, trail: Trail) -> dict:
-        parts = {name: getattr(value, name) for name in DATASET_FIELDS}
+        wide = {"design": None, "codes": value._codes} if is_wide(value) else {}
+        parts = {name: getattr(value, name) for name in DATASET_FIELDS if name not in wide} | wide
         parts |= {name: getattr(value, f"_{name}") for name in HIDDEN_DATASET_FIELDS}
         return {"type": "dataset", "fields": self._named(parts, trail)}
 

@@ -1,6 +1,6 @@
 """The trial estimates of one run or several, and the `Dataset` that PCM and RSA take of them."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -280,6 +280,13 @@ def to_dataset(
         kept = np.array(divisors)[:, data.channels]
         vars(data)["_unwhitened"] = data.Y * kept[joined.codes[rows]]
     return data
+
+
+def trial_table(runs: Sequence[Trials]) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the events of all trials, and which of them become rows of `to_dataset`."""
+    labels = (x for run in runs for x in labels_of(run.events, run.condition, f"Run {run.name!r}"))
+    events = pd.concat([run.events for run in runs], ignore_index=True)
+    return events, np.array([label != UNLABELLED for label in labels])
 
 
 def _onsets(run: Trials) -> np.ndarray:

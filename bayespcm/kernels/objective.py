@@ -1,6 +1,7 @@
 """The objective of a fit: log-likelihood plus log prior, by the chain rule over coefficients."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ from bayespcm.kernels.problem import (
 
 # How much `evaluate` computes.
 GRADIENT, FISHER, OBSERVED = 0, 1, 2
+# Another objective may then leave out the gradient too.
+VALUE = -1
 
 
 @compiled(seconds=lambda problem, b, x, order: problem.seconds(order))
@@ -58,6 +61,29 @@ def evaluate(problem: Problem, b: int, x: np.ndarray, order: int) -> Slopes:
             _add_information(info, jacobian, factors, shared, private[u])
             _add_curvature(by_coefficient, values, factors, shared, private[u])
     total += add_prior(problem, b, x, slope, shared, private)
+    _hold(problem.held[b], slope, shared, private)
+    return Slopes(total, loglik, slope, shared, private)
+
+
+def evaluate_with(own: Callable, problem: Problem, b: int, x: np.ndarray, order: int) -> Slopes:
+    """Do the same for another likelihood of the coefficients, in Python.
+
+    `own` takes a subject, its coefficients, which of them move, and the order. It returns the
+    log-likelihood, its gradient and any information.
+    """
+    members, factors, p = problem.members[b], problem.factors, problem.n_shared
+    q, rows = len(problem.links) - p, int(order > GRADIENT)
+    loglik, slope = np.zeros(len(members)), np.zeros(len(x))
+    shared, private = np.zeros((rows * p, p)), np.zeros((len(members), rows * q, p + q))
+    for u, s in enumerate(members):
+        values = _local_values(problem.links, x, p, u * q)
+        coefficients, jacobian = _products(values, factors)
+        loglik[u], by_coefficient, info = own(s, coefficients, _moving(jacobian), order)
+        _scatter(by_coefficient, jacobian, factors, p, u * q, slope)
+        if rows and np.isfinite(loglik[u]):
+            _add_information(info, jacobian, factors, shared, private[u])
+            _add_curvature(by_coefficient, values, factors, shared, private[u])
+    total = loglik.sum() + add_prior(problem, b, x, slope, shared, private)
     _hold(problem.held[b], slope, shared, private)
     return Slopes(total, loglik, slope, shared, private)
 

@@ -20,9 +20,10 @@ from bayespcm.data.dataset import (
 )
 from bayespcm.data.effective_channels import count_channels, effective_channels
 from bayespcm.data.projection import Contrasts, contrasts
-from bayespcm.data.study import Data, Study
+from bayespcm.data.study import Data, Sets, Study
 from bayespcm.likelihood.coupled import CoupledData, across_conditions, coupling_of, warn_uncoupled
 from bayespcm.likelihood.options import PLAIN_NOISE_MODELS, Likelihood
+from bayespcm.likelihood.repeats import Repeats
 from bayespcm.likelihood.statistics import Statistics, reduce, stack
 from bayespcm.support.messages import MOST_PAIRED_ROWS, check_limit
 
@@ -52,6 +53,8 @@ class Subjects:
     n_coupled: np.ndarray
     spectrum: np.ndarray  # (n_subjects, r): that noise, relative to σ²; otherwise 1
     coupled: tuple[CoupledData | None, ...] = ()
+    # If the study is in sets of features, these give the likelihood, and `statistics` stand in.
+    repeats: tuple[Repeats, ...] = ()
 
     @classmethod
     def of(
@@ -66,6 +69,8 @@ class Subjects:
             likelihood.run_effect,
             likelihood.noise_model,
         )
+        if study.sets is not None:
+            return cls._in_sets(study, study.sets, likelihood)
         parts, maps = _reduce_all(study, run_effect, complete=False)
         if check:
             for part, dataset, name in zip(parts, study.datasets, study.names, strict=True):
@@ -96,6 +101,25 @@ class Subjects:
         plain = _stack(study, parts, run_effect) if any(coupled) else None
         subjects = cls.from_statistics(study, likelihood, stats, design_rank, maps, power, plain)
         return replace(subjects, n_coupled=sizes, spectrum=spectrum, coupled=tuple(coupled))
+
+    @classmethod
+    def _in_sets(cls, study: Study, sets: Sets, likelihood: Likelihood) -> "Subjects":
+        P, found = np.array([dataset.Y.shape[1] for dataset in study.datasets]), []
+        power = effective_channels(study) / P if likelihood.temper else np.ones(len(P))
+        for name, dataset, own in zip(study.names, study.datasets, power, strict=True):
+            _check_runs(dataset, f"Subject {name!r}", likelihood.run_effect)
+            found.append(Repeats(dataset, sets, likelihood.run_effect, own))
+            if not found[-1].unit:
+                raise NoNoiseError(
+                    f"Subject {name!r}: the identity cannot be told from noise, because no "
+                    "stimulus has repeats that differ. Give a row for each showing, and not "
+                    "averages; or leave the identity out, since the noise then stands for it."
+                )
+        size = len(found[0].sizes)
+        stats = stack([each.stand_in() for each in found], [list(range(size))] * len(P), size)
+        rank, maps = np.full(len(P), size), (np.empty((size, 0)),) * len(P)
+        subjects = cls.from_statistics(study, likelihood, stats, rank, maps, power)
+        return replace(subjects, repeats=tuple(found))
 
     @classmethod
     def from_statistics(
@@ -305,12 +329,16 @@ def _check_noise_model(dataset: Dataset, owner: str, noise_model: str) -> None:
         )
 
 
-def _check_estimable(part: Statistics, dataset: Dataset, owner: str, run_effect: str) -> None:
+def _check_runs(dataset: Dataset, owner: str, run_effect: str) -> None:
     if run_effect == "random" and len(dataset.runs) < 2:
         raise ValueError(
             f"{owner}: a random run effect needs at least two runs. "
             "Give `run` labels, or choose run_effect='fixed' or 'none'."
         )
+
+
+def _check_estimable(part: Statistics, dataset: Dataset, owner: str, run_effect: str) -> None:
+    _check_runs(dataset, owner, run_effect)
     seen = np.abs(part.R[0, :, : len(dataset.conditions)])
     if not seen.size or seen.max() <= 1e-9 * np.abs(part.R).max():
         raise ValueError(

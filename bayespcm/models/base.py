@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from math import isfinite
 from numbers import Real
 from typing import Any, Self
@@ -11,8 +12,10 @@ import numpy as np
 from bayespcm.data.checks import check_unique, one_or_many
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.labels import Labels, plain
-from bayespcm.data.projection import column_space
+from bayespcm.data.projection import column_space, fewest_columns
 from bayespcm.data.study import Data, Study
+from bayespcm.likelihood.options import Likelihood
+from bayespcm.likelihood.subjects import Subjects
 from bayespcm.models.formula import (
     CORRELATION,
     KINDS,
@@ -21,15 +24,24 @@ from bayespcm.models.formula import (
     is_tensor,
     parameter_vector,
 )
-from bayespcm.models.matrix import Part, aligned, check_order, second_moment, symmetric
+from bayespcm.models.matrix import (
+    MANY_CONDITIONS,
+    Identity,
+    Matrix,
+    Part,
+    aligned,
+    check_order,
+    second_moment,
+    symmetric,
+)
 from bayespcm.models.terms import TermsFormula
 from bayespcm.support.messages import check_choice, listed
 
 Hold = Mapping[Any, float] | None
 Term = tuple[Any, Mapping[Any, float]]  # a matrix, and the power of each parameter in its weight
 
-# Up to this many conditions, work in the space of the conditions is quick in any case.
-MANY_CONDITIONS = 300
+# Up to this many, that space is still within reach of a fit with coupled noise.
+MOST_COUPLED = 1000
 # Members of a family per batch, which bounds the memory of a large family.
 _MOST_VARIANTS = 1024
 _USE_LABELS = "Let `terms` look up each condition by its label, or return labelled DataFrames."
@@ -88,7 +100,7 @@ class Model:
     _parts: Mapping[Hashable, Part] | None = None
     # For a member of a family, the model with all components. Members are fitted in one batch.
     _family: "Model | None" = None
-    _is_ceiling = False
+    _is_ceiling = _is_sum = False
 
     def __init__(
         self,
@@ -338,7 +350,7 @@ def named_conditions(models: Iterable[Model]) -> Labels | None:
 
 def size_of(model: Model) -> int | None:
     """Return the number of conditions that a model's matrices have, if it is made of any."""
-    return next((len(part.matrices[0].values) for part in (model._parts or {}).values()), None)
+    return max((len(M.values) for M in _matrices([model])), default=None)
 
 
 def free_models(models: Iterable[Model]) -> tuple[str, ...]:
@@ -426,10 +438,10 @@ def scattered(
 
 def span_of(model: Model, conditions: Labels) -> np.ndarray | None:
     """Return columns that span every G of a model, if it is made of matrices of low rank."""
-    if model._parts is None:
+    if model._parts is None or any(M.identity for M in _matrices([model])):
         return None
     columns = [np.empty((len(conditions), 0))]
-    for matrix in {M: None for part in model._parts.values() for M in part.matrices}:
+    for matrix in _matrices([model]):
         columns.append(matrix.factor(conditions))
         if matrix.square and columns[-1].shape == (len(conditions),) * 2:
             return None
@@ -459,8 +471,9 @@ def study_for(data: Data, models: Iterable[Model]) -> Study:
     size, columns = len(study.conditions), [np.empty((len(study.conditions), 0))]
     if size <= MANY_CONDITIONS or any(model._parts is None for model in whole):
         return study
-    parts = [part for model in whole for part in (model._parts or {}).values()]
-    for matrix in {M: None for part in parts for M in part.matrices}:
+    if any(matrix.identity for matrix in _matrices(whole)):
+        return study
+    for matrix in _matrices(whole):
         columns.append(matrix.factor(study.conditions))
         if min(columns[-1].shape) == size:
             return study
@@ -470,6 +483,75 @@ def study_for(data: Data, models: Iterable[Model]) -> Study:
     for model in whole:
         check_order(f"Model {model.name!r}", (model._parts or {}).values(), study)
     return study.in_features(basis)
+
+
+def _matrices(models: Iterable[Model]) -> list[Matrix]:
+    parts = (part for model in models for part in (model._parts or {}).values())
+    return list(dict.fromkeys(M for part in parts for M in part.matrices))
+
+
+def why_not_in_sets(study: Study, models: Iterable[Model]) -> str:
+    """Say what keeps an analysis from working on sets of features, if anything does."""
+    if others := [m.name for m in models if not (m._is_sum and is_shared(m))]:
+        return (
+            f"Model {listed(others)} is not a Fixed or Component model with the same matrices for "
+            "everyone. Leave it out."
+        )
+    if not all(dataset._from_labels for dataset in study.datasets):
+        return "The data have a `design`, and so no stimulus in each row. Give `condition` labels."
+    return ""
+
+
+def in_sets(study: Study, models: Iterable[Model]) -> Study:
+    """Return the study whose conditions are the models' distinct matrices, the identity first."""
+    whole = list(dict.fromkeys(map(whole_of, models)))
+    factors: list[np.ndarray | None] = [None]
+    places: dict[Matrix, tuple[int, float]] = {}
+    for matrix in _matrices(whole):
+        if isinstance(matrix, Identity):
+            matrix.check(study.conditions)
+        else:
+            F = matrix.factor(study.conditions)
+        if matrix.identity or not matrix.values.any():
+            places[matrix] = 0, matrix.identity
+            continue
+        same = (h for h, each in enumerate(factors) if np.array_equal(each, F))  # type: ignore[arg-type]
+        places[matrix] = next(same, len(factors)), 1.0
+        factors += [F] * (places[matrix][0] == len(factors))
+    for model in whole:
+        check_order(f"Model {model.name!r}", (model._parts or {}).values(), study)
+    return study.in_sets([F if F is None else fewest_columns(F) for F in factors], places)
+
+
+def with_identity(study: Study, models: Sequence[Model], least: int) -> Study | None:
+    """Return `in_sets`, if more than so many conditions have the identity and few features."""
+    size, whole = len(study.conditions), list(map(whole_of, models))
+    plain = all(d.noise_cov is None and not d.noise_components for d in study.datasets)
+    if size <= least or not plain or why_not_in_sets(study, whole):
+        return None
+    if not any(matrix.identity for matrix in _matrices(whole)):
+        return None
+    found = in_sets(study, whole)
+    assert found.sets is not None
+    few = sum(F.shape[1] for F in found.sets.factors if F is not None) < size
+    return found if few or size > MOST_COUPLED else None
+
+
+def subjects_for(
+    data: Data, models: Sequence[Model], options: tuple[str, str, bool], least: int = MOST_COUPLED
+) -> Subjects:
+    """Reduce the data in the smallest space that is exact. `options` are those of `Likelihood`.
+
+    Beside the identity that space cannot hold coupled noise. So it is taken where the noise is to
+    be white, or where "auto" has more than the `least` conditions.
+    """
+    likelihood, study = Likelihood.of(*options), picked_for(data, map(whole_of, models))
+    white = likelihood.noise_model == "constant"
+    if (white or options[1] == "auto") and (
+        small := with_identity(study, models, MANY_CONDITIONS if white else least)
+    ):
+        return Subjects.of(small, replace(likelihood, noise_model="constant"))
+    return Subjects.of(study_for(study, models), likelihood)
 
 
 def labelled_parts(name: str, parts: Any, example: str) -> dict[Hashable, Any]:

@@ -1,7 +1,6 @@
 """Models made of known matrices, and the matrices of a factorial design."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import replace
 from functools import reduce
 from itertools import combinations
 from typing import Any, Self
@@ -16,12 +15,13 @@ from bayespcm.data.study import Study
 from bayespcm.models.base import Hold, Model, labelled_parts
 from bayespcm.models.formula import AMPLITUDE, VARIANCE
 from bayespcm.models.matrix import (
-    Factored,
     Matrix,
     Part,
     aligned,
     check_order,
+    factored,
     features,
+    identity,
     is_exchangeable,
     second_moment,
 )
@@ -31,12 +31,14 @@ from bayespcm.support.messages import listed
 _EXAMPLE = "{'muscle': G_muscle, 'usage': G_usage}"
 _LEVELS = "pd.DataFrame({'hand': ['L', 'L', 'R', 'R'], 'finger': [1, 2, 1, 2]}, index=conditions)"
 _MOST_TERMS = 5000
+EACH = "each"
 
 
 class WeightedSum(Model):
     """``G = Σ_h w_h G_h`` with weights ``w_h ≥ 0``."""
 
     _parts: dict[Hashable, Part]
+    _is_sum = True
 
     def __init__(
         self, name: str, parts: dict[Hashable, Part], per_subject: Iterable = (), hold: Hold = None
@@ -129,14 +131,20 @@ class Component(WeightedSum):
         hold: Hold = None,
     ) -> None:
         parts = {
-            label: G if isinstance(G, Part) else Part.of(G, f"Model {name!r}, component {label!r}")
+            label: Part.of(G, f"Model {name!r}, component {label!r}")
             for label, G in labelled_parts(name, components, _EXAMPLE).items()
         }
         super().__init__(name, parts, per_subject, hold)
 
     @classmethod
     def from_features(
-        cls, name: str, sets: Mapping[Any, Any], *, per_subject: Iterable = (), hold: Hold = None
+        cls,
+        name: str,
+        sets: Mapping[Any, Any],
+        *,
+        each: bool = False,
+        per_subject: Iterable = (),
+        hold: Hold = None,
     ) -> Self:
         """Build a component ``G_h = F_h F_h'`` from each set of features F_h.
 
@@ -146,6 +154,9 @@ class Component(WeightedSum):
             The model's label in results.
         sets : dict
             Maps each label to an (n_conditions, n_features) matrix. The sets are independent.
+        each : bool
+            Add the identity as the component "each": what is a condition's own, and no feature
+            explains. Without it, even random features win by the likelihood.
         per_subject : sequence of labels
             The parameters that each subject has for itself in a group fit. The others are shared.
         hold : dict, optional
@@ -155,10 +166,11 @@ class Component(WeightedSum):
             label: Part.of(F, f"Model {name!r}, feature set {label!r}", features)
             for label, F in labelled_parts(name, sets, "{'colour': F_colour}").items()
         }
-        parts = {
-            label: replace(part, matrices=tuple(Factored(**vars(F)) for F in part.matrices))
-            for label, part in found.items()
-        }
+        parts = {label: factored(part) for label, part in found.items()}
+        if each:
+            if EACH in parts:
+                raise ValueError(f"Model {name!r}: a set is named {EACH!r} already. Rename it.")
+            parts[EACH] = found[EACH] = identity(f"Model {name!r}")
         model = cls(name, parts, per_subject=per_subject, hold=hold)
         model._feature_sets = found
         return model

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.linalg.lapack import dpstrf
 
 from bayespcm.data.checks import as_matrix, as_symmetric, check_unique
 from bayespcm.data.geometry import nearest_psd
@@ -22,13 +21,18 @@ from bayespcm.data.labels import (
     warn_of_order,
 )
 from bayespcm.data.pairing import match
+from bayespcm.data.projection import root_of
 from bayespcm.data.study import Study
-from bayespcm.support.messages import listed
+from bayespcm.support.messages import MOST_CONDITIONS, check_limit, listed
 
 # Negative eigenvalues relative to the largest. Up to the first bound they are harmless; up to the
 # second they come from single precision or printed digits, and are set to 0.
 _ROUNDING, _TOLERATED = 1e-13, 1e-5
 
+# Up to this many conditions, work in the space of the conditions is quick in any case.
+MANY_CONDITIONS = 300
+
+_USE = "With so many conditions use population, fit, evidence or sample, on few features."
 ADD_LABELS = (
     "Give each matrix as a DataFrame labelled by condition, or as a file with the conditions as "
     "row and column labels; it is then matched by label."
@@ -88,13 +92,15 @@ class Matrix:
         own = basis.T @ Matrix.over(self, whole.conditions)
         return own @ basis if self.square else own
 
+    @property
+    def identity(self) -> float:
+        """The factor by which it is the identity, or else 0."""
+        return _identity_factor(self.values) if self.square else 0.0
+
     def factor(self, conditions: Labels) -> np.ndarray:
         """Return few columns that span the matrix. For a G that is its pivoted Cholesky factor."""
         values = Matrix.over(self, conditions)
-        if not self.square:
-            return values
-        L, order, rank, _ = dpstrf(values, tol=1e-12 * values.max(), lower=True)
-        return np.tril(L[:, :rank])[np.argsort(order)]
+        return root_of(values) if self.square else values
 
     @property
     def is_exchangeable(self) -> bool:
@@ -106,8 +112,13 @@ class Factored(Matrix):
     """``G = F F'``, of which only the features F are kept."""
 
     def over(self, conditions: Labels) -> np.ndarray:
+        check_limit(len(conditions), MOST_CONDITIONS, f"{self.owner}: G would have {{}} rows", _USE)
         F = super().over(conditions)
         return F @ F.T
+
+    @property
+    def identity(self) -> float:
+        return _identity_factor(self.values) ** 2
 
     def within(self, study: Study) -> np.ndarray:
         own = super().within(study)
@@ -117,6 +128,37 @@ class Factored(Matrix):
     def is_exchangeable(self) -> bool:
         F = self.values
         return super().is_exchangeable or (F.shape[1] >= len(F) - 1 and is_exchangeable(F @ F.T))
+
+
+class Identity(Matrix):
+    """A multiple of the identity, of which only the diagonal is kept. One entry fits any size."""
+
+    def over(self, conditions: Labels) -> np.ndarray:
+        check_limit(len(conditions), MOST_CONDITIONS, f"{self.owner}: G would have {{}} rows", _USE)
+        self.check(conditions)
+        return self.identity * np.eye(len(conditions))
+
+    def check(self, conditions: Labels) -> None:
+        """Refuse conditions that it was not made for."""
+        if len(self.values) > 1:
+            Matrix.over(replace(self, square=False, noun="G"), conditions)
+
+    def factor(self, conditions: Labels) -> np.ndarray:
+        return np.sqrt(self.over(conditions))
+
+    @property
+    def identity(self) -> float:
+        return float(self.values[0, 0])
+
+    @property
+    def is_exchangeable(self) -> bool:
+        return True
+
+
+def _identity_factor(values: np.ndarray) -> float:
+    diagonal = values.diagonal()
+    alike = values.shape == (len(values),) * 2 and (diagonal == diagonal[0]).all()
+    return float(diagonal[0]) if alike and np.count_nonzero(values) == len(values) else 0.0
 
 
 def is_exchangeable(values: np.ndarray, square: bool = True) -> bool:
@@ -154,6 +196,12 @@ def symmetric(G: Any, owner: str) -> Matrix:
 
 def second_moment(G: Any, owner: str) -> Matrix:
     """Check a matrix that must also be positive semidefinite."""
+    if isinstance(G, np.ndarray | pd.DataFrame) and G.ndim == 2 and len(G) > MANY_CONDITIONS:
+        labelled = isinstance(G, pd.DataFrame)
+        values = np.asarray(align_square(G, f"{owner}: G") if labelled else G)
+        if values.dtype.kind in "fiub" and 0 < (size := _identity_factor(values)) < np.inf:
+            diagonal = np.full((len(G), 1), size)
+            return Identity(diagonal, row_labels(G, owner), True, owner, is_numbered(G))
     found = symmetric(G, owner)
     return replace(found, values=_semidefinite(found.values, owner))
 
@@ -178,6 +226,8 @@ class Part:
         cls, given: Any, owner: str, check: Callable[[Any, str], Matrix] = second_moment
     ) -> "Part":
         """Take a matrix, a dict of them by subject name, or a stack in the order of the data."""
+        if isinstance(given, Part):
+            return given
         if check is features and isinstance(given, np.ndarray) and given.ndim > 3:
             given = given.reshape(len(given), -1)  # a layer of a network, with a map per channel
         if isinstance(given, xr.DataArray) and given.ndim == 3 and "subject" in given.indexes:
@@ -200,6 +250,9 @@ class Part:
 
     def over(self, study: Study) -> np.ndarray:
         """Return the aligned matrices, with a leading axis of length 1 or n_subjects."""
+        if study.sets is not None:
+            place, size = study.sets.places[self.matrices[0]]
+            return np.diag(size * np.eye(len(study.conditions))[place])[None]
         return np.array([self.matrices[i].within(study) for i in self._rows(study)])
 
     def _rows(self, study: Study) -> list[Any]:
@@ -220,6 +273,16 @@ class Part:
                 f"{listed(self.subjects)}. Add it, or name the datasets to match."
             )
         return found
+
+
+def factored(given: Part) -> Part:
+    """Return the ``F F'`` of features, without writing it out."""
+    return replace(given, matrices=tuple(Factored(**vars(F)) for F in given.matrices))
+
+
+def identity(owner: str) -> Part:
+    """Return the identity over any conditions."""
+    return Part((Identity(np.ones((1, 1)), None, True, owner),), None, True, owner)
 
 
 def aligned(parts: Mapping[Hashable, Part], study: Study) -> np.ndarray:

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from bayespcm.plot.decoding import confusion, permutations, reconstruction, response
     from bayespcm.plot.maps import slices, surface
     from bayespcm.plot.matrices import mds, rdm, second_moment
-    from bayespcm.plot.population import power, shares, timecourse, weights
+    from bayespcm.plot.population import fractions, power, regions, shares, timecourse, weights
     from bayespcm.plot.posterior import intervals, pair, predictive, rank, trace
     from bayespcm.plot.scores import (
         correlation_profile,

@@ -8,13 +8,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 
-from bayespcm.plot.style import MAIN, MUTED, axes_or_new, literal
+from bayespcm.plot.style import ACCENT, MAIN, MUTED, axes_or_new, literal
 from bayespcm.populations.plan import WANTED, Plan
 from bayespcm.populations.population import Population
+from bayespcm.populations.regions import RegionComparison
 from bayespcm.populations.timecourse import Timecourse
 from bayespcm.populations.verdicts import PRESENT
 from bayespcm.support.messages import check_choice, listed
 
+_MOST_NAMED = 30
 _LABELS = {"weight": "weight", "log_bf": "log Bayes factor", "share": "share of the reliable G"}
 
 
@@ -77,9 +79,124 @@ def shares(population: Population, *, ax: Axes | None = None) -> Axes:
     if population.explained["mean"].isna().all():
         raise ValueError("The shares are withheld, so there are none to draw. `notes` says why.")
     ax = forest(100 * population.explained, None, ax)
-    ax.axvline(100, color=MUTED, linewidth=0.8, linestyle="--")
+    ax.axvline(100, color=MUTED, linewidth=0.8, linestyle="--", label="ceiling")
+    if population.identity is not None and population.identity["mean"].notna().all():
+        ax.axvline(
+            100 * population.identity["mean"].item(),
+            color=ACCENT,
+            linewidth=1,
+            label="identity alone",
+        )
+        ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
     ax.set_xlabel(f"share of the reliable structure (%), with {100 * population.prob:g}% interval")
     return ax
+
+
+def fractions(population: Population, *, model: str | None = None, ax: Axes | None = None) -> Axes:
+    """Draw each component's fraction of the signal, in the model's order, such as layer by layer.
+
+    Filled marks are components that are present. The line is the ceiling: all of the signal.
+
+    Parameters
+    ----------
+    population
+        What `population` returns.
+    model : str, optional
+        The name of the model to draw. Default: the one with the most components.
+    ax : Axes, optional
+        The matplotlib axes to draw on. Default: a new figure.
+
+    Examples
+    --------
+    >>> import bayespcm as bp
+    >>> model = bp.Component("full", bp.factorial({"hand": list("LLRR"), "finger": [1, 2, 1, 2]}))
+    >>> design = {"condition": [0, 1, 2, 3] * 6, "run": sorted([1, 2, 3, 4, 5, 6] * 4)}
+    >>> data = bp.simulate(model, [0.5, 0.2, 0], **design, n_subjects=12, seed=0)
+    >>> ax = bp.plot.fractions(bp.population(data, model))
+    """
+    model, table = _of_model(population.fractions, model)
+    words, ax = population.verdicts["verdict"].to_dict(), axes_or_new(ax)
+    shown = np.array([words["component", model, label, ""] == "present" for label in table.index])
+    (mean, lower, upper), places = 100 * table.to_numpy().T, np.arange(len(table))
+    ax.vlines(places, lower, upper, color=MAIN, linewidth=2.5)
+    for own, face, label in [(shown, MAIN, "present"), (~shown, "white", "not shown to be")]:
+        ax.plot(places[own], mean[own], "o", color=MAIN, mfc=face, ms=8, label=label)
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.axhline(100, color=MUTED, linewidth=0.8, linestyle="--", label="ceiling")
+    ax.set_xticks(places, literal(table.index), rotation=30 * (len(table) > 6))
+    ax.set_ylabel(f"fraction of the signal (%), with {100 * population.prob:g}% interval")
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
+    return ax
+
+
+def regions(
+    result: RegionComparison,
+    *,
+    model: str | None = None,
+    show: str = "fraction",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each component by region, or how alike the regions are.
+
+    More than 30 regions are sorted by the first component, and only some of them are named.
+
+    Parameters
+    ----------
+    result
+        What `compare_regions` returns.
+    model : str, optional
+        The name of the model to draw. Default: the one with the most components.
+    show : {"fraction", "weight", "similarity"}
+        Fractions show the geometry, and weights the strength too.
+    ax : Axes, optional
+        The matplotlib axes to draw on. Default: a new figure.
+
+    Examples
+    --------
+    >>> import bayespcm as bp
+    >>> model = bp.Component("full", bp.factorial({"hand": list("LLRR"), "finger": [1, 2, 1, 2]}))
+    >>> design = {"condition": [0, 1, 2, 3] * 6, "run": sorted([1, 2, 3, 4, 5, 6] * 4)}
+    >>> M1 = bp.simulate(model, [0.5, 0.2, 0], **design, n_subjects=8, seed=0)
+    >>> S1 = bp.simulate(model, [0.1, 0.3, 0], **design, n_subjects=8, seed=1)
+    >>> ax = bp.plot.regions(bp.compare_regions({"M1": M1, "S1": S1}, model))
+    """
+    check_choice("show", show, ("fraction", "weight", "similarity"))
+    labels, many = result.regions, len(result.regions) > _MOST_NAMED
+    named = np.unique(
+        np.linspace(0, len(labels) - 1, min(len(labels), _MOST_NAMED)).round().astype(int)
+    )
+    if show == "similarity":
+        square, ax = np.ones((len(labels),) * 2), axes_or_new(ax, frame=True)
+        square[~np.eye(len(labels), dtype=bool)] = result.similarity["mean"]
+        ax.figure.colorbar(ax.imshow(square, vmax=1), label="cosine of the true G")
+        ax.set_xticks(named, literal(labels[named]), rotation=90)
+        ax.set_yticks(named, literal(labels[named]))
+        return ax
+    table = _of_model(result.fractions if show == "fraction" else result.components, model)[1]
+    components, ax = table.index.unique("component"), axes_or_new(ax)
+    own = [table.loc[label].reindex(labels).to_numpy()[:, :3] for label in components]
+    order = np.argsort(-own[0][:, 0]) if many else np.arange(len(labels))
+    for k, (label, values) in enumerate(zip(literal(components), own, strict=True)):
+        places = np.arange(len(labels)) + (k - (len(own) - 1) / 2) * 0.6 / len(own)
+        mean, lower, upper = values[order].T
+        ax.hlines(places, lower, upper, color=f"C{k}", linewidth=2 - many, alpha=1 - 0.7 * many)
+        ax.plot(mean, places, "o", color=f"C{k}", markersize=5 - 3 * many, label=label)
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set_yticks(named, literal(labels[order][named]))
+    what = "fraction of the signal" if show == "fraction" else "weight"
+    ax.set(ylim=(len(labels) - 0.5, -0.5), xlabel=f"{what}, with {100 * result.prob:g}% interval")
+    if show == "fraction":
+        ax.set_xlim(max(ax.get_xlim()[0], -0.5), min(ax.get_xlim()[1], 1.5))
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=4)
+    return ax
+
+
+def _of_model(table: pd.DataFrame | None, model: str | None) -> tuple[str, pd.DataFrame]:
+    if table is None or table["mean"].isna().all():
+        raise ValueError("There is nothing to draw: that takes components, and clear signal.")
+    counts = table.index.get_level_values("model").value_counts(sort=False)
+    check_choice("model", model := counts.idxmax() if model is None else model, list(counts.index))
+    return model, table.loc[model]
 
 
 def power(

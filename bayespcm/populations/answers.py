@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayespcm.data.labels import as_index
+from bayespcm.models.component import EACH
 from bayespcm.populations.checks import Note, caveats
 from bayespcm.populations.people import (
     PRIOR_SCALE,
@@ -24,6 +25,7 @@ from bayespcm.populations.verdicts import (
     DOUBTS,
     PRESENT,
     SMALL,
+    SOME_SIGNAL,
     Case,
     as_released,
     is_present,
@@ -31,7 +33,6 @@ from bayespcm.populations.verdicts import (
     negligible,
     why_untested,
 )
-from bayespcm.populations.weights import EACH
 from bayespcm.support.display import interval_columns
 from bayespcm.support.messages import listed
 
@@ -138,8 +139,8 @@ class Answers:
         self._log_bf = np.stack(log_bf, axis=-1).reshape(*self.shape, len(_FACTORS))
         self.log_bf, self.limit = self._log_bf[..., 1], np.full(self.shape, np.inf)
         self.limit[0, self._is_r] = 1
-        self._has_signal = self.log_bf[0, 0] > 1
-        self.has_shares = self._has_signal & (asked.count > 2)
+        self._has_signal = self.log_bf[0, 0] > SOME_SIGNAL
+        self.has_shares = (self._has_signal | np.isnan(self.log_bf[0, 0])) & (not asked.shares_need)
 
     def shuffled(self, structured: np.ndarray) -> np.ndarray:
         """Return the (n_measures, n_sets) p of the shuffle test; see `shuffled_p`."""
@@ -169,7 +170,7 @@ class Answers:
         doubts, on_components = self._on_components(found[0, ..., 2])
         notes = [
             *self._measured.notes,
-            *_on_people(asked.count, self.tests),
+            *(() if asked.over == "conditions" else _on_people(asked.count, self.tests)),
             *on_components,
             *self._measured.on_present(self._keys(np.flatnonzero(present.any(axis=1)))),
             *self._on_shares(np.isnan(shares[: len(models), :, 0])),
@@ -202,6 +203,39 @@ class Answers:
             "notes": tuple(note.text for note in notes),
             "n_people": asked.count,
         }, [note.text for note in notes if note.grave]
+
+    def geometry_fields(self) -> dict[str, pd.DataFrame]:
+        """Return the tables of what does not depend on strength. They need clear signal."""
+        asked, geometry, names = self._asked, self._measured.geometry, ["model", "component"]
+        assert geometry is not None
+        columns, keys = ["mean", *interval_columns(asked.prob), "log_bf"], list(geometry.fractions)
+        roots = self._bounds(asked.regressed(list(geometry.roots.values())))[0]
+        unique = np.square(roots.clip(0)) * (1 if self.has_shares[0] else np.nan)
+        found = self.fractions()
+        cells = np.dstack([self._bounds(found), found.log_bf()])
+        triples = [(*key, predictor) for key in keys for predictor in asked.design]
+        return {
+            "fractions": self._table(cells[0, :, :3], keys, names, columns[:3]),
+            "unique": self._table(unique[1:], keys, names, columns[:3]),
+            "identity": self._table(unique[:1], [(EACH,)], ["model"], columns[:3]),
+            "geometry_effects": self._table(
+                cells[1:].swapaxes(0, 1), triples, [*names, "predictor"], columns
+            ),
+        }
+
+    def fractions(self) -> Coefficients:
+        """Return the posteriors of the fractions, and of the effects on them."""
+        asked, geometry = self._asked, self._measured.geometry
+        assert geometry is not None
+        known, lead = 1 if self._has_signal[0] else np.nan, [geometry.strength]
+        found = asked.regressed(lead + [known * x for x in geometry.fractions.values()])
+        if not asked.design.empty:
+            effects = asked.regressed(lead + [known * x for x in geometry.compared.values()])
+            found = found.with_effects_of(effects)
+        return Coefficients._make(x[..., 1:] for x in found)
+
+    def _bounds(self, found: Coefficients) -> np.ndarray:
+        return np.stack([found.mean, *found.interval(self._asked.prob)], axis=-1)
 
     def words(self, p_shuffled: np.ndarray) -> np.ndarray:
         """Return the (n_measures, n_sets) verdicts on the signal and the components alone."""
@@ -335,10 +369,10 @@ class Answers:
                 grave=False,
             )
         if len(partial) < len(withheld) and (everyone := withheld.all(axis=0)).any():
-            few = self._asked.count < 3
-            cause = "they need three people" if few else "the data show no signal that people share"
+            need, shared = self._asked.shares_need, " that people share" * (self._asked.count > 1)
+            cause = f"they need {need}" if need else f"the data show no signal{shared}"
             text = f"The models' shares are withheld{_when(everyone)}, because {cause}."
-            yield Note(text, bool(everyone.all()))
+            yield Note(text, bool(everyone.all()) and not (need and self._asked.over != "subjects"))
 
 
 def _when(where: Any) -> str:

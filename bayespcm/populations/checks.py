@@ -1,15 +1,16 @@
 """Faults of a study that would turn its conclusions. Each check speaks only when it applies."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayespcm.data.dataset import Dataset
+from bayespcm.data.dataset import Dataset, condition_codes
+from bayespcm.data.labels import Labels
 from bayespcm.data.study import Study
-from bayespcm.populations.moments import SubjectMoments
+from bayespcm.populations.moments import Levels, SubjectMoments
 from bayespcm.populations.people import over_people, person_weights, plain_means, steps
 from bayespcm.populations.verdicts import PRESENT
 from bayespcm.populations.weights import COMMON, Regressors
@@ -81,7 +82,7 @@ def _order_share(dataset: Dataset) -> np.ndarray | None:
     # Times that go on from run to run are counted from each run's first.
     start = first if first.max() > last.min() and (last > first).all() else np.minimum(first, 0)
     place = (onset - start[runs]) / np.maximum(last - start, 1e-300)[runs]
-    cells = runs * size + dataset.design.argmax(axis=1)
+    cells = runs * size + condition_codes(dataset)
     counts, found = np.bincount(cells, minlength=n_runs * size).reshape(n_runs, size), []
     pairs = np.square(counts.sum(axis=0)).sum() - np.square(counts).sum()
     if not pairs or size < 2:
@@ -159,7 +160,7 @@ def on_wild_rows(study: Study, left_out: list[np.ndarray]) -> Iterator[Note]:
             runs = dict.fromkeys(dataset.runs[k] for k in dataset._run_codes[rows])
             where = f"row {listed(rows)} of subject {name!r} (run {listed(runs)}"
             if dataset._from_labels:
-                own = (dataset.conditions[k] for k in dataset.design[rows].argmax(axis=1))
+                own = (dataset.conditions[k] for k in condition_codes(dataset)[rows])
                 where += f"; condition {listed(dict.fromkeys(own))}"
             said.append(f"{where})")
     if said:
@@ -178,10 +179,10 @@ class Outliers(NamedTuple):
     factors: np.ndarray  # by which signal relative to the total exceeds the largest of the others'
 
     @classmethod
-    def of(cls, moments: SubjectMoments, given: SubjectMoments, groups: dict) -> "Outliers":
-        """Judge the size of the data as they were `given`, and the signal as it is analysed."""
-        total, size = moments.total.mean(axis=1), np.log(given.total.mean(axis=1))
-        signal, error = moments.levels.signal / total, moments.levels.error / total
+    def of(cls, total: np.ndarray, levels: Levels, given: np.ndarray, groups: dict) -> "Outliers":
+        """Judge the totals as the data were `given`, and the signal as it is analysed."""
+        total, size = total.mean(axis=1), np.log(given.mean(axis=1))
+        signal, error = levels.signal / total, levels.error / total
         in_units, strong = np.ones((2, len(total)), dtype=bool)
         for rows in (np.ones(len(total), dtype=bool), *groups.values()):
             if rows.sum() < 3:
@@ -259,23 +260,34 @@ def on_lost_units(study: Study, design: pd.DataFrame) -> Iterator[Note]:
         )
 
 
-def on_mean_activity(
-    models: dict[str, Regressors], present: list[tuple], given: SubjectMoments, person: np.ndarray
-) -> Iterator[Note]:
-    """Speak of the `present` (model, component) that vanish without the rows' means."""
-    total, G = given.total.mean(axis=1, keepdims=True), given.G.mean(axis=1)
-    if not present or np.allclose(G[0], given.uniform[0], 1e-9, 0):  # a single channel
-        return
-    both = given.replaced(G=np.stack([G, given.uniform], axis=1), total=np.repeat(total, 2, axis=1))
+def with_means(models: dict[str, Regressors], given: SubjectMoments) -> Callable:
+    """Return what `on_mean_activity` asks for a model's weights."""
+
+    def weights(name: str) -> tuple[Labels, np.ndarray]:
+        total, G = given.total.mean(axis=1, keepdims=True), given.G.mean(axis=1)
+        both = given.replaced(G=np.stack([G, given.uniform], 1), total=np.repeat(total, 2, axis=1))
+        found = models[name].weights(both)
+        return found.labels, found.values / total[..., None]
+
+    return weights
+
+
+def on_mean_activity(weights: Callable, present: list[tuple], person: np.ndarray) -> Iterator[Note]:
+    """Speak of the `present` (model, component) that vanish without the rows' means.
+
+    `weights` gives a model's labels, and its (n_datasets, 2, n_components) relative weights: in the
+    data, and in each row's mean over the channels.
+    """
     for name in dict.fromkeys(model for model, _ in present):
-        weights = models[name].weights(both)
-        relative = weights.values / total[..., None]
+        known, relative = weights(name)
+        if np.allclose(relative[0, 0], relative[0, 1], 1e-6, 0, True):  # a single channel
+            return
         whole, uniform = np.tensordot(person_weights(person), np.nan_to_num(relative), 1)
-        shown = [(name, label) in present and label != COMMON for label in weights.labels]
+        shown = [(name, label) in present and label != COMMON for label in known]
         if not (suspect := (uniform > 2 / 3 * whole) & (whole > 0) & shown).any():
             continue
         rest = plain_means(relative[:, 0] - relative[:, 1], person).log_bf_of(0)
-        if labels := list(compress(weights.labels, suspect & ~(rest > PRESENT))):
+        if labels := list(compress(known, suspect & ~(rest > PRESENT))):
             what = f"Model {name!r}: mean activity alone explains {listed(labels)}."
             yield Note(
                 f"{what if name else 'Mean activity alone explains the signal.'} The conditions "

@@ -69,7 +69,7 @@ def of_one_person(
         *checks.on_order(study),
         *checks.on_neighbours(0, checks.neighbours_share_noise(moments, person)),
         *checks.on_wild_rows(study, moments.left_out),
-        *checks.on_mean_activity(terms, present, moments, person),
+        *checks.on_mean_activity(checks.with_means(terms, moments), present, person),
     ]
     judged = [case._replace(caveat=checks.caveats(notes, row)) for row, case in cases.items()]
     rows = pd.concat({k: found[k][0] for k in list(terms)[1:]}, names=["model", "component"])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from copy import copy
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from bayespcm.data.prewhitening import in_given_units
 from bayespcm.data.study import RUN_EFFECTS, Study
 from bayespcm.models.base import Models, as_models
 from bayespcm.populations import checks
+from bayespcm.populations.geometry import Geometry, Terms, of_others
 from bayespcm.populations.moments import Reduction, SubjectMoments
 from bayespcm.populations.people import Coefficients, over_people, person_weights, plain_means
 from bayespcm.populations.shares import Shares
@@ -23,6 +24,7 @@ from bayespcm.populations.weights import (
     SubjectWeights,
     correlated,
     readouts,
+    stacked,
     tested_scale,
 )
 from bayespcm.support.messages import check_choice, check_probability, listed, recorded_seed
@@ -41,6 +43,8 @@ class Asked:
     # The models that are about only some of the conditions.
     partial: Sequence[str] = ()
     over, fewest = "subjects", 2
+    # What the models' shares need, if the study lacks it.
+    shares_need = ""
 
     def __init__(
         self,
@@ -51,11 +55,13 @@ class Asked:
         prob: float,
         run_effect: str,
         seed: Any,
+        interactions: Any = None,
     ) -> None:
         check_probability("prob", prob)
         check_choice("run_effect", run_effect, RUN_EFFECTS)
         self.study, self.models, self.prob = study, as_models(models), prob
-        self.people, self.design = person_codes(person, study), predictor_table(predictors, study)
+        self.people = person_codes(person, study)
+        self.design = predictor_table(predictors, study, interactions)
         self.count = _count_people(self.people, self.design, self.fewest)
         self.groups, self.rng = groups_of(predictors, study), np.random.default_rng(seed)
         self.options: dict[str, Any] = {
@@ -70,6 +76,15 @@ class Asked:
         if rows is None:
             return over_people(np.hstack(values), self.design.to_numpy(), self.people)
         return plain_means(np.hstack(values)[rows], self.people[rows])
+
+    @cached_property
+    def measures(self) -> "Measures":
+        """The numbers of the study's own data, with their geometry."""
+        raise NotImplementedError
+
+    def share_draws(self) -> np.ndarray:
+        """Return each model's share of the reliable G, and then its draws."""
+        raise NotImplementedError
 
     def of_others(self, count: int) -> Self:
         """Return the same questions about so many other people, without predictors."""
@@ -98,7 +113,44 @@ class Questions(Asked):
         self.moments = moments = SubjectMoments(self.study, self._plain.run_effect)
         self.regressors = Regressors.by_name({m.name: m for m in self.models}, moments)
         self.shares = Shares(self.models, moments, self.people, CHAINS * DRAWS, self.rng)
-        self.partial = self.shares.partial
+        self.partial, self.shares_need = self.shares.partial, "three people" * (self.count < 3)
+
+    @cached_property
+    def own(self) -> "Measured":
+        """The moments of the study's own data."""
+        return self.measured()
+
+    @cached_property
+    def measures(self) -> "Measures":
+        moments, given = self.own[:2]
+        flat = (moments.G / moments.total[..., None, None]).reshape(len(moments.G), 1, -1)
+        P = np.tensordot(np.bincount(moments.projector.of), moments.projector.matrices, 1) / len(
+            flat
+        )
+        found, models = measures_of(self, self.own), {}
+        for name, own in self.regressors.items():
+            if own.kept.all() and not own.covariances:
+                weights = own.weights(moments)
+                before = weights if given is moments else own.weights(given)
+                matrices = stacked(list(own.components.values()))
+                seen = (P @ matrices @ P).reshape(*matrices.shape[:2], -1)
+                models[name] = Terms(
+                    weights.labels,
+                    weights.values / moments.total[..., None],
+                    before.values / given.total[..., None],
+                    weights.signal[:, None],
+                    (seen @ matrices.reshape(seen.shape).mT).mean(axis=0, keepdims=True),
+                )
+        strength = np.where(
+            self.own.left_out[:, None], np.nan, models[""].given[..., 0] * given.total
+        )
+        norm = np.vecdot(flat, of_others(flat, self.people))
+        return found._replace(
+            geometry=Geometry.of(models, norm, strength, self.design.to_numpy(), self.people)
+        )
+
+    def share_draws(self) -> np.ndarray:
+        return self.shares(self.own.moments.G[:, 0], self.own.moments.total[:, 0])
 
     def measured(self, read: Reader | None = None) -> "Measured":
         """Reduce the data, which are by default the study's own, and mend what can be mended."""
@@ -123,7 +175,8 @@ class Questions(Asked):
             reduction = reduction._replace(gap=reduction.gap + 1)
             moments = moments_of(reduction, False) or moments
         given = moments_of(reduction._replace(readouts=None), True) or moments
-        outliers = checks.Outliers.of(moments, moments if self.design.empty else given, self.groups)
+        sizes = (moments if self.design.empty else given).total
+        outliers = checks.Outliers.of(moments.total, moments.levels, sizes, self.groups)
         noise = np.where(outliers.flagged, np.nan, given.levels.noise)
         notes = [
             *self.on_names(),
@@ -150,7 +203,8 @@ def _count_people(people: np.ndarray, design: pd.DataFrame, fewest: int) -> int:
     if (count := int(people.max()) + 1) < fewest:
         raise ValueError(
             "A population needs data from at least two people. For one, compare models with "
-            "bayespcm.evidence, or judge components with Family.inclusion."
+            "bayespcm.evidence, or judge components with Family.inclusion. If the conditions are "
+            "a sample of many stimuli, pass over='conditions'."
         )
     probe = over_people(np.zeros((len(people), 1)), design.to_numpy(), people)
     if np.isnan(probe.se).any() and not design.columns.empty:
@@ -179,7 +233,7 @@ class Quantity(NamedTuple):
     estimated: np.ndarray  # for its mean
     tested: np.ndarray  # for the test of that mean
     compared: np.ndarray  # for effects, and for the means of groups
-    shuffles: Shuffles | None = None
+    shuffles: Any = None  # `Shuffles`, or those of many stimuli
     # Means of those in `SubjectWeights`.
     alone: np.ndarray | float = np.nan
     inflation: float = np.inf
@@ -195,6 +249,7 @@ class Measures(NamedTuple):
     notes: Sequence[checks.Note] = ()
     # Gives the further notes on the (model, component) that are present.
     on_present: Callable[[list[tuple]], Iterable[checks.Note]] = lambda _: ()
+    geometry: Geometry | None = None
 
 
 def measures_of(asked: Questions, measured: Measured) -> Measures:
@@ -211,7 +266,7 @@ def measures_of(asked: Questions, measured: Measured) -> Measures:
             errors, seen = moments.errors[:, :, seen : seen + count], seen + count
             found += of_r(name, asked, own, weights, errors, scale, shuffles(own.covariances))
     on_present = partial(
-        checks.on_mean_activity, asked.regressors, given=given, person=asked.people
+        checks.on_mean_activity, checks.with_means(asked.regressors, given), person=asked.people
     )
     return Measures(found, moments.total, notes, on_present)
 

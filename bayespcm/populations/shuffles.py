@@ -148,6 +148,14 @@ class Shuffles:
         return np.asarray(sums)[:, :count], lengths, np.asarray(sums)[:, count]
 
 
+def products_in_any_order(matrix: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Return the products of two symmetric matrices, with the first in many orders."""
+    upper, twice, _ = _triangle(len(matrix))
+    count = int(np.clip(2 * _ENTRIES // matrix.size, *_COUNTS))
+    target = other.take(upper) * twice
+    return np.concatenate([matrix.take(each) @ target for each in _entries(len(matrix), count)])
+
+
 def _of_length_one(values: np.ndarray) -> np.ndarray:
     return values / (np.linalg.norm(values) or 1)
 

@@ -115,6 +115,7 @@ def timecourse(
     *,
     window: Any = None,
     predictors: Any = None,
+    interactions: Any = None,
     person: Any = None,
     prob: float = 0.95,
     run_effect: str = "fixed",
@@ -142,6 +143,8 @@ def timecourse(
         further channels; nothing is averaged.
     predictors : dict or DataFrame, optional
         Groups, covariates or sessions, with a value per entry of `epochs`; see `population`.
+    interactions : sequence of str, optional
+        Products of predictors to test as well, as ``["group:session"]``.
     person : sequence, Series or dict, optional
         The person that each entry of `epochs` belongs to, if some were measured repeatedly.
     prob : float
@@ -188,13 +191,14 @@ def timecourse(
         check_shrinkage(shrinkage)
     subjects, study = study_of(epochs)
     windows, members = _windows(subjects[0].times, window)
-    asked = Questions(study, models, predictors, person, prob, run_effect, seed)
+    asked = Questions(study, models, predictors, person, prob, run_effect, seed, interactions)
     check_permutations(permutations, asked.count)
     size, times = len(study.conditions), windows.index
     check_values((len(subjects), len(times), size, size), "The time course", "Use fewer times.")
     options = (
         windows,
         predictors,
+        interactions,
         person,
         prob,
         run_effect,

@@ -12,6 +12,8 @@ from bayespcm.support.messages import listed
 
 # Log Bayes factors of strong evidence for (20 to 1), and of moderate evidence against (3 to 1).
 PRESENT, ABSENT = 3.0, -1.1
+# A ratio is given only if what it divides by has this log Bayes factor.
+SOME_SIGNAL = 1.0
 # Something is absent only if the data rule out this share of what it is measured against.
 SMALL = 0.2
 COLUMNS = ["verdict", "log_bf", "p_shuffled", "reason"]

@@ -6,7 +6,7 @@ in which set is the stronger, and the mean of their own ratios is biased by nois
 the axes (n_datasets, n_sets), after an axis of items if they have one.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
@@ -16,11 +16,12 @@ import numpy as np
 from bayespcm.data.labels import Labels
 from bayespcm.data.study import Study
 from bayespcm.models.base import Model, conditions_of, formula_of
+from bayespcm.models.component import EACH
 from bayespcm.models.formula import Components
 from bayespcm.populations.moments import SubjectMoments
 from bayespcm.populations.people import person_weights, plain_means
 
-EACH, COMMON = "each", "common"
+COMMON = "common"
 # Components span a matrix if they leave less than this part of its squared size.
 _SPANNED = 1e-4
 # A subject whose total is further than this factor from the median may be in other units.
@@ -102,14 +103,20 @@ def with_background(components: Components, moments: SubjectMoments) -> Componen
     Nearly all real data hold both, and a component that resembles either would take its credit.
     Neither is added if the components span it.
     """
-    size, found = moments.G.shape[-1], dict(components)
-    for label, G in [(COMMON, np.ones((size, size))), (EACH, np.eye(size))]:
-        gram = moments.gram(stacked([*found.values(), G[None]]))
-        inverse, separable = pseudoinverse(gram)
+    size = moments.G.shape[-1]
+    background = np.ones((1, size, size)), np.eye(size)[None]
+    return completed(components, background, lambda each: moments.gram(stacked(each)))
+
+
+def completed(components: Components, background: tuple, gram_of: Callable) -> Components:
+    """Do that for any form of matrices, given each subject's inner products of a list of them."""
+    found = dict(components)
+    for label, G in zip((COMMON, EACH), background, strict=True):
+        inverse, separable = pseudoinverse(gram := gram_of([*found.values(), G]))
         if (separable[:, -1] & (inverse[:, -1, -1] * gram[:, -1, -1] < 1 / _SPANNED)).any():
             while label in found:
                 label += "_"
-            found[label] = G[None]
+            found[label] = G
     return found
 
 
@@ -215,6 +222,22 @@ def correlated(
     parts = groups.ratio_parts(c.sum(axis=0) / expected, size / expected, sure)
     compared = np.where(sure, parts, np.nan)
     return Correlated(own.clip(-1, 1), parts, compared, c.sum(axis=0), _unshared(triples, errors))
+
+
+def ratio_of_means(
+    above: np.ndarray, below: np.ndarray, predictors: np.ndarray, person: np.ndarray
+) -> np.ndarray:
+    """Return values whose regression on the predictors is the ratio of two measures' means.
+
+    Each group has its own denominator. Where one is too uncertain for that, the values are NaN.
+    """
+    if not (known := np.isfinite(above[:, 0] + below[:, 0])).any():
+        return above + below
+    groups = _Groups(predictors, person, known)
+    typical = np.where((typical := groups.mean(below)) > 0, typical, np.nan)
+    relative, sure = groups.relative(below / typical)
+    expected = typical * np.where(sure, relative, np.nan)
+    return groups.ratio_parts(above / expected, below / expected, sure)
 
 
 def _sizes(u: np.ndarray, v: np.ndarray, errors: np.ndarray, balance: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ class SimilarityComparison(Summarised):
         Subject by model.
     lower_ceiling, upper_ceiling : Series or None
         Per subject.
-    null, method, bootstraps, seed
+    null, method, over, bootstraps, seed
         The options of `compare`, and of the call that gave the similarities.
     prob : float
         The coverage of the intervals, which are t intervals.
@@ -48,13 +48,16 @@ class SimilarityComparison(Summarised):
     prob: float
     bootstraps: int
     seed: int | None
+    over: str = "subjects"
 
     def _summary(self) -> Summary:
         shown = self.table.drop(columns=["se", "t"]).dropna(axis=1, how="all")
         specs = {name: ".2g" for name in shown if name.startswith("p_")}
         return [
             f"Mean {self.method} of {len(self.similarity)} subjects and gain over {self.null!r}, "
-            f"with {100 * self.prob:g}% {'bootstrap ' * bool(self.bootstraps)}t intervals",
+            f"with {100 * self.prob:g}% {'bootstrap ' * bool(self.bootstraps)}t intervals"
+            + f" for new {self.over.replace('both', 'subjects and conditions')}"
+            * (self.over != "subjects"),
             Table(shown, ".3f", specs, missing=""),
             *ceiling_lines(self.lower_ceiling, self.upper_ceiling),
         ]
@@ -72,7 +75,8 @@ def compare(
     The conclusions extend to new subjects, with the same conditions. For fixed models the errors
     are those of a paired t-test. Fitted models and the noise ceiling are learnt from the other
     subjects, so their scores are not independent; the bootstrap of `crossvalidate` widens their
-    errors to allow for that.
+    errors to allow for that. If it held out conditions, the conclusions extend to new ones: the
+    errors then hold the variation between its folds, and there is no sign-flip test.
 
     Parameters
     ----------
@@ -119,10 +123,13 @@ def compare(
         **dict(zip(("gain_lower", "gain_upper"), gain.interval(prob), strict=True)),
         "t": gain.t,
         "p_t": gain.p(),
-        "p_sign_flip": sign_flip_p(sample.differences(gains), np.random.default_rng(seed)),
+        "p_sign_flip": np.nan,
         "p_ceiling": np.nan,
     }
-    if sample.lower_ceiling is not None:
+    if sample.over == "subjects":
+        rng = np.random.default_rng(seed)
+        columns["p_sign_flip"] = sign_flip_p(sample.differences(gains), rng)
+    if sample.lower_ceiling is not None and len(sample.scores) > 1:
         columns["p_ceiling"] = sample.contrast(shortfalls).p(-1)
     table = pd.DataFrame(columns, names).rename_axis("model")
     table.loc[names == null, ["t", "p_t", "p_sign_flip"]] = np.nan
@@ -136,6 +143,7 @@ def compare(
         prob=prob,
         bootstraps=len(sample.counts),
         seed=recorded_seed(seed),
+        over=sample.over,
     )
 
 
@@ -148,11 +156,13 @@ class _Sample:
         self.upper_ceiling: pd.Series | None = None
         self.method, self.counts = "similarity", np.empty((0, len(self.scores)))
         self._values = np.column_stack([self.scores, np.zeros(len(self.scores))])
+        self.over, self._by_fold = "subjects", None
         if isinstance(result, SimilarityCrossvalidation):
             warn_unconverged(result.converged)
             self.lower_ceiling, self.upper_ceiling = result.lower_ceiling, result.upper_ceiling
             self.method, self.counts = result.method, result.counts
-            self._values[:, -1] = result.lower_ceiling
+            self.over, self._by_fold = result.over, result.by_fold
+            self._values[:, -1] = result.lower_ceiling.fillna(0)
             self._refitted = np.column_stack([result.boot_similarity, result.boot_lower_ceiling])
 
     def differences(self, contrasts: np.ndarray) -> np.ndarray:
@@ -162,6 +172,8 @@ class _Sample:
 
     def contrast(self, contrasts: np.ndarray) -> TTest:
         """Test each row of contrasts."""
+        if self._by_fold is not None:
+            return _over_folds(self._by_fold @ contrasts.T, self.over == "both")
         values = self.differences(contrasts)
         test = TTest.of(values)
         if len(self.counts):
@@ -173,9 +185,25 @@ class _Sample:
         return test
 
 
+def _over_folds(values: np.ndarray, new_subjects: bool) -> TTest:
+    """Test (n_folds, n_subjects, n) values. What is peculiar to a fold and subject counts once."""
+    values = np.where(np.abs(values) > _ROUNDING, values, 0.0)
+    (folds, count, _), test = values.shape, TTest.of(values.mean(axis=1))
+    # Folds are trained on nearly the same conditions (Nadeau & Bengio, 2003).
+    variance = test.se**2 * (1 + folds / (folds - 1))
+    if not new_subjects:
+        return test._replace(se=np.sqrt(variance))
+    people = TTest.of(values.mean(axis=0))
+    rest = values - values.mean(axis=0) - values.mean(axis=1, keepdims=True) + test.mean
+    peculiar = np.square(rest).sum(axis=(0, 1)) / ((folds - 1) * (count - 1) * folds * count)
+    return TTest(
+        test.mean, np.sqrt(variance + (people.se**2 - peculiar).clip(0)), min(folds, count) - 1
+    )
+
+
 def ceiling_lines(lower: pd.Series | None, upper: pd.Series | None) -> list[str]:
     """Return the line that a printed result gives its noise ceiling, if it has one."""
-    if lower is None or upper is None:
+    if lower is None or upper is None or lower.isna().all():
         return []
     return [f"Noise ceiling: lower {lower.mean():.3f}, upper {upper.mean():.3f}"]
 
@@ -189,7 +217,9 @@ def _checked(result: object, null: Hashable) -> pd.DataFrame:
     scores = finite_scores(
         result.similarity if isinstance(result, SimilarityCrossvalidation) else result
     )
-    if len(scores) < 2:
+    if len(scores) < 2 and not (
+        isinstance(result, SimilarityCrossvalidation) and result.over == "conditions"
+    ):
         raise ValueError("A group test needs the similarities of two or more subjects.")
     if (scores.abs() > 1 + 1e-9).any(axis=None):
         raise ValueError(

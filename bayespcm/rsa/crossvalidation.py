@@ -1,8 +1,9 @@
-"""Models scored on subjects that they were not fitted to, and the noise ceiling."""
+"""Models scored on subjects or conditions that they were not fitted to, and the noise ceiling."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from itertools import compress
 from numbers import Integral
 from typing import Any
 
@@ -12,16 +13,18 @@ import pandas as pd
 from bayespcm.data.labels import as_index
 from bayespcm.models.base import Model, formula_of
 from bayespcm.models.component import Fixed
+from bayespcm.models.least_squares import BestValues
 from bayespcm.rsa.estimates import labelled
 from bayespcm.rsa.fitting import Average, DistanceFit, TargetDistances, read_group, warn_unconverged
-from bayespcm.rsa.inputs import RDMs
+from bayespcm.rsa.inputs import RDMs, measured
 from bayespcm.rsa.measures import RANKED, Measure, Scorer, with_ties
 from bayespcm.rsa.scoring import fixed_scores, fixed_vectors, is_fixed, read_models
 from bayespcm.support.display import Summarised, Summary, Table, unconverged_lines
-from bayespcm.support.messages import check_draws, one_call, recorded_seed
+from bayespcm.support.messages import check_choice, check_draws, one_call, recorded_seed
 from bayespcm.support.workers import with_progress
 
 NULL = "null"
+_LEAST_IN_FOLD, _FEWEST_FOLDS, _MOST_FOLDS = 4, 4, 10
 
 # Takes how often each subject is in the training set, and the subject to score. Returns its score,
 # and whether the fit converged.
@@ -30,7 +33,7 @@ Judge = Callable[[tuple[int, ...], int], tuple[float, bool]]
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SimilarityCrossvalidation(Summarised):
-    """Similarities of each subject's RDM to models that were fitted to the other subjects.
+    """Similarities of each subject's RDM to models that were fitted to other data.
 
     Attributes
     ----------
@@ -44,7 +47,9 @@ class SimilarityCrossvalidation(Summarised):
         Bootstrap sample by model: the mean score, with every fit repeated on that sample.
     boot_lower_ceiling : (bootstraps,) array
         The mean lower ceiling of each sample.
-    method, condition_cov, seed
+    by_fold : (n_folds, n_subjects, n_models + 1) array or None
+        Where conditions were held out, the scores in each fold of them, and last the lower ceiling.
+    over, method, condition_cov, seed
         The options of the call.
     """
 
@@ -58,10 +63,13 @@ class SimilarityCrossvalidation(Summarised):
     method: str
     condition_cov: np.ndarray | None
     seed: int | None
+    over: str = "subjects"
+    by_fold: np.ndarray | None = None
 
     def _summary(self) -> Summary:
         return [
-            f"RSA crossvalidated over subjects: {self.method}",
+            f"RSA crossvalidated over {self.over.replace('both', 'subjects and conditions')}: "
+            f"{self.method}",
             Table(self.similarity, ".3f", max_rows=20, max_cols=10),
             f"Noise ceiling: lower {self.lower_ceiling.mean():.3f}, "
             f"upper {self.upper_ceiling.mean():.3f}",
@@ -74,6 +82,7 @@ def crossvalidate(
     data: Any,
     models: Any,
     *,
+    over: str = "subjects",
     method: str = "whitened_cosine",
     condition_cov: Any = None,
     bootstraps: int = 200,
@@ -91,6 +100,11 @@ def crossvalidate(
     models : model, sequence of models, or dict
         Any of PCM's models. A dict gives by name a model, an RDM, or a dict of RDMs whose weights
         are fitted.
+    over : {"subjects", "conditions", "both"}
+        What is held out, and so what the scores and their tests extend to. Weights that are fitted
+        to all conditions can learn whatever those happen to share, even from random features. So if
+        the stimuli are a sample, choose "both"; or "conditions", for which one subject will do.
+        Those take 16 or more conditions, in up to ten random folds.
     method : str
         The measure of similarity; `similarity` lists the choices. For the rank methods, models are
         fitted by the whitened Pearson.
@@ -98,7 +112,8 @@ def crossvalidate(
         The covariance of the noise across conditions, for the whitened methods. Default: identity.
     bootstraps : int
         How often to resample subjects and repeat all fits, so that the intervals of `compare` allow
-        for the fitting. All copies of a subject are left out together. 0 skips this.
+        for the fitting. All copies of a subject are left out together. 0 skips this. Folds of
+        conditions need none.
     seed : int or Generator, optional
         Makes the random numbers repeatable.
 
@@ -123,9 +138,13 @@ def crossvalidate(
     {'null': 0.31, 'shape': 0.49, 'colour': 0.26, 'both': 0.49}
     """
     candidates = read_models(models)
-    rdms, S = _read_subjects(data, candidates, condition_cov)
+    check_choice("over", over, ("subjects", "conditions", "both"))
+    read = partial(read_group, shared=True) if over == "conditions" else _read_subjects
+    rdms, S = read(data, candidates, condition_cov)
     if NULL not in candidates:
         candidates = {NULL: Fixed(NULL, np.eye(len(rdms.study.conditions)))} | candidates
+    if over != "subjects":
+        return _over_conditions(rdms, candidates, over, method, S, seed)
     judges, count = Judges(rdms, method, S), len(rdms.vectors)
     counts = resample(count, bootstraps, np.random.default_rng(seed))
     found = [
@@ -148,6 +167,75 @@ def crossvalidate(
         method=method,
         condition_cov=S,
         seed=recorded_seed(seed),
+    )
+
+
+def _over_conditions(
+    rdms: RDMs, models: dict, over: str, method: str, S: np.ndarray | None, seed: Any
+) -> SimilarityCrossvalidation:
+    """Fit to the distances among some conditions, and score those among the others."""
+    size, count = len(rdms.study.conditions), len(rdms.vectors)
+    if size < _LEAST_IN_FOLD * _FEWEST_FOLDS:
+        raise ValueError(
+            f"Holding out conditions takes {_LEAST_IN_FOLD * _FEWEST_FOLDS} or more, and there are "
+            f"{size}. Use over='subjects' for a claim about these conditions."
+        )
+    rdms.check_people("Cross-validation")
+    n_folds = int(np.clip(size // (2 * _LEAST_IN_FOLD), _FEWEST_FOLDS, _MOST_FOLDS))
+    folds = np.random.default_rng(seed).permutation(size) % n_folds
+    formulas = [formula_of(model, rdms.study) for model in models.values()]
+    others = (1 - np.eye(count)) / max(count - 1, 1)
+    weights = others if over == "both" else np.full((1, count), 1 / count)
+    scores, converged = (
+        np.zeros((n_folds, count, len(models) + 2)),
+        np.ones((count, len(models)), bool),
+    )
+    for fold in with_progress(range(n_folds), "Crossvalidating"):
+        train, test = measured(folds != fold), measured(folds == fold)
+        fitted, tested = (
+            None if S is None else S[np.ix_(x, x)] for x in (folds != fold, folds == fold)
+        )
+        linear = Measure("whitened_pearson") if method in RANKED else Measure(method, fitted)
+        targets = TargetDistances.of(rdms.vectors[:, train], linear)
+        own, measure = rdms.vectors[:, test], Measure(method, tested)
+        if count > 1:
+            study = replace(
+                rdms.study, conditions=tuple(compress(rdms.study.conditions, folds == fold))
+            )
+            part = RDMs(own, rdms.present[:, folds == fold], study, False)
+            scores[fold, :, -2:] = Judges(part, method, tested).ceilings()
+        for m, formula in enumerate(formulas):
+            if formula.is_ceiling:
+                raise ValueError(
+                    f"The free model {formula.model.name!r} predicts no new conditions. "
+                    "Leave it out."
+                )
+            fitter = DistanceFit(formula, targets, train)
+            solutions = [fitter.solve(row) for row in weights]
+            if is_fixed(formula) and formula.fitted.all():  # no fit, not even to a weight of 0
+                solutions = [BestValues(np.ones(len(formula.labels)))]
+            for s in range(count):
+                solution = solutions[s % len(solutions)]
+                if s < len(solutions) or formula.n_versions > 1:
+                    vector = fitter.vector(solution, s)[test]
+                scores[fold, s, m] = Scorer(with_ties(vector)[None], measure)(own[s][None]).item()
+                converged[s, m] &= solution.converged
+    subjects, names = rdms.study.index, as_index(list(models), "model")
+    warn_unconverged(pd.DataFrame(converged, subjects, names))
+    means = scores.mean(axis=0) * np.r_[np.ones(len(models)), [1 if count > 1 else np.nan] * 2]
+    return SimilarityCrossvalidation(
+        similarity=pd.DataFrame(means[:, :-2], subjects, names),
+        converged=pd.DataFrame(converged, subjects, names),
+        lower_ceiling=pd.Series(means[:, -2], subjects, name="lower_ceiling"),
+        upper_ceiling=pd.Series(means[:, -1], subjects, name="upper_ceiling"),
+        counts=np.empty((0, count), int),
+        boot_similarity=pd.DataFrame(columns=names, dtype=float).rename_axis("sample"),
+        boot_lower_ceiling=np.empty(0),
+        method=method,
+        condition_cov=S,
+        seed=recorded_seed(seed),
+        over=over,
+        by_fold=scores[..., :-1],
     )
 
 

@@ -47,7 +47,9 @@ class Evaluation(Summarised):
     differences : DataFrame
         One row per (model, other), in both orders. ``mean`` is the model's similarity less the
         other's, with ``se``, ``lower``, ``upper``, and ``t`` and ``p`` for a two-sided test
-        against 0. No p is corrected for the number of tests.
+        against 0.
+    corrected : Series or None
+        The p of each of those differences, corrected for the number of pairs by Holm's method.
     similarity : DataFrame
         Subject by model.
     lower_ceiling, upper_ceiling : Series or None
@@ -74,9 +76,10 @@ class Evaluation(Summarised):
     prob: float
     bootstraps: int
     seed: int | None
+    corrected: pd.Series | None = None  # the files of earlier releases lack it
 
     def _summary(self) -> Summary:
-        count = len(self.similarity)
+        count, several = len(self.similarity), self.corrected is not None and len(self.table) > 2
         lines: Summary = [
             f"Mean {self.method} of {count} subject{'s' * (count > 1)}, with {100 * self.prob:g}% "
             f"intervals for {_CLAIMS[self.over]}",
@@ -85,8 +88,10 @@ class Evaluation(Summarised):
         ]
         if len(self.differences):
             model, other = _ordered_pairs(len(self.table))
-            lines += ["Differences (model less other)", _shown(self.differences[model < other])]
-        return [*lines, f"Each p is two-sided and uncorrected, from t({self.dof})."]
+            table = self.differences.assign(**{"p_holm": self.corrected} if several else {})
+            lines += ["Differences (model less other)", _shown(table[model < other])]
+        holm = " p_holm allows for the number of pairs." * several
+        return [*lines, f"Each p is two-sided and uncorrected, from t({self.dof}).{holm}"]
 
 
 @one_call()
@@ -178,6 +183,7 @@ def evaluate(
     return Evaluation(
         table=table.set_axis(names),
         differences=differences.set_axis(index),
+        corrected=pd.Series(_holm(differences["p"].to_numpy()), index, name="p_holm"),
         similarity=pd.DataFrame(scores[0], data.study.index, names),
         lower_ceiling=ceilings.get("lower_ceiling"),
         upper_ceiling=ceilings.get("upper_ceiling"),
@@ -274,9 +280,17 @@ def _variance(values: np.ndarray, over: str, n_conditions: int) -> np.ndarray:
     return np.maximum(np.minimum(corrected, b), np.maximum(f_S * s, f_K * c))
 
 
+def _holm(p: np.ndarray) -> np.ndarray:
+    """Correct p values in which each test stands twice, once in each order."""
+    order, found = np.argsort(p), np.empty(len(p))
+    left = np.repeat(np.arange(len(p) // 2, 0, -1), 2)
+    found[order] = np.maximum.accumulate(p[order] * left).clip(0, 1)
+    return found
+
+
 def _ordered_pairs(size: int) -> tuple[np.ndarray, ...]:
     return np.nonzero(~np.eye(size, dtype=bool))
 
 
 def _shown(table: pd.DataFrame) -> Table:
-    return Table(table.drop(columns=["se", "t"]), ".3f", {"p": ".2g"}, max_rows=30)
+    return Table(table.drop(columns=["se", "t"]), ".3f", {"p": ".2g", "p_holm": ".2g"}, max_rows=30)

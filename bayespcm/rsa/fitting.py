@@ -116,12 +116,15 @@ class DistanceFit(LeastSquaresFitter):
     """The fit of any other model, with the same methods.
 
     For one subject the loss is the whitened one. For several, each counts the same whatever the
-    size of its distances, and a model that can scale itself gets the highest mean cosine.
+    size of its distances, and a model that can scale itself gets the highest mean cosine. The
+    targets may hold only some `pairs` of the conditions.
     """
 
-    def __init__(self, formula: Formula, targets: TargetDistances) -> None:
+    def __init__(
+        self, formula: Formula, targets: TargetDistances, pairs: Any = slice(None)
+    ) -> None:
         def features(G: np.ndarray) -> np.ndarray:
-            return targets.measure.features(model_distances(G))
+            return targets.measure.features(model_distances(G)[:, pairs])
 
         groups = np.split(np.arange(len(targets.vectors)), formula.n_versions)
         views = [View(subjects, features, row) for row, subjects in enumerate(groups)]

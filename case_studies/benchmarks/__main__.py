@@ -12,6 +12,7 @@ BENCHMARKS = [
     "conditions",
     "family",
     "features",
+    "stimuli",
     "free",
     "subjects",
     "population",

@@ -62,7 +62,7 @@ def test_likelihood_of_a_run_is_conditional_on_the_others(name):
     many, run_effect = case.arrays(), case.options.get("run_effect", "fixed")
     data = [bp.Dataset(**each, effective_channels=10) for each in many]
     draws = group(bp.sample_prior(data, case.model, draws=2, seed=0, **case.options), "prior")
-    likelihood = Likelihood(run_effect, case.options.get("noise_model", "constant"), True)
+    likelihood = run_effect, case.options.get("noise_model", "constant"), True
     pooled = pooling_of(data, case.model, "individual", None, likelihood)
     block = pooled.parameters.noise_block
     at = Parameters(draws["G"].values[0], block.from_draws(draws["raw_noise"].values[0]))

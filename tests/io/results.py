@@ -60,6 +60,10 @@ def everything():
         "inclusion": family.inclusion(evidence),
         "population": bp.population(people, family[1], predictors={"age": range(6)}),
         "plan": bp.plan(people, family[1], n_people=5),
+        "regions": bp.compare_regions(
+            {"a": people, 2: [d.select(channels=range(50)) for d in people]}, family[1]
+        ),
+        "trial effects": bp.trial_effects(people, family[1], [np.sin(range(12))] * 6),
         "time course": bp.timecourse(
             [bp.Epochs(d.Y.reshape(12, -1, 2), times=[0, 0.1], **design) for d in people], family[1]
         ),
