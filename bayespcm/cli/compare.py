@@ -153,7 +153,8 @@ def _of_atlas(
             {k: each["scores"].scores for k, each in found.items()}, names=["region"]
         )
         tables[SCORES] = scores.swaplevel()
-    page = page_of_regions(found, regions, context, hypotheses, table) | {"findings": stated}
+    page = page_of_regions(found, regions, context, hypotheses, table)
+    page["findings"] = stated
     results = {"regions": found, "settings": context._asdict()}
     overview = page["overview"].to_string(float_format="{:.2f}".format, max_rows=60)
     summary = f"Single subjects' evidence\n{overview}" * scored
@@ -236,7 +237,8 @@ def _weights(data: list[Dataset], hypotheses: Hypotheses, options: Options) -> d
     if hypotheses.truth is not None:
         truth = {f"{name}[{label}]": value for label, value in hypotheses.truth.items()}
         found["summary"].insert(0, "truth", pd.Series(truth))
-        found["true_G"] = sum(w * matrices[label] for label, w in hypotheses.truth.items())
+        parts = (w * np.asarray(matrices[label]) for label, w in hypotheses.truth.items())
+        found["true_G"] = sum(parts)
     return found
 
 

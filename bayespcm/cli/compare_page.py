@@ -95,7 +95,7 @@ def page_of_regions(
     conclusions: pd.DataFrame,
 ) -> dict:
     """Return the variables of the page for an atlas."""
-    rows = {}
+    rows: dict[Hashable, dict] = {}
     for label, each in found.items():
         if "scores" not in each:
             rows[label] = {"subjects": len(regions[label])}

@@ -46,7 +46,9 @@ def from_files(given: EncodeOptions) -> Outcome | None:
     tables, maps = {}, dict[tuple, Callable]()
     for name, data, places in subjects:
         tables[name] = table = _encoded(data, name, sets, given)
-        for column, values in () if places is None else table.items():
+        if places is None:
+            continue
+        for column, values in table.items():
             everywhere = values.reindex(range(len(places.places))).to_numpy()
             maps[name, *str(column).partition(": ")[::2]] = partial(as_mask, places, everywhere)
     scores = pd.concat(tables, names=["subject"])
@@ -84,7 +86,7 @@ def _encoded(
         @ residual(data.Y, column_space(fixed_effects(data, "fixed")))
         / sums.sum(axis=1)[:, None]
     )
-    model, missed = bp.Ridge(owners, per_target=True, n_jobs=given.jobs), np.zeros(Y.shape[1])
+    model, missed = bp.Ridge(list(owners), per_target=True, n_jobs=given.jobs), np.zeros(Y.shape[1])
     folds = np.random.default_rng(given.seed).permutation(len(X)) % _FOLDS
     for test in (folds == fold for fold in range(_FOLDS)):
         missed += np.square(Y[test] - model.fit(X[~test], Y[~test]).predict(X[test])).sum(axis=0)

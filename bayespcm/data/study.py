@@ -104,7 +104,7 @@ class Sets(NamedTuple):
         size = len(self.whole.conditions)
         check_values((*weights.shape[:-1], size, size), "G", "Use the weights in `params`.")
         each = (np.eye(size) if F is None else F @ F.T for F in self.factors)
-        return sum(weights[..., h, None, None] * M for h, M in enumerate(each))
+        return np.asarray(sum(weights[..., h, None, None] * M for h, M in enumerate(each)))
 
 
 @dataclass(frozen=True)

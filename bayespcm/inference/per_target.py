@@ -70,9 +70,8 @@ class Spectra:
         for shares in self.shares.astype(np.float32):
             own = self._R[:, shares[codes] > 0] * np.sqrt(shares[codes][shares[codes] > 0])
             narrow = own.shape[1] < len(own)
-            kernel = (
-                own.T @ own if narrow else sum(w * K for w, K in zip(shares, kernels, strict=True))
-            )
+            parts = (w * K for w, K in zip(shares, kernels, strict=True))
+            kernel = own.T @ own if narrow else np.asarray(sum(parts))
             values, vectors = (
                 eigh(kernel, driver="evd", check_finite=False)
                 if kernel.size
@@ -109,7 +108,7 @@ class Spectra:
             own = np.flatnonzero(chances[k] > _NEGLIGIBLE)
             shrunk = (RATIOS[:, None] / (1 + np.outer(RATIOS, values))).astype(np.float32)
             dual = (mass[k].T[own] @ shrunk * scores[k].T[own]) @ vectors.T
-            for h in np.flatnonzero(self.shares[k]):
+            for h in np.flatnonzero(self.shares[k]).tolist():
                 duals[h, own] += np.float32(self.shares[k, h]) * dual
         coef = np.empty((len(squares), len(self._codes)))
         for h, dual in enumerate(duals):

@@ -119,9 +119,9 @@ class Ridge(MultiOutputMixin, RegressorMixin, BaseEstimator):
             except NoNoiseError:
                 coef = self._fit_exactly(centred, Y, codes)
         intercept = means - coef @ offset
-        self.coef_, self.intercept_ = (
-            (coef, intercept) if targets.ndim == 2 else (coef[0], intercept[0])
-        )
+        self.coef_: np.ndarray = coef if targets.ndim == 2 else coef[0]
+        self.intercept_ = intercept if targets.ndim == 2 else intercept[0]
+        self.noise_: float | np.ndarray
         return self
 
     def predict(self, X: ArrayLike) -> np.ndarray:
@@ -272,7 +272,7 @@ def _ceiling(dataset: Dataset, owner: str, averaged: bool, run_effect: str) -> n
     codes, count = condition_codes(dataset), len(dataset.Y)
     runs = dataset._run_codes if len(dataset.runs) > 1 else np.arange(count)
     cells = np.unique(codes * count + runs, return_inverse=True)[1]
-    stimuli, together = (indicator(x, x.max() + 1) for x in (codes, cells))
+    stimuli, together = (indicator(x, int(x.max()) + 1) for x in (codes, cells))
     X = column_space(np.c_[np.ones(count), fixed_effects(dataset, run_effect)])
 
     def products(Y: np.ndarray) -> np.ndarray:

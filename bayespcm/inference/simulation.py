@@ -153,7 +153,7 @@ class _Draw:
     def of_sets(self, sets: Sets, weights: np.ndarray) -> np.ndarray:
         size = len(sets.whole.conditions)
         each = (self(size) if F is None else F @ self(F.shape[1]) for F in sets.factors)
-        return sum(root * U for root, U in zip(np.sqrt(weights), each, strict=True))
+        return np.asarray(sum(root * U for root, U in zip(np.sqrt(weights), each, strict=True)))
 
     def patterns(self, G: np.ndarray, exact: bool) -> np.ndarray:
         root, values = _root(G), self(len(G))

@@ -195,8 +195,9 @@ def read_covariates(path: Path, names: Sequence[str], encoding: str | None) -> l
     places = [keys.index(key(name)) for name in names]
     own = [Row(row.line, [row.cells[j] for j in places]) for row in rows]
     (table,) = typed([Cells(path, list(names), own)], (), ())
-    subjects = _column(rows, keys, "subject", path) if "subject" in keys else [None] * len(rows)
-    return [table.iloc[each] for _, each in _by_subject(subjects)]
+    if "subject" not in keys:
+        return [table]
+    return [table.iloc[each] for _, each in _by_subject(_column(rows, keys, "subject", path))]
 
 
 def _column(rows: list[Row], keys: list[str], column: str, path: Path) -> list[Hashable]:

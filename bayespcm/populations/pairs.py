@@ -61,7 +61,7 @@ class Rows:
             (Y, order),
         ]
         wide = len(order) * sum(x.shape[1] for x, _ in given) > _SINGLE
-        self.blocks, units = zip(*(self._block(*each, wide) for each in given), strict=True)
+        self.blocks, units = zip(*(self._block(x, rows, wide) for x, rows in given), strict=True)
         self.units = np.r_[1, units]
         self.units[DATA] /= Y.shape[1]
 
@@ -121,7 +121,7 @@ class Rows:
     def _identity(self) -> float:
         """Return the identity's own sum. Each run has the kernel ``diag(counts) − U U'``."""
         own = np.unique(self.stimuli, return_inverse=True)[1]
-        by_stimulus = indicator(own, own.max() + 1)
+        by_stimulus = indicator(own, int(own.max()) + 1)
         counts = by_stimulus @ indicator(self.runs, len(self._bases)).T
         U = by_stimulus @ sparse.block_diag(list(map(sparse.csr_array, self._bases)), "csr")
         of_run = np.repeat(range(len(self._bases)), [X.shape[1] for X in self._bases])

@@ -255,6 +255,7 @@ def reliability(
         own = [d.select(runs=list(d.runs[side::2])) for d in study.datasets]
         found = questions_of(own, models, (None, None, prob, run_effect, 0)).measures
         assert found.geometry is not None
+        values: dict[tuple, np.ndarray]
         values = {("weight", *m.key): m.estimated for m in found.quantities if m.kind == "weight"}
         values |= {("fraction", *key): x for key, x in found.geometry.fractions.items()}
         halves.append(pd.DataFrame(person_means(person) @ np.hstack(list(values.values()))))

@@ -381,6 +381,7 @@ def compared(
             f"Of the {len(labels) * (len(labels) - 1) // 2} pairs of regions, about one in 300 "
             "gets a log Bayes factor above 3 by chance. The p in `overall` allows for their number."
         )
+    settings: dict = everyone.options | {"seed": seed}
     return RegionComparison(
         **{
             name: _by_last_level([own.tables[name] for own in regions.values()], labels)
@@ -398,7 +399,7 @@ def compared(
         notes=tuple(notes),
         n_people=everyone.count,
         over=over,
-        **everyone.options | {"seed": seed},
+        **settings,
     ), warnings
 
 
@@ -456,7 +457,9 @@ def _differences(found: Coefficients, prob: float) -> np.ndarray:
     se = np.sqrt((own[..., :, None] + own[..., None, :] - 2 * shared).clip(0))
     dof, size = (np.minimum(x[..., :, None], x[..., None, :]) for x in (found.dof, found.size))
     test = TTest(found.mean[..., :, None] - found.mean[..., None, :], se, dof.round(1))
-    log_bf = t_log_bf(np.abs(test.t).clip(None, 1e6), test.dof, size.round(1), PRIOR_SCALE, False)
+    log_bf = t_log_bf(
+        np.abs(test.t).clip(None, 1e6), dof.round(1), size.round(1), PRIOR_SCALE, False
+    )
     return np.stack([test.mean, *test._replace(dof=dof).interval(prob), log_bf], axis=-1)
 
 

@@ -389,7 +389,7 @@ class _Shuffled(NamedTuple):
             return None
         centred = not sums.sizes[:, 0, ONES].any()
         own = [(w, F - centred * F.mean(axis=0)) for w, F in own]
-        kernel = sum(w * F @ F.T for w, F in own)
+        kernel = np.asarray(sum(w * F @ F.T for w, F in own))
         diagonal, others = np.eye(len(chosen), dtype=bool), np.delete(T, h, axis=0)
         pairs, ratio, left = sums.pairs[:, :1], size / len(chosen), sums.kernels[:, DATA]
         if len(others):

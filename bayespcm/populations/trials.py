@@ -162,7 +162,7 @@ def trial_effects(
     there = tests.log_bf_of(0)
     ratios = [
         ratio_of_means(
-            *(values[:, h, [k]] / total for k in (a, 0)), np.empty((len(total), 0)), asked.people
+            values[:, h, [a]] / total, values[:, h, :1] / total, total[:, :0], asked.people
         )
         * (1 if there[h] > SOME_SIGNAL else np.nan)
         for h in range(len(keys))

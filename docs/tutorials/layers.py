@@ -63,4 +63,4 @@ print(f"The held-out R² is {r2:.2f}, and the ceiling {ceiling:.2f}.")
 # > We regressed products of response patterns from different runs on the similarity of the images
 # > in each of four layers, with errors from a jackknife over images (bayespcm). Layers 2 and 3 were
 # > present, and layers 1 and 4 absent. Layer 3 carried the largest fraction of the signal variance
-# > (FRACTION).
+# > (0.54, 95% interval 0.54 to 0.55).

@@ -56,4 +56,7 @@ for name, each in trials.items():
 # ## For a paper
 #
 # > We compared regions by each component's fraction of their signal variance, with participants
-# > as a random effect (bayespcm). PARAGRAPH
+# > as a random effect (bayespcm). Category had a larger fraction in FFA than in V1 (difference
+# > 0.66, 95% interval 0.59 to 0.72), and about the same as in OFA, whose signal was weaker (log
+# > Bayes factor 5.77). In FFA the category pattern was weaker on slower trials (relative change
+# > -0.2 per standard deviation, 95% interval -0.22 to -0.18).
