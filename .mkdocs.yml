@@ -48,7 +48,7 @@ nav:
   - PCM: [data.md, models.md, population.md, regions.md, stimuli.md, planning.md, time.md, inference.md, priors.md]
   - Other methods: [item.md, rsa.md, choosing-rsa.md, matrix-normal.md]
   - Your study: [files.md, runs.md, maps.md, command-line.md, troubleshooting.md, from-matlab.md, upgrading.md, citing.md]
-  - Background: [mathematics.md, validation.md, performance.md, development.md]
+  - Background: [papers.md, mathematics.md, validation.md, performance.md, development.md]
   - API reference:
       - Overview: api.md
       - api/data.md

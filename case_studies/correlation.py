@@ -23,6 +23,11 @@ model = bp.Correlation("flexible", 5, within="per_item")
 r = bp.fit(data, model).params["flexible"]["r"]
 print(f"Maximum-likelihood r per hemisphere: {r.round(2).tolist()}")
 
+# With one variance for each hand, and beside the estimate that noise cannot push to 1.
+hands = bp.Correlation("hands", 5)
+print(f"With shared variances: {bp.fit(data, hands).params['hands']['r'].round(3).tolist()}")
+print(bp.population(data, hands))
+
 # Many estimates lie on the boundary, so the profile says more than their mean does.
 profile = bp.profile_correlation(
     data, model, r=np.linspace(0, 1, 6 if "--quick" in sys.argv else 51)

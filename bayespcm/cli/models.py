@@ -227,8 +227,9 @@ def _is_labelled(table: Any) -> TypeGuard[pd.DataFrame]:
 
 def _from_features(table: Any, owner: str, source: str) -> Matrix:
     F = as_matrix(table, "The table of features", allow_vector=True)
-    columns = f": the columns {listed(table.columns)}" if isinstance(table, pd.DataFrame) else ""
-    say(f"{owner}: {source} is read as {F.shape[1]} features per condition{columns}.")
+    s = "s" * (F.shape[1] > 1)
+    columns = f": the column{s} {listed(table.columns)}" if isinstance(table, pd.DataFrame) else ""
+    say(f"{owner}: {source} is read as {F.shape[1]} feature{s} per condition{columns}.")
     if len(F) > MANY_CONDITIONS:
         return factored(Part.of(table if _is_labelled(table) else F, owner, features))
     return pd.DataFrame(F @ F.T, table.index, table.index) if _is_labelled(table) else F @ F.T

@@ -388,7 +388,7 @@ def _on_people(count: int, tests: Coefficients) -> Iterator[Note]:
         )
     elif at_zero > ABSENT:
         yield Note(
-            f"{count} people are too few to show reliably that something is absent: an estimate "
+            f"With {count} people, what is truly absent will often stay undecided: an estimate "
             f"of exactly 0 gets a log Bayes factor of only {at_zero:.2f}.",
             grave=False,
         )

@@ -44,7 +44,7 @@ print(found)
 
 # %%
 # `log_bf` is the [log Bayes factor](../concepts.md#reading-a-bayes-factor) that a weight is above
-# 0 in the population. `p_shuffled` is the share of the 120 orders of the fingers in which a matrix
+# 0 in the population. `p_shuffled` is the part of the 120 orders of the fingers in which a matrix
 # fits as well. Alone, either hypothesis is present, because the two matrices resemble each
 # other. The rows of `both` ask the harder question, whether one adds anything to the other. With
 # seven people that stays undecided. The shares say more: usage explains more than muscle does.

@@ -263,7 +263,7 @@ def test_collinear_components_are_named_and_spare_the_rest(other, message):
 def test_few_people_are_said_to_be_few():
     with pytest.warns(UserWarning, match="3 people are too few for strong evidence"):
         bp.population(DATA[:3], MODELS[0])
-    assert "too few to show reliably that something is absent" in repr(
+    assert "what is truly absent will often stay undecided" in repr(
         bp.population(DATA[:6], MODELS[0])
     )
     assert bp.population(DATA, MODELS[0]).notes == ()
