@@ -57,6 +57,7 @@ for name, data in {"all repeats": recording(), "one to three": recording(thinned
 
 # Nothing to find: the differences of successive showings.
 pairs = pd.DataFrame(counts.astype(float)).groupby([image, repeat // 2]).diff().to_numpy()
+warnings.simplefilter("ignore", UserWarning)  # of no signal, and of few people
 empty = []
 for _ in range(1 if QUICK else 40):
     signs = rng.choice([-1, 1], (len(image), 1))
@@ -97,7 +98,6 @@ def study(people, size, channels):
 
 
 coverage = {}
-warnings.simplefilter("ignore", UserWarning)  # of few people
 for people, size, over in [(1, 300, "conditions"), (3, 300, "both"), (8, 100, "both")][
     : 1 if QUICK else 3
 ]:

@@ -43,7 +43,7 @@ def weightings(count: int) -> tuple[np.ndarray, np.ndarray]:
     return rows, 1 / counts[subset.ravel()] / (len(counts) + 1)
 
 
-class Spectra:
+class Weightings:
     """Centred features, with the eigenvalues and eigenvectors of their kernel in each weighting.
 
     Attributes

@@ -17,7 +17,7 @@ from bayespcm.data.prewhitening import is_single
 from bayespcm.data.projection import column_space, fewest_columns, residual
 from bayespcm.data.study import RUN_EFFECTS, Data, Study
 from bayespcm.inference.parameterisation import Estimates, Parameterisation
-from bayespcm.inference.per_target import OfTargets, Spectra
+from bayespcm.inference.per_target import OfTargets, Weightings
 from bayespcm.inference.solve import solve, warn_unconverged
 from bayespcm.likelihood.noise import NoiseBlock
 from bayespcm.likelihood.options import Likelihood
@@ -158,7 +158,7 @@ class Ridge(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if not X.any():
             raise ValueError("The features do not vary, so they can explain nothing. Check X.")
         self._dof = len(X) - self.fit_intercept
-        self._spectra = spectra = Spectra(X, codes, self._dof)
+        self._spectra = spectra = Weightings(X, codes, self._dof)
         step = int(np.clip(_VALUES_AT_ONCE // (len(spectra.shares) * min(X.shape)), 100, 2000))
         parts = [slice(first, first + step) for first in range(0, Y.shape[1], step)]
         blocks = [(Y[:, part], means[part]) for part in parts]
@@ -213,7 +213,7 @@ class Ridge(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return np.linalg.solve(V, rows @ Y).T @ rows
 
 
-def _of_block(spectra: Spectra, block: tuple[np.ndarray, np.ndarray]) -> OfTargets:
+def _of_block(spectra: Weightings, block: tuple[np.ndarray, np.ndarray]) -> OfTargets:
     return spectra(block[0] - block[1])
 
 

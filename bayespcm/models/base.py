@@ -26,9 +26,9 @@ from bayespcm.models.formula import (
 )
 from bayespcm.models.matrix import (
     MANY_CONDITIONS,
-    Identity,
     Matrix,
     Part,
+    ScaledEye,
     aligned,
     check_order,
     second_moment,
@@ -508,7 +508,7 @@ def in_sets(study: Study, models: Iterable[Model]) -> Study:
     factors: list[np.ndarray | None] = [None]
     places: dict[Matrix, tuple[int, float]] = {}
     for matrix in _matrices(whole):
-        if isinstance(matrix, Identity):
+        if isinstance(matrix, ScaledEye):
             matrix.check(study.conditions)
         else:
             F = matrix.factor(study.conditions)

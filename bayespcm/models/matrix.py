@@ -130,7 +130,7 @@ class Factored(Matrix):
         return super().is_exchangeable or (F.shape[1] >= len(F) - 1 and is_exchangeable(F @ F.T))
 
 
-class Identity(Matrix):
+class ScaledEye(Matrix):
     """A multiple of the identity, of which only the diagonal is kept. One entry fits any size."""
 
     def over(self, conditions: Labels) -> np.ndarray:
@@ -201,7 +201,7 @@ def second_moment(G: Any, owner: str) -> Matrix:
         values = np.asarray(align_square(G, f"{owner}: G") if labelled else G)
         if values.dtype.kind in "fiub" and 0 < (size := _identity_factor(values)) < np.inf:
             diagonal = np.full((len(G), 1), size)
-            return Identity(diagonal, row_labels(G, owner), True, owner, is_numbered(G))
+            return ScaledEye(diagonal, row_labels(G, owner), True, owner, is_numbered(G))
     found = symmetric(G, owner)
     return replace(found, values=_semidefinite(found.values, owner))
 
@@ -282,7 +282,7 @@ def factored(given: Part) -> Part:
 
 def identity(owner: str) -> Part:
     """Return the identity over any conditions."""
-    return Part((Identity(np.ones((1, 1)), None, True, owner),), None, True, owner)
+    return Part((ScaledEye(np.ones((1, 1)), None, True, owner),), None, True, owner)
 
 
 def aligned(parts: Mapping[Hashable, Part], study: Study) -> np.ndarray:

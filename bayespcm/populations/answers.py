@@ -369,8 +369,11 @@ class Answers:
                 grave=False,
             )
         if len(partial) < len(withheld) and (everyone := withheld.all(axis=0)).any():
-            need, shared = self._asked.shares_need, " that people share" * (self._asked.count > 1)
-            cause = f"they need {need}" if need else f"the data show no signal{shared}"
+            need, several = self._asked.shares_need, self._asked.count > 1
+            empty = (
+                "the data show no signal that people share" if several else "no signal was found"
+            )
+            cause = f"they need {need}" if need else empty
             text = f"The models' shares are withheld{_when(everyone)}, because {cause}."
             yield Note(text, bool(everyone.all()) and not (need and self._asked.over != "subjects"))
 

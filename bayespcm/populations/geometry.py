@@ -15,7 +15,7 @@ from bayespcm.populations.people import person_means, person_weights
 from bayespcm.populations.weights import COMMON, pseudoinverse, ratio_of_means
 
 
-class Terms(NamedTuple):
+class ModelWeights(NamedTuple):
     """One model's components, with each dataset's weights relative to its total."""
 
     labels: Labels
@@ -36,7 +36,7 @@ class Geometry(NamedTuple):
     @classmethod
     def of(
         cls,
-        models: Mapping[str, Terms],
+        models: Mapping[str, ModelWeights],
         norm: np.ndarray,
         strength: np.ndarray,
         predictors: np.ndarray,
@@ -66,7 +66,11 @@ def of_others(values: np.ndarray, person: np.ndarray) -> np.ndarray:
 
 
 def _fractions(
-    own: Terms, weights: np.ndarray, signal: np.ndarray, predictors: np.ndarray, person: np.ndarray
+    own: ModelWeights,
+    weights: np.ndarray,
+    signal: np.ndarray,
+    predictors: np.ndarray,
+    person: np.ndarray,
 ) -> list[np.ndarray]:
     # What all conditions share is no part of the signal.
     parts, counted = weights * own.sizes, np.array([label != COMMON for label in own.labels])
@@ -76,7 +80,7 @@ def _fractions(
     return [ratio_of_means(part, whole, predictors, person) for part in each]
 
 
-def _roots(own: Terms, norm: np.ndarray, person: np.ndarray) -> np.ndarray:
+def _roots(own: ModelWeights, norm: np.ndarray, person: np.ndarray) -> np.ndarray:
     """Return the length of what each component alone adds to the fit, over that of all G."""
     inverse, separable = pseudoinverse(own.gram)
     lengths = np.where(separable, np.einsum("chh->ch", inverse), np.nan) ** -0.5

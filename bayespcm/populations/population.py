@@ -245,7 +245,7 @@ def reliability(
     >>> design = {"condition": [0, 1, 2, 3] * 8, "run": sorted([*range(8)] * 4)}
     >>> data = bp.simulate(model, [0.5, 0.2, 0], **design, n_subjects=30, spread=0.5, seed=0)
     >>> bp.reliability(data, model).loc["weight", "full"]["mean"].round(1).tolist()[:2]
-    [0.9, 0.9]
+    [1.0, 0.9]
     """
     study, halves = Study.of(data), []
     person = person_codes(None, study)

@@ -14,7 +14,7 @@ from bayespcm.data.prewhitening import in_given_units
 from bayespcm.data.study import RUN_EFFECTS, Study
 from bayespcm.models.base import Models, as_models
 from bayespcm.populations import checks
-from bayespcm.populations.geometry import Geometry, Terms, of_others
+from bayespcm.populations.geometry import Geometry, ModelWeights, of_others
 from bayespcm.populations.moments import Reduction, SubjectMoments
 from bayespcm.populations.people import Coefficients, over_people, person_weights, plain_means
 from bayespcm.populations.shares import Shares
@@ -134,7 +134,9 @@ class Questions(Asked):
                 before = weights if given is moments else own.weights(given)
                 matrices = stacked(list(own.components.values()))
                 seen = (P @ matrices @ P).reshape(*matrices.shape[:2], -1)
-                models[name] = Terms(
+                # Of a component that the run effect removes, only rounding error is left.
+                seen[np.abs(seen) < 1e-12 * np.abs(matrices).max(axis=(2, 3))[..., None]] = 0
+                models[name] = ModelWeights(
                     weights.labels,
                     weights.values / moments.total[..., None],
                     before.values / given.total[..., None],

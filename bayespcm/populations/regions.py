@@ -426,6 +426,7 @@ def _by_last_level(tables: list[pd.DataFrame], labels: pd.Index) -> pd.DataFrame
     index = pd.MultiIndex(
         [*levels, labels], [*codes, regions[order]], names=[*rows.names, "region"]
     )
+    index = index if len(index) else index.remove_unused_levels()
     return pd.concat(tables, ignore_index=True).iloc[order].set_axis(index)
 
 
@@ -442,6 +443,7 @@ def _of_pairs(
     index = pd.MultiIndex(
         [*(x for _, x in own), labels, labels], codes, names=[*names, "region", "other"]
     )
+    index = index if keys else index.remove_unused_levels()
     return pd.DataFrame(cells[..., pairs[0], pairs[1], :].reshape(-1, len(columns)), index, columns)
 
 

@@ -19,7 +19,7 @@ from bayespcm.data.prewhitening import in_given_units
 from bayespcm.data.second_moment import UnreplicatedError
 from bayespcm.models.base import formula_of, free_models, in_sets, why_not_in_sets
 from bayespcm.populations import checks
-from bayespcm.populations.geometry import Geometry, Terms, of_others
+from bayespcm.populations.geometry import Geometry, ModelWeights, of_others
 from bayespcm.populations.moments import Levels
 from bayespcm.populations.pairs import DATA, MEAN, ONES, PROBE, Rows
 from bayespcm.populations.people import Coefficients, over_people, person_weights
@@ -41,7 +41,7 @@ _NO_REPEATS = (
 )
 
 
-class _Sums(NamedTuple):
+class _PairSums(NamedTuple):
     """What `Rows.sums` returns, by dataset, and the kernels among the stimuli to be shuffled."""
 
     pairs: np.ndarray
@@ -154,13 +154,15 @@ class StimulusQuestions(Asked):
             weights, T = _weights(sums, own), np.array(list(own.values()))
             before = weights if given is sums else _weights(given, own)
             shuffles = partial(
-                _Shuffled.of, sums, own, self._sets.factors, self._shuffled, len(self._order)
+                _Contest.of, sums, own, self._sets.factors, self._shuffled, len(self._order)
             )
             scale = tested_scale(total, self.count)
             each = of_weights(name, weights, scale, before, outliers.flagged, shuffles)
             found += (m._replace(own=m.own[:, :1]) for m in each)
             relative = weights.values / total[..., None], before.values / given.total[..., None]
-            models[name] = Terms(tuple(own), *relative, sums.sizes @ T.T, T @ self._even[1] @ T.T)
+            models[name] = ModelWeights(
+                tuple(own), *relative, sums.sizes @ T.T, T @ self._even[1] @ T.T
+            )
         strength = np.where(
             outliers.flagged[:, None], np.nan, models[""].given[..., 0] * given.total
         )
@@ -226,7 +228,7 @@ class StimulusQuestions(Asked):
         return np.sort(self._order[:_SHUFFLED])
 
     @cached_property
-    def _reduced(self) -> tuple[_Sums, np.ndarray, list]:
+    def _reduced(self) -> tuple[_PairSums, np.ndarray, list]:
         """The sums, each dataset's product with the others' G, and the rows that were left out."""
         sums, products, left_out = self._sums([d.Y for d in self.study.datasets], True)
         votes, total = person_weights(self.people), sums.total[..., None]
@@ -250,7 +252,7 @@ class StimulusQuestions(Asked):
         pairs = self._evened(self._reduced[0])[0]
         return pairs, np.tensordot(person_weights(self.people), pairs, 1)
 
-    def _evened(self, sums: _Sums) -> tuple[np.ndarray, np.ndarray]:
+    def _evened(self, sums: _PairSums) -> tuple[np.ndarray, np.ndarray]:
         """Weigh the pairs of one stimulus as if repeats were equal, and take means per entry."""
         found, weights = [], []
         for dataset, size in zip(self.study.datasets, self._counts, strict=True):
@@ -263,7 +265,7 @@ class StimulusQuestions(Asked):
         apart, together = (np.reshape(x, (-1, 1, 1, 1)) for x in (found, weights))
         return (sums.pairs - sums.same) * apart + sums.same * together, sums.same * together
 
-    def _sums(self, values: list, whole: bool = False) -> tuple[_Sums, np.ndarray, list]:
+    def _sums(self, values: list, whole: bool = False) -> tuple[_PairSums, np.ndarray, list]:
         """Go through the datasets once. The `whole` pass also takes the products of G."""
         folds = self._folds[: 0 if self.over == "subjects" else None]
         found, halves, left_out, kept = [], [], [], []
@@ -296,7 +298,7 @@ class StimulusQuestions(Asked):
                 _products(own, [x[s] for x in others], _blocks(self._order), folds)
                 for s, own in enumerate(kept)
             ]
-        return _Sums(*map(np.array, zip(*found, strict=True))), np.array(halves), left_out
+        return _PairSums(*map(np.array, zip(*found, strict=True))), np.array(halves), left_out
 
 
 def _groups(given: Any, conditions: tuple, over: str) -> np.ndarray:
@@ -355,7 +357,7 @@ def _solved(pairs: np.ndarray, T: np.ndarray, block: int) -> tuple:
     )
 
 
-def _weights(sums: _Sums, components: dict, block: int = DATA) -> SubjectWeights:
+def _weights(sums: _PairSums, components: dict, block: int = DATA) -> SubjectWeights:
     T = np.array(list(components.values()))
     values, separable, gram, pull, inverse = _solved(sums.pairs, T, block)
     sizes = np.einsum("shh->sh", gram[:, 0])
@@ -368,7 +370,7 @@ def _weights(sums: _Sums, components: dict, block: int = DATA) -> SubjectWeights
     )
 
 
-class _Shuffled(NamedTuple):
+class _Contest(NamedTuple):
     """As `Shuffles`. The other orders are of some stimuli, and are scaled up to stand for all.
 
     Under shuffles, the sum over n entries has a spread that grows as √n, and a shape that stays.
@@ -381,8 +383,14 @@ class _Shuffled(NamedTuple):
 
     @classmethod
     def of(
-        cls, sums: _Sums, model: dict, factors: tuple, chosen: np.ndarray, size: int, labels: list
-    ) -> "_Shuffled | None":
+        cls,
+        sums: _PairSums,
+        model: dict,
+        factors: tuple,
+        chosen: np.ndarray,
+        size: int,
+        labels: list,
+    ) -> "_Contest | None":
         T, h = np.array(list(model.values())), list(model).index(labels[0])
         own = [(w, F[chosen]) for w, F in zip(T[h], factors, strict=False) if w and F is not None]
         if not own:

@@ -55,9 +55,11 @@ def test_a_family_in_each_region_of_an_atlas():
     assert "2 people are too few" in page
     assert {path.name for path in Path("out").iterdir()} == {
         "conclusions.csv",
+        "geometry.csv",
         "report.html",
         "results.nc",
         "scores.csv",
+        "similarity.csv",
     }
 
 

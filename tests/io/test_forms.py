@@ -162,8 +162,10 @@ def test_limits(tmp_path):
     column = np.arange(200_001.0)[:, None]
     with pytest.raises(ValueError, match="200,001 rows; the limit is 200,000"):
         bp.Dataset(column, condition=column)
+    twice = np.arange(20_002)
+    many = bp.Dataset(column[twice], condition=twice // 2, run=twice % 2)
     with pytest.raises(ValueError, match="10,001 conditions; the limit is 10,000"):
-        bp.Dataset(column[:10_001], condition=column[:10_001])
+        bp.crossvalidated_G(many)  # so many are taken only as features
     rows = np.arange(20_001)
     long = bp.Dataset(
         np.random.default_rng(0).normal(size=(len(rows), 2)), condition=rows % 3, run=rows % 4

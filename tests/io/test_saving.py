@@ -97,6 +97,7 @@ def test_format_1_opens():
     found = bp.io.load(Path(__file__).parents[1] / "reference/format_1.nc")
     later = {"Population", "Timecourse", "rsa.Evaluation"}  # added after the file was written
     later |= {"Cortex", "item.Confounds", "item.Response"}
+    later |= {"Plan", "RegionComparison", "TrialEffects"}
     absent = set(KINDS) - set(map(kind_of, found.values()))
     assert absent == {"Likelihood", "LogNormal", "Normal", "Priors"} | later
     assert [(d.name, d.Y.shape[1]) for d in found["data"]] == [("s/1", 5), (2, 6)]
@@ -112,7 +113,10 @@ def test_format_1_opens():
 
 def test_the_kinds_that_were_added_to_format_1_open():
     folder = Path(__file__).parents[1] / "reference"
-    first, added = (bp.io.load(folder / f"format_1{part}.nc") for part in ("", "_added"))
+    first, added, last = (
+        bp.io.load(folder / f"format_1{part}.nc") for part in ("", "_added", "_regions")
+    )
+    added |= last
     kinds = set(map(kind_of, [*first.values(), *added.values()]))
     assert set(KINDS) - kinds == {"Likelihood", "LogNormal", "Normal", "Priors"}
     assert all(map(repr, added.values()))

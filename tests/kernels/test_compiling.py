@@ -92,7 +92,7 @@ for kernel in Kernel.all.values():
     kernel.numba = None
 try:
     bp.fit(data, bp.Family({h: samples.LINE + np.diag(np.arange(4) == h % 4) for h in range(11)}))
-except AttributeError:
+except TypeError:  # from calling the compiled version, which was taken away
     print(Kernel.use_numba)
 """
     assert run(script, tmp_path, "auto").split() == ["False", "True"]

@@ -100,7 +100,7 @@ def test_only_the_models_folder_knows_their_types_and_private_attributes():
                 found += [ast.unparse(node)] * (ast.unparse(node.value) != "self")
             elif isinstance(node, ast.Call | ast.Compare):
                 text = ast.unparse(node)
-                words = set(re.findall(r"\w+", text))
+                words = set(re.findall(r"\w+", text.replace("pm.Model", "")))  # that is PyMC's
                 asks = re.match(r"(isinstance|issubclass|type|[gh][ea][ts]attr)\(", text)
                 found += [text] * bool(asks and words & (names | private))
     assert found == []

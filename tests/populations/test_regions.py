@@ -103,7 +103,8 @@ def test_gain_and_noise_fake_no_effect_on_geometry_and_regions_cross_with_groups
         "gain": people(usual, 0) + people(usual, 1, scale=4, noise=12),
         "changed": people(usual, 2) + people([0.2, 0.7, 0.1], 3),
     }
-    found = bp.compare_regions(data, MODEL, predictors=group)
+    with pytest.warns(UserWarning, match="The noise depends"):
+        found = bp.compare_regions(data, MODEL, predictors=group)
     assert found.effects.loc[("m", "a", "group: b", "gain"), "log_bf"] > 3
     effects = found.geometry_effects.loc["m", "a", "group: b"]
     assert effects["log_bf"]["gain"] < 1 < 3 < effects["log_bf"]["changed"]
