@@ -25,7 +25,7 @@ from bayespcm.data.dataset import Dataset
 from bayespcm.support.messages import check_limit, check_positive, check_values, listed, warn
 
 _SIDES = {"left": LEFT, "right": RIGHT}
-# Where the white and the pial surface are closer than this share of the usual, there is no cortex.
+# Where the white and the pial surface are closer than this part of the usual, there is no cortex.
 _THINNEST = 0.2
 
 

@@ -58,7 +58,7 @@ class GroupMaps(OnGrid, Summarised):
         - "p_fwe", "tfce", "p_tfce": as above, for the test that the weight is above 0. Where the
           component does not beat its shuffled versions, both p are raised to "p_shuffled". So a
           corrected p below 0.05 means that it is present.
-        - "p_shuffled": the share of its shuffled versions that fit as well; NaN if it has no test.
+        - "p_shuffled": the part of its shuffled versions that fit as well; NaN if it has no test.
     notes : tuple of str
         What the maps do not show, in sentences.
     n_subjects : int

@@ -82,7 +82,7 @@ class Summed:
         return chunk.sums(chunk.values[:, self._averaged]) / chunk.sizes[:, None]
 
     def totals(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each sphere's rss, its number of voxels, and the share of them that counts."""
+        """Return each sphere's rss, its number of voxels, and the part of them that counts."""
         scores, sizes = chunk.values[:, : self.r], chunk.sizes.astype(float)
         own = np.column_stack([chunk.values[:, self.r], np.einsum("ij,ij->i", scores, scores)])
         rss, explained = chunk.sums(own).T

@@ -165,7 +165,7 @@ class Reading(Running, _Optional):
     slice_time_ref: Annotated[
         float | None,
         _raw(
-            metavar="SHARE",
+            metavar="PART",
             help="When in each scan the reference slice was taken, from 0 to 1. Default: from the "
             "run's JSON file, or 0.",
         ),

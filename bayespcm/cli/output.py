@@ -3,6 +3,7 @@
 import base64
 import io
 import os
+import re
 import shutil
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -232,7 +233,12 @@ def render(template: str, page: Mapping[str, Any], notes: Sequence[str]) -> str:
     environment = Environment(
         loader=PackageLoader("bayespcm.cli"), autoescape=True, undefined=StrictUndefined
     )
-    return environment.get_template(template).render(version=__version__, notes=notes, **page)
+    # Warnings that differ only in their numbers are shown once, with the others folded away.
+    kinds: dict[str, list[str]] = {}
+    for note in notes:
+        kinds.setdefault(re.sub(r"[\d, ]+", "", note), []).append(note)
+    shown = list(kinds.values())
+    return environment.get_template(template).render(version=__version__, notes=shown, **page)
 
 
 def cells(table: pd.DataFrame, form: str) -> dict:

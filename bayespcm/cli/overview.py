@@ -199,5 +199,6 @@ def _span(values: Iterable[int]) -> str:
 
 def _named(items: Iterable[object], separator: str = ", ") -> str:
     words = list(map(str, items))
-    rest = len(words) - _MOST_NAMED
-    return separator.join(words[:_MOST_NAMED]) + f" and {rest} more" * (rest > 0)
+    if len(words) <= _MOST_NAMED:
+        return separator.join(words)
+    return f"{separator.join(words[:10])} and {len(words) - 10} more"

@@ -21,15 +21,15 @@ from bayespcm.data.effective_channels import Splits
 from bayespcm.data.projection import Contrasts, column_space, inverse_root, residual
 from bayespcm.data.second_moment import Pooling
 
-# A run that holds more than this share of a contrast is the only one to measure it.
+# A run that holds more than this proportion of a contrast is the only one to measure it.
 _WHOLE = 1 - 1e-6
-# No contrast is taken to have less noise than this share of a typical one.
+# No contrast is taken to have less noise than this proportion of a typical one.
 _QUIETEST = 0.02
 # Signal above this multiple of the noise is scaled down where it would leak into Σ̂.
 _STRONG = 10.0
 # The weight of a contrast without signal in the kurtosis, where strong signal has the weight 1.
 _LEAST_WEIGHT = 0.02
-# Each turn cuts the error from regressors that span runs by about their share of the rows.
+# Each turn cuts the error from regressors that span runs by about their proportion of the rows.
 _TURNS = 4
 
 
@@ -235,7 +235,7 @@ class Coupling:
 class _RunScores:
     """The scores of orthonormal contrasts Q, run by run.
 
-    Run m has the scores ``t = basis' Y[rows]``, and adds ``F t`` to Q'Y. Its share of the contrasts
+    Run m has the scores ``t = basis' Y[rows]``, and adds ``F t`` to Q'Y. Its part of the contrasts
     is ``F F'``, and the columns of F are orthogonal; `axes` holds them at unit length.
     """
 

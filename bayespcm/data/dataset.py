@@ -261,7 +261,7 @@ def with_rows(dataset: Dataset, rows: np.ndarray) -> Dataset:
 
 
 def with_columns(dataset: Dataset, columns: np.ndarray) -> Dataset:
-    """Return some of the columns of Y. They count for their share of the effective channels."""
+    """Return some of the columns of Y. They count for their part of the effective channels."""
     part, counted = copy(dataset), dataset.effective_channels
     vars(part).update(
         **_parts(dataset, ("Y", "_unwhitened", "channels", "_types"), (..., columns)),

@@ -23,7 +23,7 @@ from bayespcm.support.messages import listed, warn
 # A fold loses two trials' worth to its mean and its trend, so it should have this many.
 _LEAST_IN_FOLD = 20
 _USUAL_FOLDS, _MOST_FOLDS = 10, 40
-# Times agree if they differ by less than this share of the step between them.
+# Times agree if they differ by less than this proportion of the step between them.
 _SAME_TIME = 1e-3
 
 

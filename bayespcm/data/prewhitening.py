@@ -22,7 +22,7 @@ from bayespcm.support.messages import listed, warn
 # Below the first number of degrees of freedom an inverse variance has no mean. Below the second it
 # is so uncertain that dividing by it costs more than it usually gains.
 _FEWEST_DOF, _FEW_DOF = 3, 10
-# A standard deviation below this share of the channel's own size is rounding error.
+# A standard deviation below this proportion of the channel's own size is rounding error.
 _ROUNDING = 1e-12
 # It keeps the covariance invertible when channels are copies of one another.
 _LEAST_SHRINKAGE = 1e-6

@@ -45,7 +45,7 @@ class Comparison(Summarised):
     table : DataFrame
         One row per model. ``group_log_bf`` sums the log Bayes factors over subjects,
         ``mean_log_bf`` and ``se_log_bf`` are their mean and its standard error, and ``pseudo_r2``
-        is that mean as a share of the mean upper ceiling.
+        is that mean as a proportion of the mean upper ceiling.
     log_bf : DataFrame
         Subject by model: the score less that of the null model.
     lower_ceiling, upper_ceiling : Series or None

@@ -45,7 +45,7 @@ class Crossvalidation(Scored):
         density of the held-out runs or conditions given the others, summed over folds.
     r2, r : DataFrame or None
         Over runs or conditions, how well the training patterns predict the held-out data, once
-        fixed effects are removed from both: the share of the sum of squares explained, and the
+        fixed effects are removed from both: the proportion of the sum of squares explained, and the
         cosine.
     max_loglik : DataFrame
         The same score as `loglik`, but with parameters fitted to all the data.

@@ -157,7 +157,7 @@ def integrate(target: Target, rng: np.random.Generator) -> Weighted:
 def anneal(target: Target, proposal: Proposal, rungs: int, rng: np.random.Generator) -> Weighted:
     """Carry draws from the proposal to the posterior by Hamiltonian steps, and weigh the path.
 
-    This is annealed importance sampling (Neal 2001). Each rung takes a small share of the
+    This is annealed importance sampling (Neal 2001). Each rung takes a small proportion of the
     mismatch, so the variance of the log weights falls as one over their number.
     """
     root = np.linalg.cholesky(np.tensordot(proposal.shares, proposal.covariances, 1))

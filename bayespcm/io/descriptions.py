@@ -70,7 +70,7 @@ def read_factors(path: Path, *, encoding: str | None = None) -> tuple[pd.DataFra
     if extra := _beside_the_design(table):
         warn(
             f"{path}: the column {listed(extra)} is taken as a factor, but is not crossed with the "
-            "others, so it takes a share of their effects or interactions. Remove it if it only "
+            "others, so it takes a part of their effects or interactions. Remove it if it only "
             "describes the conditions."
         )
     return table, labels is not None

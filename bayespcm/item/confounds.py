@@ -18,7 +18,7 @@ from bayespcm.support.workers import one_blas_thread
 
 # Each time course takes at least so many channels of the pool, and of the scans' residuals.
 _CHANNELS_EACH, _RESIDUALS_EACH = 5, 3
-# The fewest time courses are kept that give this share of the best gain, if that gain is worth it.
+# The fewest time courses are kept that give this part of the best gain, if that gain is worth it.
 _ENOUGH, _LEAST_GAIN = 0.95, 0.01
 
 
@@ -34,7 +34,7 @@ class Confounds(Headlined):
     n_series : int
         How many were learnt per run. It is 0 if none helped.
     errors : Series
-        By the number of time courses, the error on held-out runs, as a share of that with none.
+        By the number of time courses, the error on held-out runs, as a part of that with none.
     pool : (n_channels,) bool array
         The channels that they were learnt from.
     """

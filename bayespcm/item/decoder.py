@@ -117,7 +117,7 @@ def _span(centred: np.ndarray) -> np.ndarray:
 
 
 def _shrunk(B: np.ndarray, noise: np.ndarray, error: np.ndarray, freedom: int) -> list[np.ndarray]:
-    """Move both towards multiples of the identity, by the share of their spread that is error.
+    """Move both towards multiples of the identity, by the proportion of their spread that is error.
 
     `error` is the expected sum of squared errors of B; that of the noise is a Wishart's.
     """

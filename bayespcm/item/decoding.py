@@ -142,7 +142,7 @@ class Decoding(Headlined):
     Attributes
     ----------
     score : float
-        The share of trials classified correctly, or the correlation of truth and reconstruction,
+        The part of trials classified correctly, or the correlation of truth and reconstruction,
         taken within runs and averaged over runs and variables.
     metric : {"accuracy", "correlation"}
         What `score` is.

@@ -179,7 +179,7 @@ class TrialDesign(Headlined):
     frame_times : (n_scans,) array
         The time that each scan stands for, in seconds.
     energy : (n_trials,) array
-        The share of each response's sum of squares that falls within the scans.
+        The proportion of each response's sum of squares that falls within the scans.
     """
 
     trials: np.ndarray
@@ -378,7 +378,7 @@ def _check_scans(n_scans: int, tr: float, slice_time_ref: float) -> None:
         raise ValueError(f"tr is {tr!r}, which looks like milliseconds. Give it in seconds.")
     if not isinstance(slice_time_ref, Real) or not 0 <= slice_time_ref <= 1:
         raise ValueError(
-            f"slice_time_ref is {slice_time_ref!r}. Give a share of the TR, from 0 to 1."
+            f"slice_time_ref is {slice_time_ref!r}. Give a proportion of the TR, from 0 to 1."
         )
 
 

@@ -109,7 +109,7 @@ class Classifier(ClassifierMixin, _TrialEstimator):
     Attributes
     ----------
     alpha_, trial_share_ : float
-        The penalty that was used, and the share of the noise that is variation between trials.
+        The penalty that was used, and the proportion of the noise that is variation between trials.
     channels_ : (n_selected,) int array
         The channels that were kept.
     coef_, intercept_ : arrays
@@ -182,7 +182,7 @@ class Reconstructor(MultiOutputMixin, RegressorMixin, _TrialEstimator):
     Attributes
     ----------
     alpha_, trial_share_ : float
-        The penalty that was used, and the share of the noise that is variation between trials.
+        The penalty that was used, and the proportion of the noise that is variation between trials.
     channels_ : (n_selected,) int array
         The channels that were kept.
     coef_, intercept_ : arrays

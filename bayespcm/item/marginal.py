@@ -208,7 +208,7 @@ class Spectra:
         return Scores(mean, slope / np.sqrt(curvature + 1e-300))
 
     def powers(self, regressors: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the shares of the channels that count as independent, for μ and for λ.
+        """Return the proportions of the channels that count as independent, for μ and for λ.
 
         What matters to μ is the noise that has the spatial pattern of the mean response. Both are
         measured at the frequencies that the responses occupy.

@@ -20,7 +20,7 @@ from bayespcm.kernels.problem import IDENTITY, ROOT_EXP, Problem
 from bayespcm.likelihood.statistics import Statistics
 from bayespcm.models.priors import Priors
 
-# Shares of the variance that the trials start with.
+# Proportions of the variance that the trials start with.
 _STARTS = (0.5, 0.02, 0.98)
 # The search over ln(σ_γ² / σ_t²): a grid, and then Newton's method. It takes about so many passes.
 _GRID_STEP, _NEWTON_STEPS, _PASSES = 0.7, 5, 100

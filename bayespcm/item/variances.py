@@ -124,7 +124,7 @@ def variance_evidence(
         One subject's trial estimates, a `Trials` per run.
     priors : Priors, optional
         ``signal`` is the prior on the trial variance and ``noise`` that on the scan variance, both
-        as shares of the variance that the conditions leave unexplained.
+        as proportions of the variance that the conditions leave unexplained.
     temper : bool
         Count only the effective number of channels, since correlated ones repeat each other.
     seed : int or Generator, optional

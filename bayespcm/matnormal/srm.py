@@ -23,7 +23,7 @@ from bayespcm.matnormal.density import log_density
 from bayespcm.matnormal.gls import leading_axes
 from bayespcm.support.messages import check_count, listed, warn
 
-# A component whose variance, summed over time, is a smaller share of the noise has vanished.
+# A component whose variance, summed over time, is a smaller proportion of the noise has vanished.
 _VANISHED = 1e-6
 
 Series = Sequence[np.ndarray]

@@ -34,7 +34,7 @@ from bayespcm.support.messages import listed, warn, warn_once
 if TYPE_CHECKING:
     from bayespcm.models.base import Model
 
-# A squared derivative below this share of the largest is rounding error.
+# A squared derivative below this proportion of the largest is rounding error.
 _IDENTIFIED = 1e-9
 # With this factor on its sigma, |sinh x| has about the median and the upper tail of the root of a
 # log-normal weight of median 1.

@@ -41,7 +41,7 @@ def confusion(decoding: "Decoding", *, ax: Axes | None = None) -> Axes:
         raise ValueError("A reconstruction has no confusion matrix. Use plot.reconstruction.")
     ax, shares = axes_or_new(ax, frame=True), counts.div(counts.sum(axis=1), axis=0).to_numpy()
     image = ax.imshow(shares, vmin=0, vmax=1, cmap="Blues")
-    ax.figure.colorbar(image, ax=ax, label="share of the true class", shrink=0.8)
+    ax.figure.colorbar(image, ax=ax, label="proportion of the true class", shrink=0.8)
     for i, j in np.argwhere(shares > 0) if len(counts) <= _MOST_ANNOTATED else ():
         colour = "white" if shares[i, j] > 0.55 else "black"
         ax.text(j, i, str(counts.iloc[i, j]), ha="center", va="center", color=colour)

@@ -53,7 +53,8 @@ def weights(population: Population, *, model: str | None = None, ax: Axes | None
     else:
         table, own = table.loc[model or known[0]], own[model or known[0]]
     ax = forest(table.iloc[:, :3], own.to_numpy(), ax, table["verdict"])
-    ax.set_xlabel(f"weight: mean of the population and {100 * population.prob:g}% interval")
+    whose = "over stimuli" if population.over == "conditions" else "of the population"
+    ax.set_xlabel(f"weight: mean {whose} and {100 * population.prob:g}% interval")
     return ax
 
 

@@ -159,7 +159,7 @@ def t_of_unit_sums(sums: np.ndarray, count: int) -> np.ndarray:
 
 
 def share_at_least(null: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """Return the share of the null's values that reach each observed one, apart from rounding."""
+    """Return the part of the null's values that reach each observed one, apart from rounding."""
     return 1 - np.searchsorted(np.sort(null), observed - 1e-10 * np.abs(observed) - 1e-12) / len(
         null
     )

@@ -242,9 +242,9 @@ def _sum_of_outer(sums: sparse.csr_array, left: np.ndarray, right: np.ndarray) -
 
 
 def false_discovery_rate(log_bf: np.ndarray, called: np.ndarray) -> float:
-    """Return the expected share of the called tests in which there is nothing.
+    """Return the expected proportion of the called tests in which there is nothing.
 
-    The share of all tests that hold an effect is learnt from them. Its prior is 0 with probability
+    The part of all tests that hold an effect is learnt from them. Its prior is 0 with probability
     one half, and otherwise uniform. So one finding among hundreds of empty regions is doubted more
     than one among many like it.
     """

@@ -19,7 +19,7 @@ from bayespcm.models.matrix import is_exchangeable
 from bayespcm.populations.moments import SubjectMoments
 from bayespcm.populations.weights import Regressors, pseudoinverse, stacked
 
-# A component is specific if at most this share of the shuffles does as well.
+# A component is specific if at most this proportion of the shuffles does as well.
 LEVEL = 0.05
 # With fewer distinct shuffles than this, no share can be that small.
 FEWEST = 20
@@ -208,7 +208,7 @@ def distinct(marks: np.ndarray) -> np.ndarray:
 
 
 def shuffled_p(products: np.ndarray, structured: np.ndarray) -> np.ndarray:
-    """Return the share of (n_shuffles, n_sets) products that reach the first; NaN if too few.
+    """Return the proportion of (n_shuffles, n_sets) products that reach the first; NaN if too few.
 
     An arbitrary matrix has another chance to fit at each time or place. So if any of them is
     `structured`, which is to say that it has signal, p is at least that of the whole course or map.

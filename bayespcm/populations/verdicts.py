@@ -14,7 +14,7 @@ from bayespcm.support.messages import listed
 PRESENT, ABSENT = 3.0, -1.1
 # A ratio is given only if what it divides by has this log Bayes factor.
 SOME_SIGNAL = 1.0
-# Something is absent only if the data rule out this share of what it is measured against.
+# Something is absent only if the data rule out this proportion of what it is measured against.
 SMALL = 0.2
 COLUMNS = ["verdict", "log_bf", "p_shuffled", "reason"]
 MARKS = (

@@ -24,7 +24,7 @@ PLAIN = ("cosine", "pearson")
 RANKED = ("spearman", "kendall_tau_a")
 METHODS = (*LINEAR, *RANKED)
 
-# Differences below this share of the largest distance are rounding error.
+# Differences below this proportion of the largest distance are rounding error.
 ROUNDING = 1e-12
 # The most features that are held for data RDMs at once.
 BATCH = 2**22

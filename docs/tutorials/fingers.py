@@ -70,7 +70,7 @@ bp.plot.evidence(comparison, ax=plt.gca())
 
 # %%
 # `sample` draws from the posterior of a model with PyMC, here for each person. `bp.summarize` would
-# print its table. The share of a component is its part of the variance between the fingers.
+# print its table. The variable `share` is each component's fraction of the signal variance.
 posterior = bp.sample(subjects, both, pooling="individual", target_accept=0.99, seed=1)
 
 plt.figure("Posterior", figsize=(6, 4))

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayespcm as bp
+from bayespcm.cli.output import cells, render
 from tests import manual
 from tests.cli.test_commands import invoke
 from tests.populations import test_trials
@@ -131,3 +132,12 @@ def test_raw_runs_bring_their_events():
     options = ["--mask=mask.nii.gz", "--tr=2", "--model=own=each.npy", "--posterior=none"]
     ran("compare", *sorted(Path().glob("*_bold.nii.gz")), *options, "--trial-covariate=rt")
     assert_allclose(pd.read_csv("out/trial_effects.csv")["mean"], 0.3, atol=0.06)
+
+
+def test_warnings_of_one_kind_are_folded_and_none_is_lost():
+    page = {"read_lines": {}, "read_table": cells(pd.DataFrame({"runs": [2]}), "g"), "alike": False}
+    notes = [f"Subject {s}: dropped {s + 1} channels." for s in range(12)] + ["Too few people."]
+    shown = render("base.html", page, notes)
+    assert shown.count("<strong>Warning.</strong>") == 2
+    assert "11 more of this kind" in shown
+    assert all(note in shown for note in notes)

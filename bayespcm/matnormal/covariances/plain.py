@@ -10,7 +10,7 @@ from bayespcm.data.checks import as_matrix, as_symmetric
 from bayespcm.matnormal.covariances.base import Covariance, Scaled
 from bayespcm.support.messages import check_count, listed
 
-# A row whose share of variance beyond the earlier rows is smaller repeats them, up to rounding.
+# A row whose part of variance beyond the earlier rows is smaller repeats them, up to rounding.
 _REDUNDANT = 1e-14
 
 

@@ -17,7 +17,7 @@ from bayespcm.data.projection import residual
 from bayespcm.matnormal.covariances.base import Covariance
 from bayespcm.matnormal.covariances.structured import AR1, MOST_RHO
 
-# Negative eigenvalues of Γ down to this share of the largest count as rounding.
+# Negative eigenvalues of Γ down to this proportion of the largest count as rounding.
 _ROUNDING = 1e-4
 _CONSTANT = np.array([[1.0], [0.0]])
 
@@ -185,7 +185,7 @@ class Reduced:
 
 
 def _posterior(C: np.ndarray, G: np.ndarray) -> tuple[np.ndarray, float] | None:
-    """Return a root of the coefficients' posterior covariance, and their share of ``ln|K|``.
+    """Return a root of the coefficients' posterior covariance, and their proportion of ``ln|K|``.
 
     The first are flat a priori and the last have the covariance G, which may be singular.
     """

@@ -45,7 +45,7 @@ class Noise(NamedTuple):
     factor: np.ndarray  # the latent series, then the allowance for having fitted them
     space: Covariance | None  # of mean variance 1; None where each channel has its own
     converged: bool
-    lost: float = 0.0  # the share of the signal that goes with the latent series, at least
+    lost: float = 0.0  # the proportion of the signal that goes with the latent series, at least
 
     @property
     def rho(self) -> float:
@@ -206,7 +206,7 @@ def above_noise(spectrum: np.ndarray, n_channels: int, most: int) -> int:
 
 
 def lost_share(spectrum: np.ndarray, n_channels: int, count: int) -> float:
-    """Return the least share of the signal that lies in the spatial patterns of `count` series.
+    """Return the least part of the signal that lies in the spatial patterns of `count` series.
 
     The model gives the signal the spatial covariance of the noise. Each removed pattern held at
     least as much of that noise as the strongest one that is left, which is the mean if it is white.

@@ -208,7 +208,7 @@ def pymc_loglik(
     run_effect : {"fixed", "none"}
         Whether to remove each run's mean.
     temper : bool
-        Multiply by the share of channels that are effectively independent.
+        Multiply by the proportion of channels that are effectively independent.
     effective_channels : float, optional
         Their number. By default it is estimated, with k principal components for the design.
 
@@ -262,7 +262,7 @@ def _time(time_cov: Any, rho: Any, codes: np.ndarray) -> Covariance:
 
 
 def _share(series: Series, data: Dataset, design: Any, G: Any) -> float:
-    """Return the share of effective channels. The design is unknown, so its k PCs stand in."""
+    """Return the proportion of effective channels. The design is unknown, so its k PCs stand in."""
     if data.effective_channels:
         return data.effective_channels / series.P
     count = next((k for k in (design.type.shape[1], *G.type.shape) if k is not None), None)
