@@ -135,7 +135,12 @@ def test_raw_runs_bring_their_events():
 
 
 def test_warnings_of_one_kind_are_folded_and_none_is_lost():
-    page = {"read_lines": {}, "read_table": cells(pd.DataFrame({"runs": [2]}), "g"), "alike": False}
+    page = {
+        "source": "",
+        "count": 1,
+        "read_lines": {},
+        "read_table": cells(pd.DataFrame({"runs": [2]}), "g"),
+    }
     notes = [f"Subject {s}: dropped {s + 1} channels." for s in range(12)] + ["Too few people."]
     shown = render("base.html", page, notes)
     assert shown.count("<strong>Warning.</strong>") == 2
