@@ -54,7 +54,8 @@ print(found)
 
 # %%
 # The components are those of the two groups on average. An effect is the patients' weight less the
-# controls'. A [log Bayes factor](../concepts.md#reading-a-bayes-factor) can speak for absence,
+# controls'. Fractions add up to 1, so that of size rises where that of category falls.
+# A [log Bayes factor](../concepts.md#reading-a-bayes-factor) can speak for absence,
 # which a p value cannot, but it seldom speaks loudly. Read it with the interval, which says how
 # large the weight could still be.
 _, axes = plt.subplots(1, 2, num="Weights", figsize=(9, 3.4), layout="constrained")

@@ -142,7 +142,7 @@ def test_warnings_of_one_kind_are_folded_and_none_is_lost():
         "read_table": cells(pd.DataFrame({"runs": [2]}), "g"),
     }
     notes = [f"Subject {s}: dropped {s + 1} channels." for s in range(12)] + ["Too few people."]
-    shown = render("base.html", page, notes)
+    shown = render("base.html", page | {"alike": False}, notes)
     assert shown.count("<strong>Warning.</strong>") == 2
     assert "11 more of this kind" in shown
     assert all(note in shown for note in notes)
