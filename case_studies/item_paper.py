@@ -3,6 +3,7 @@
 Each of 8 runs has 100 trials of 3 s without gaps, between 15 s of rest, in 220 scans of 1.5 s.
 In every trial each of 48 sectors, in 4 rings and 12 segments, has one of four contrasts. Each of
 96 voxels responds to the sectors near its receptive field. All sectors are reconstructed.
+A full run saves papers_item_experiment.png in the current folder.
 
     python case_studies/item_paper.py [--quick]
 """
@@ -11,6 +12,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+from matplotlib import pyplot
 from scipy.signal import lfilter
 
 from bayespcm import item
@@ -28,6 +30,7 @@ DECODERS = {
     "ITEM, as published": ("lsa", {"method": "item", "alpha": 0, "trial_variance": "none"}),
     "default": ("lsa", {}),
 }
+PUBLISHED = {"LS-A": 0.070, "LS-S": 0.247, "ITEM, as published": 0.311}
 
 
 def receptive_fields(rng):
@@ -63,7 +66,15 @@ def subject(rng, noise_sd):
 
 
 rng = np.random.default_rng(0)
+figure, ax = pyplot.subplots(figsize=(7, 2.8), layout="constrained")
 for noise_sd in NOISE_SDS:
     scores = pd.DataFrame([subject(rng, noise_sd) for _ in range(SUBJECTS)])
     print(f"\nNoise SD {noise_sd}: correlation with the true contrast, over {SUBJECTS} subjects")
     print(scores.agg(["mean", "min", "max"]).T.round(3).to_string())
+    ax.plot(scores.mean(), scores.columns, "o", label=f"simulated, noise SD {noise_sd}")
+ax.plot(list(PUBLISHED.values()), list(PUBLISHED), "kx", label="the paper's recordings")
+ax.set(xlabel="correlation of true and reconstructed contrast")
+ax.invert_yaxis()
+ax.legend(frameon=False, fontsize="small")
+if not QUICK:
+    figure.savefig("papers_item_experiment.png", dpi=90)

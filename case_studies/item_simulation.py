@@ -1,7 +1,8 @@
 """The simulation of Soch, Allefeld and Haynes (2020), beside the results of their own script.
 
 One voxel, two conditions and two runs of 60 trials. Repetitions take the place of channels, so
-the variance components are pooled over them, as the authors do.
+the variance components are pooled over them, as the authors do. A full run saves
+papers_item_design.png and papers_item_power.png in the current folder.
 """
 
 import json
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib import pyplot
 from nilearn.glm.first_level import spm_hrf
 from scipy import special, stats
 
@@ -27,12 +29,18 @@ def plateau(tr, oversampling):
     return step * np.insert(shape / shape.max(), shape.argmax(), np.ones(round(DURATION / step)))
 
 
-def simulate_run(rng, noise_sd, isi, means, repetitions):
-    """Return the LS-A and the LS-S estimates of one design."""
+def random_design(rng, isi):
+    """Return the events of one run, and its number of scans."""
     onset = 10 + np.r_[0, (DURATION + rng.uniform(*isi, TRIALS - 1)).cumsum()]
     kind = rng.permutation(TRIALS) % 2
     events = pd.DataFrame({"onset": onset, "duration": 0.0, "trial_type": kind})
-    n = int(np.ceil((60 + DURATION * TRIALS + (TRIALS - 1) * np.mean(isi)) / TR))
+    return events, int(np.ceil((60 + DURATION * TRIALS + (TRIALS - 1) * np.mean(isi)) / TR))
+
+
+def simulate_run(rng, noise_sd, isi, means, repetitions):
+    """Return the LS-A and the LS-S estimates of one design."""
+    events, n = random_design(rng, isi)
+    kind = events.trial_type.to_numpy()
     options = {"tr": TR, "hrf": plateau, "drift": "none"}
     V = RHO ** np.abs(np.arange(n)[:, None] - np.arange(n))
     amplitudes = rng.normal(np.array(means)[kind, None], np.sqrt(0.5), (TRIALS, repetitions))
@@ -88,11 +96,61 @@ def one_design(rng, noise_sd, isi):
     return {(k, name): v for k, row in rows.items() for name, v in zip(names, row, strict=False)}
 
 
-rng, results, gaps = np.random.default_rng(0), {}, {}
+def draw_design(rng):
+    """The matrices of one run with the shortest intervals."""
+    events, n = random_design(rng, (0, 4))
+    options = {"tr": TR, "hrf": plateau, "drift": "none"}
+    design = item.trial_design(events, n_scans=n, **options)
+    U = item.estimate_trials(rng.normal(size=(n, 2)), events, scan_cov=RHO, **options).U
+    T = design.T.to_numpy()
+    matrices = [
+        ("trial regressors", design.trials, "scan", "trial"),
+        ("T", T, "trial", "condition"),
+        ("their product", design.trials @ T, "scan", "condition"),
+        ("U", U, "trial", "trial"),
+        ("inverse of U", np.linalg.inv(U), "trial", "trial"),
+    ]
+    figure, axes = pyplot.subplots(
+        1, 5, figsize=(11, 2.9), layout="constrained", width_ratios=[2, 1, 1, 3, 3]
+    )
+    for ax, (title, M, rows, columns) in zip(axes, matrices, strict=True):
+        top = np.abs(M).max()
+        ax.imshow(M, cmap="RdBu_r", vmin=-top, vmax=top, aspect="auto", interpolation="nearest")
+        ax.set(title=title, ylabel=rows, xlabel=columns, xticks=[], yticks=[])
+    neighbours = U.diagonal(1) / np.sqrt(U.diagonal()[1:] * U.diagonal()[:-1])
+    print(f"\nThe errors of neighbouring trials correlate by {neighbours.mean():.2f} on average")
+    return figure
+
+
+def draw_results(table):
+    """Our power and accuracy as lines, and those of the authors' script as crosses."""
+    figure, axes = pyplot.subplots(2, 3, figsize=(9.6, 5.2), layout="constrained", sharey="row")
+    measures = {"true_positive_rate": "power", "median_accuracy": "median accuracy"}
+    for row, (measure, label) in zip(axes, measures.items(), strict=True):
+        row[0].set_ylabel(label)
+        for ax, sd in zip(row, table.index.unique(0), strict=False):
+            ours = table.loc[sd, measure]
+            theirs = [s[f"{measure}_mean"] for s in REFERENCE["scenarios"] if s["noise_sd"] == sd]
+            x = np.arange(len(ours))
+            for k, name in enumerate(["LS-A", "LS-S", "ITEM"]):
+                ax.plot(x, ours[name], f"C{k}o-", markersize=4, label=name)
+                ax.plot(x + 0.08, [each[name] for each in theirs[: len(x)]], f"C{k}x")
+            ax.set(xticks=x, xticklabels=ours.index, title=f"noise SD {sd:g}")
+    for ax in axes[1]:
+        ax.set(title="", xlabel="interval between trials (s)")
+    axes[0, 0].plot([], "kx", label="the authors' script")
+    axes[0, 0].legend(frameon=False)
+    return figure
+
+
+rng, results, gaps, leads = np.random.default_rng(0), {}, {}, {}
 for scenario in REFERENCE["scenarios"][: 1 if QUICK else None]:
     key = (scenario["noise_sd"], "{}-{}".format(*scenario["isi"]))
     designs = [one_design(rng, scenario["noise_sd"], scenario["isi"]) for _ in range(DESIGNS)]
     results[key] = pd.DataFrame(designs).mean().to_dict()
+    each = pd.Series([d["median_accuracy", "ITEM"] - d["median_accuracy", "LS-S"] for d in designs])
+    script = scenario["median_accuracy_mean"]
+    leads[key] = {**each.agg(["mean", "min", "max"]), "authors": script["ITEM"] - script["LS-S"]}
     gaps[key] = {
         (measure, name): (results[key][measure, name] - theirs)
         # A rate from 200 tests moves in steps of 0.005, so a smaller spread says nothing.
@@ -109,3 +167,9 @@ accuracy = table["mean_accuracy"]
 lead = accuracy["posterior"] - accuracy.drop(columns="posterior").max(axis=1)
 print("\nPosterior decoder less the best other, in points")
 print((100 * lead).round(2).to_string())
+print("\nMedian accuracy of ITEM less that of LS-S, in points, over designs")
+print((100 * pd.DataFrame(leads).T).round(1).to_string())
+figures = {"design": draw_design(rng), "power": draw_results(table)}
+if not QUICK:
+    for name, figure in figures.items():
+        figure.savefig(f"papers_item_{name}.png", dpi=90)
