@@ -3,6 +3,7 @@
 Conditions follow each other in a fixed order, so the regressors of neighbours overlap, and so do
 the errors of their estimates. The hypothesis is that neighbours have opposite patterns, which is
 what those errors look like. Naive RSA tests it on the correlations of least-squares patterns.
+A full run saves papers_matnormal_rsa.png in the current folder.
 
     python case_studies/matnormal_rsa.py [--quick]
 """
@@ -11,12 +12,14 @@ import sys
 
 import numpy as np
 import pandas as pd
+from matplotlib import pyplot
 from scipy import signal, stats
 
 import bayespcm as bp
 from bayespcm import matnormal
 
-STUDIES, SUBJECTS = (1, 4) if "--quick" in sys.argv else (30, 10)
+QUICK = "--quick" in sys.argv
+STUDIES, SUBJECTS = (1, 4) if QUICK else (30, 10)
 SCANS, VOXELS, K = 300, 200, 8
 # The mean square of the gains of the voxels.
 GAIN = 1.03
@@ -56,9 +59,11 @@ def study(rng, strength):
     # A single run cannot show how patterns vary between runs.
     evidence = matnormal.evidence(data, MODELS, method="laplace", noise_model="constant")
     log_bf = bp.compare(evidence, null="nothing").log_bf["opposite"]
-    free = matnormal.fit(data, bp.Free("free")).G["free"].mean("subject").values
+    each = matnormal.fit(data, bp.Free("free")).G["free"].transpose("subject", ...).values
+    free, values = each.mean(axis=0), np.linalg.eigvalsh(each)
     naive = np.mean([np.cov(B) for B in estimates], axis=0)
-    return {
+    matrices = {"truth": strength * GAIN * OPPOSITE, "naive RSA": naive, "MN-RSA": free}
+    return matrices, {
         "naive: correlation with the hypothesis": np.mean(agreement),
         "naive: share of studies with p < 0.05": stats.ttest_1samp(agreement, 0).pvalue < 0.05,
         "MN-RSA: log Bayes factor per subject": log_bf.mean(),
@@ -70,13 +75,24 @@ def study(rng, strength):
         "true neighbour effect": -0.45 * strength * GAIN,
         "naive: neighbour effect": neighbour_effect(naive),
         "MN-RSA: neighbour effect": neighbour_effect(free),
+        "MN-RSA: rank of a subject's matrix": (values > 1e-3 * values[:, -1:]).sum(axis=1).mean(),
     }
 
 
 rng = np.random.default_rng(0)
-table = {
-    name: pd.DataFrame([study(rng, strength) for _ in range(STUDIES)]).astype(float).mean()
-    for name, strength in [("pure noise", 0.0), ("true signal", 0.05)]
-}
+table, means = {}, {}
+for name, strength in [("pure noise", 0.0), ("true signal", 0.05)]:
+    matrices, rows = zip(*[study(rng, strength) for _ in range(STUDIES)], strict=True)
+    table[name] = pd.DataFrame(rows).astype(float).mean()
+    means |= {(name, kind): np.mean([m[kind] for m in matrices], axis=0) for kind in matrices[0]}
 print(f"Means of {STUDIES} studies of {SUBJECTS} subjects")
 print(pd.DataFrame(table).round(3).to_string())
+
+figure, axes = pyplot.subplots(2, 3, figsize=(7.5, 4.6), layout="constrained")
+top = np.abs(list(means.values())).max()
+for ax, ((name, kind), G) in zip(axes.flat, means.items(), strict=True):
+    image = ax.imshow(G, cmap="RdBu_r", vmin=-top, vmax=top)
+    ax.set(title=f"{name}: {kind}", xticks=[], yticks=[])
+figure.colorbar(image, ax=axes, label="covariance of two conditions' patterns", shrink=0.8)
+if not QUICK:
+    figure.savefig("papers_matnormal_rsa.png", dpi=90)

@@ -1,18 +1,22 @@
 """Recovering a shared response, and shared connectivity, from simulated subjects.
 
-python case_studies/matnormal_shared.py [--quick]
+A full run saves its first simulation as papers_matnormal_shared.png in the current folder.
+
+    python case_studies/matnormal_shared.py [--quick]
 """
 
 import sys
 
 import numpy as np
 import pandas as pd
+from matplotlib import pyplot
 from scipy.linalg import subspace_angles
 from scipy.signal import lfilter
 
 from bayespcm import matnormal
 
-REPEATS = 1 if "--quick" in sys.argv else 30
+QUICK = "--quick" in sys.argv
+REPEATS = 1 if QUICK else 30
 SCANS, RHO = 200, 0.5
 NOISE, VOXELS = np.array([0.5, 1, 2, 4, 8, 2]), [100, 120, 80, 110, 90, 100]
 
@@ -40,7 +44,8 @@ def shared_response(rng):
     model = matnormal.SRM(3, space_cov="diagonal").fit(old[:5]).add_subject(old[5])
     projected, stacked = model.transform(new), np.hstack(old[:5])
     components = np.linalg.svd(stacked - stacked.mean(axis=0), full_matrices=False)[0][:, :3]
-    return {
+    courses = {"truth": S[:SCANS], "MN-SRM": model.shared_response_, "PCA": components}
+    return courses, {
         "agreement with the truth: MN-SRM": agreement(model.shared_response_, S[:SCANS]),
         "agreement with the truth: PCA of all voxels": agreement(components, S[:SCANS]),
         "new data of a fitted subject (noise 2)": agreement(projected[2], S[SCANS:]),
@@ -69,7 +74,7 @@ def shared_connectivity(rng, subjects=8):
         "classical ISFC": found.classical.to_numpy(),
         "matrix-normal ISFC": found.isfc.to_numpy(),
     }
-    return pd.DataFrame(
+    return {"truth": C} | estimates, pd.DataFrame(
         {
             "driven pairs (true 0.3)": [
                 M[:4, :4][np.triu_indices(4, 1)].mean() for M in estimates.values()
@@ -83,10 +88,34 @@ def shared_connectivity(rng, subjects=8):
     )
 
 
+def draw(courses, matrices):
+    figure, axes = pyplot.subplot_mosaic(
+        [["course"] * 4, list(matrices)], figsize=(9, 4.8), layout="constrained"
+    )
+    truth, ax = courses["truth"][:, 0], axes["course"]
+    for (name, found), style in zip(courses.items(), ["k", "C1--", "C0:"], strict=True):
+        # A shared response is known only up to a rotation, so each is regressed onto the truth.
+        X = np.c_[found, np.ones(SCANS)]
+        ax.plot((X @ np.linalg.lstsq(X, truth)[0])[:80], style, label=name, linewidth=1.2)
+    ax.set(xlabel="scan", ylabel="first shared response")
+    ax.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+    for name, M in matrices.items():
+        between = np.where(np.eye(len(M)), np.nan, M)
+        image = axes[name].imshow(between, cmap="RdBu_r", vmin=-0.7, vmax=0.7)
+        axes[name].set(title=name, xticks=[], yticks=[], xlabel="region")
+    figure.colorbar(image, ax=axes[name], label="connectivity", shrink=0.8)
+    return figure
+
+
 rng = np.random.default_rng(0)
 print(f"Shared response, means of {REPEATS} simulations")
-response = pd.DataFrame([shared_response(rng) for _ in range(REPEATS)]).mean()
+courses, rows = zip(*[shared_response(rng) for _ in range(REPEATS)], strict=True)
+response = pd.DataFrame(rows).mean()
 print(response.round(3).to_string())
 print(f"\nShared connectivity, means of {REPEATS} simulations")
-connectivity = sum(shared_connectivity(rng) for _ in range(REPEATS)) / REPEATS
+matrices, tables = zip(*[shared_connectivity(rng) for _ in range(REPEATS)], strict=True)
+connectivity = sum(tables) / REPEATS
 print(connectivity.round(3).to_string())
+figure = draw(courses[0], matrices[0])
+if not QUICK:
+    figure.savefig("papers_matnormal_shared.png", dpi=90)
