@@ -35,6 +35,7 @@ def test_quick_mode_is_right(script, reference, tmp_path, monkeypatch):
     pyplot.switch_backend("agg")
     names = runpy.run_path(str(script), run_name="__main__")
     pyplot.close("all")
+    assert not list(tmp_path.glob("papers_*.png")), "Only a full run may save the docs' figures."
     check(SimpleNamespace(**names | {"reference": reference}))
 
 
@@ -214,6 +215,13 @@ def check_regions(s):
     assert_allclose(planted["estimate"], [0.3, 0, 0, 0, 0], atol=0.1)
 
 
+def check_pcm_manual(s):
+    # The MATLAB toolbox's maxima, and its r for the first three hemispheres.
+    assert max(s.finger_gap, s.feature_gap) < 0.005
+    assert_allclose(s.correlations["feature model"], 1, atol=1e-3)
+    assert_allclose(s.correlations["measured patterns"], [0.425, 0.235, 0.340], atol=0.01)
+
+
 def check_planning(s):
     # Forty studies give a chance to about 0.06.
     table = s.tables["simulated"]
@@ -268,6 +276,10 @@ def check_rsa_selection(s):
     ratio = s.tables["4"].loc["A: ratio only"].mean()
     assert ratio["pearson"] == 0.5
     assert_rate(ratio["cosine"], 36, 0.77)
+    # Figure 5: without signal, the paper has 0.25 for distances that share a condition, or else 0.
+    many = s.tables["5"].loc["18 conditions, no signal"]
+    assert_allclose(many[["predicted sharing", "predicted apart"]], [0.25, 0], atol=1e-12)
+    assert_allclose(many[["sharing", "apart"]], [0.25, 0], atol=0.15)
 
 
 def check_sampling_health(s):
