@@ -1,7 +1,7 @@
 site_name: bayespcm
 use_directory_urls: false
 validation: {anchors: warn}
-hooks: [docs/tools/mathml.py]
+hooks: [docs/tools/hooks.py]
 exclude_docs: "tools/\n__pycache__/"
 theme:
   name: material

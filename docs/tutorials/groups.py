@@ -29,8 +29,8 @@ for ax, (name, G) in zip(axes, terms.items()):
 # %%
 # ## Simulate a table
 #
-# With a study of your own, skip this step, and export your betas in the layout printed here. Each
-# simulated person has 6 runs, 120 voxels, and weights that vary around those of their group.
+# With a study of your own, skip this step, and export your betas in [this layout](../index.md).
+# Each simulated person has 6 runs, 120 voxels, and weights that vary around those of their group.
 rng = np.random.default_rng(2)
 group = np.repeat(["control", "patient"], 16)
 design = {"condition": np.tile(levels.index, 6), "run": np.repeat(range(1, 7), 6)}
@@ -41,7 +41,6 @@ for k, own in enumerate(group):
     labels = pd.DataFrame({"subject": f"s{k + 1:02}", **design})
     tables.append(labels.join(pd.DataFrame(data.Y).add_prefix("v")))
 pd.concat(tables).to_csv("study.csv", index=False)
-print(tables[0].iloc[:3, :7].round(2))
 
 # %%
 # ## Fit, with the group as a predictor
