@@ -45,10 +45,11 @@ nav:
       - tutorials/regions.md
       - tutorials/map.md
       - tutorials/own_model.md
-  - PCM: [data.md, models.md, population.md, regions.md, stimuli.md, planning.md, time.md, inference.md, priors.md]
+  - Read your data: [files.md, runs.md, data.md, command-line.md]
+  - Ask a question: [models.md, population.md, regions.md, stimuli.md, time.md, maps.md, planning.md, inference.md, priors.md]
   - Other methods: [item.md, rsa.md, choosing-rsa.md, matrix-normal.md]
-  - Your study: [files.md, runs.md, maps.md, command-line.md, troubleshooting.md, from-matlab.md, upgrading.md, citing.md]
-  - Background: [papers.md, mathematics.md, validation.md, performance.md, development.md]
+  - Get help: [troubleshooting.md, from-matlab.md, upgrading.md, citing.md]
+  - Check our work: [papers.md, validation.md, performance.md, mathematics.md, development.md]
   - API reference:
       - Overview: api.md
       - api/data.md
