@@ -311,12 +311,16 @@ def _read_arrays(given: Reading) -> tuple[dict, dict, None, dict]:
     refuse_image_options(given)
     files, labels = paths(given.data), paths(given.labels)
     names = given.trial_covariate or ()
-    tables = [
-        own for file in files if names for own in read_covariates(file, names, given.encoding)
-    ]
     data = datasets_in(files, labels, given.encoding, names)
     places = pair(files, labels, "tables of labels") if len(labels) > 1 else []
     pairs = [(file, labels[k]) for file, k in zip(files, places, strict=False)]
+    sources = dict.fromkeys(files, next(iter(labels), None)) | dict(pairs)
+    tables = [
+        own
+        for file in files
+        if names
+        for own in read_covariates(file, names, given.encoding, sources[file])
+    ]
     (study := Study.of(data)).check_distinct()
     read = announce(described(files), list(map(entry_of_dataset, data, study.names)), (), pairs)
     return (

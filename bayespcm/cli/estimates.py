@@ -14,6 +14,7 @@ from bayespcm.cli.overview import Entry, entry_of_dataset, entry_of_trials
 from bayespcm.cli.sources import Subject
 from bayespcm.data.dataset import Dataset
 from bayespcm.data.labels import positions
+from bayespcm.io.datasets import columns_of
 from bayespcm.io.regions import analysed_by, open_regions, prewhitened, split
 from bayespcm.io.runs import estimate_runs
 from bayespcm.item.events import UNLABELLED, labels_of
@@ -99,10 +100,12 @@ class VoxelEstimates(NamedTuple):
 
     def covariates(self, names: Sequence[str]) -> pd.DataFrame:
         """Return some columns of the events, with a row for each of the dataset's."""
-        if not self.runs or self.runs[0].method == "condition":
+        if self.subject.labels is not None:
+            return columns_of(self.subject.labels, names, f"The labels of {self.subject.name}")
+        if not self.subject.is_raw or self.runs[0].method == "condition":
             raise ValueError(
-                "--trial-covariate needs an estimate and an event for each trial. Give raw runs, "
-                "and leave out --estimates condition."
+                "--trial-covariate needs a value for each trial. Give images of the trials with "
+                "--labels, or raw runs without --estimates condition."
             )
         events, kept = trial_table(self.runs)
         return columns_of(events, names, f"The events of {self.subject.name}")[kept]
@@ -148,14 +151,6 @@ def read_each(
         kept.pop(s) if s in kept else VoxelEstimates.of(subject, given, default)
         for s, subject in enumerate(subjects)
     )
-
-
-def columns_of(table: pd.DataFrame | None, names: Sequence[str], what: str) -> pd.DataFrame:
-    """Return the columns that --trial-covariate names."""
-    if table is None or not set(names) <= set(table):
-        known = "none" if table is None else listed(table)
-        raise ValueError(f"{what} lack the column {listed(names)}. They have {known}.")
-    return table[list(names)]
 
 
 def check_ignored(entries: Sequence[Entry], given: Reading) -> None:

@@ -365,8 +365,8 @@ class CompareOptions(Modelling, InRegions):
         list[str] | None,
         _people(
             metavar="COLUMN",
-            help="A column of the events, of the data's table or of the epochs' metadata, such as "
-            "a reaction time. Tests whether patterns grow with it. Repeat for each.",
+            help="A column of the events, the labels, the data's table or the epochs' metadata, "
+            "such as a reaction time. Tests whether patterns grow with it. Repeat for each.",
         ),
     ] = None
     score: Annotated[

@@ -23,7 +23,7 @@ from bayespcm.io.bids import (
     spelled,
     subjects_of,
 )
-from bayespcm.io.datasets import labels_of, read_labels
+from bayespcm.io.datasets import labels_of, labels_with
 from bayespcm.io.events import refuse_design
 from bayespcm.io.first_level import FirstLevel, is_model, models_in, open_model
 from bayespcm.io.fmriprep import brain_mask, is_bids, runs_in
@@ -126,11 +126,11 @@ def sources_of(given: Reading) -> Sources:
     elif data and not labels and all(is_image_file(path) and not is_beta(path) for path in data):
         data = selected(data, _choice(given))
     by_session = any(heading(name) in SESSION for name in given.predictor or ())
-    encoding = given.encoding
+    encoding, others = given.encoding, given.trial_covariate or ()
     found = (
-        _labelled(data, labels, encoding)
+        _labelled(data, labels, encoding, others)
         if labels and data
-        else list(_unlabelled(data, by_session, encoding))
+        else list(_unlabelled(data, by_session, encoding, others))
     )
     found += _modelled(models, labels, encoding)
     check_unique((subject.name for subject in found), "subject names")
@@ -282,7 +282,9 @@ def names_of(files: Sequence[Path]) -> list[str]:
     return list(map(name, files, parts, owners))
 
 
-def _unlabelled(data: list[Path], by_session: bool, encoding: str | None) -> Iterator[Subject]:
+def _unlabelled(
+    data: list[Path], by_session: bool, encoding: str | None, others: Sequence[str]
+) -> Iterator[Subject]:
     betas, runs = defaultdict(list), defaultdict(list)
     for path, name, person in zip(data, names_of(data), subjects_of(data), strict=True):
         refuse_design(path)
@@ -297,7 +299,7 @@ def _unlabelled(data: list[Path], by_session: bool, encoding: str | None) -> Ite
             name = path.absolute().parent.name if name == stem(path.name) == "SPM" else name
             yield Subject(name, list(map(Path, model.labels["file"])), model=model)
         else:
-            yield from _listed(read_labels(path, encoding=encoding), name, path)
+            yield from _listed(labels_with(path, encoding, others), name, path)
     for (folder, files), name in zip(betas.items(), names_of(list(betas)), strict=True):
         yield from _listed(spm_labels(files, folder), name, folder)
     for label, files in runs.items():
@@ -310,7 +312,7 @@ def _modelled(models: dict, labels: list[Path], encoding: str | None) -> Iterato
     order = pair(places, labels, "--labels") if labels[1:] and places else [0] * len(places)
     for model, name, k in zip(models.values(), names_of(places), order, strict=True):
         if labels:
-            table = labels_of(read_labels(labels[k], encoding=encoding), name, labels[k])
+            table = labels_of(labels_with(labels[k], encoding), name, labels[k])
             model = model.labelled(table["condition"], table["run"])
         yield Subject(name, model.files, model=model, tables=[labels[k]] if labels[1:] else ())
 
@@ -327,9 +329,11 @@ def _listed(table: pd.DataFrame, name: str, source: Path) -> Iterator[Subject]:
         yield Subject(label, list(map(Path, rows["file"])), rows.copy())
 
 
-def _labelled(data: list[Path], labels: list[Path], encoding: str | None) -> list[Subject]:
+def _labelled(
+    data: list[Path], labels: list[Path], encoding: str | None, others: Sequence[str]
+) -> list[Subject]:
     """The images are one subject's if one table covers them all, and otherwise one each."""
-    tables = {file: read_labels(file, encoding=encoding) for file in labels}
+    tables = {file: labels_with(file, encoding, others) for file in labels}
     counts, names, first = (
         [open_image(path).n_maps for path in data],
         names_of(data),

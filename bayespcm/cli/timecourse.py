@@ -13,7 +13,7 @@ import pandas as pd
 
 import bayespcm as bp
 from bayespcm.cli.conclusions import JUDGED, LABELS, NUMBERS, Finding, People, conclusions_of
-from bayespcm.cli.estimates import check_ignored, columns_of
+from bayespcm.cli.estimates import check_ignored
 from bayespcm.cli.models import Hypotheses
 from bayespcm.cli.options import CompareOptions
 from bayespcm.cli.output import CONCLUSIONS, ONSETS, Outcome, cells, checkpoint_in, drawn
@@ -24,6 +24,7 @@ from bayespcm.data.epochs import Epochs, from_mne, study_of
 from bayespcm.data.labels import positions
 from bayespcm.data.study import Study
 from bayespcm.io.bids import entities
+from bayespcm.io.datasets import columns_of
 from bayespcm.io.epoch_files import ENDING, is_epochs_file, joined, read_epochs_file
 from bayespcm.io.parts import by_subject
 from bayespcm.item.events import CONDITION

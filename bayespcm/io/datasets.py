@@ -184,8 +184,22 @@ def read_table(path: Path, encoding: str | None, others: Sequence[str] = ()) -> 
     ]
 
 
-def read_covariates(path: Path, names: Sequence[str], encoding: str | None) -> list[pd.DataFrame]:
-    """Return some columns of a table of data, for each of the subjects of `read_table`."""
+def columns_of(table: pd.DataFrame | None, names: Sequence[str], what: str) -> pd.DataFrame:
+    """Return the columns that hold covariates."""
+    if table is None or not set(names) <= set(table):
+        known = "none" if table is None else listed(table)
+        raise ValueError(f"{what} lack the column {listed(names)}. They have {known}.")
+    return table[list(names)].reset_index(drop=True)
+
+
+def read_covariates(
+    path: Path, names: Sequence[str], encoding: str | None, labels: Path | None = None
+) -> list[pd.DataFrame]:
+    """Return some columns of a table of data or of its labels, for each of the file's subjects."""
+    if labels is not None:
+        subject = path.parent.name if is_glmsingle(path) else path.stem
+        table = labels_of(labels_with(labels, encoding, names), subject, labels)
+        return [columns_of(table, names, f"The labels in {labels}")]
     if path.suffix.lower() not in SUFFIXES:
         raise ValueError(f"{path} has no named columns. Covariates need a table, events or epochs.")
     header, rows = header_and_rows(read_rows(path, encoding=encoding), ("run", "condition"), path)
@@ -345,6 +359,11 @@ def read_labels(path: FileName, *, encoding: str | None = None) -> pd.DataFrame:
     >>> bp.io.read_labels("labels.csv")["condition"].tolist()
     ['face', 'house', 'face', 'house']
     """
+    return labels_with(path, encoding)
+
+
+def labels_with(path: FileName, encoding: str | None, others: Sequence[str] = ()) -> pd.DataFrame:
+    """Read labels, and keep the columns `others` of a table too, in which values may be missing."""
     if is_model(path):
         return labels_of_model(path)
     source = as_path(path)
@@ -353,6 +372,7 @@ def read_labels(path: FileName, *, encoding: str | None = None) -> pd.DataFrame:
     table = table.rename(
         columns={name: "session" for name in spellings[:1] if "session" not in table}
     )
+    further = table[[name for name in others if name in table and name not in _COLUMNS]]
     table = table[[name for name in _COLUMNS if name in table]]
     if "session" in table and table["session"].isna().all():
         table = table.drop(columns="session")
@@ -369,7 +389,7 @@ def read_labels(path: FileName, *, encoding: str | None = None) -> pd.DataFrame:
         ]
         if (repeated := table["file"].duplicated()).any():
             raise ValueError(f"{source} lists {listed(table['file'][repeated])} twice. Correct it.")
-    return table
+    return table.join(further)
 
 
 def labels_of(table: pd.DataFrame, subject: str, source: FileName) -> pd.DataFrame:

@@ -107,8 +107,10 @@ class Repeats:
             return value, gradient
         half = solve_triangular(root, np.diag(scale[:, 0]), lower=True, check_finite=False)
         T, u, near = half.T @ half, half.T @ white, A[:, used]
-        spread, own = P * T + u @ u.T, (slice(None), *np.ix_(used, used))
-        by_class = P * self._rows / d - self._squares - np.tensordot(self._C[own], spread)
+        spread, (rows, columns) = P * T + u @ u.T, np.ix_(used, used)
+        by_class = (
+            P * self._rows / d - self._squares - np.tensordot(self._C[:, rows, columns], spread)
+        )
         by_class = -(by_class + 2 * np.tensordot(self._b[:, used], u)) * d**2 / 2
         left = b - near @ u
         by_column = np.vecdot(left, left) - P * (A.diagonal() - np.vecdot(near @ T, near))

@@ -155,7 +155,7 @@ class LeastSquaresFitter:
 
     @cached_property
     def _visible(self) -> np.ndarray:
-        return self.designs.any(axis=(0, 1))
+        return np.asarray(self.designs.any(axis=(0, 1)))
 
     @cached_property
     def _unidentified(self) -> list[int]:

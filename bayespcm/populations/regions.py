@@ -512,7 +512,7 @@ def _similarities(each: list, prob: float) -> np.ndarray:
     if any(own is None for own in each) or len(each[0][0]) < 3:
         return found
     G, identity = (np.stack(x, axis=1) for x in zip(*each, strict=True))
-    has, sizes = 1.0 * identity.any(axis=2), np.vecdot(identity, identity).clip(1e-300)
+    has, sizes = np.asarray(identity.any(axis=2), float), np.vecdot(identity, identity).clip(1e-300)
     pairs = _without_each(has[..., None])
     for own, y in zip(
         found, (G, G - (np.vecdot(G, identity) / sizes)[..., None] * identity), strict=True

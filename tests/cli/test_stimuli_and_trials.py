@@ -114,6 +114,29 @@ def test_a_column_of_the_table_is_a_covariate_and_no_channel():
     assert_allclose(pd.read_csv("out/trial_effects.csv")["mean"], expected.effects["mean"])
 
 
+@pytest.mark.parametrize("suffix", ["nii.gz", "npy"])
+def test_labels_bring_the_covariates_of_estimates(suffix):
+    data, tables = test_trials.study()
+    tables = [{"rt": np.r_[np.nan, table["rt"][1:]]} for table in tables]
+    nib.Nifti1Image(np.ones((5, 3, 2)), np.eye(4)).to_filename("mask.nii.gz")
+    np.save("line.npy", test_trials.samples.LINE)
+    for s, (own, table) in enumerate(zip(data, tables, strict=True)):
+        np.save(f"sub-{s}.npy", own.Y[:, :30])
+        image = nib.Nifti1Image(own.Y[:, :30].T.reshape(5, 3, 2, -1), np.eye(4))
+        image.to_filename(f"sub-{s}.nii.gz")
+        pd.DataFrame(test_trials.DESIGN | table).to_csv(f"sub-{s}_labels.csv", index=False)
+    options = ["--labels=sub-*_labels.csv", "--model=line=line.npy", "--posterior=none"]
+    options += ["--mask=mask.nii.gz"] * (suffix != "npy")
+    files = sorted(Path().glob(f"sub-*.{suffix}"), reverse=True)
+    printed, _ = ran("compare", *files, *options, "--trial-covariate=rt")
+    assert "10 lack a value" in printed
+    expected = bp.trial_effects(
+        [d.select(channels=range(30)) for d in data], test_trials.MODEL, tables
+    )
+    found = pd.read_csv("out/trial_effects.csv")["mean"]
+    assert_allclose(found, expected.effects["mean"], rtol=1e-4)
+
+
 def test_raw_runs_bring_their_events():
     rng = np.random.default_rng(0)
     nib.Nifti1Image(np.ones((4, 4, 2)), np.eye(4)).to_filename("mask.nii.gz")
