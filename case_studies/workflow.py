@@ -28,8 +28,7 @@ warnings.filterwarnings("ignore", "The inplace keyword")
 
 
 def compared(data):
-    draws = 500 if QUICK else 2000
-    return az.compare({m.name: bp.sample(data, m, draws=draws, seed=0) for m in models})
+    return az.compare({m.name: bp.sample(data, m, seed=0) for m in models})
 
 
 real = compared(subjects)["weight"].to_frame("stacking weight")

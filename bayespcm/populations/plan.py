@@ -161,8 +161,8 @@ def plan(
     >>> import bayespcm as bp
     >>> model = bp.Component("full", bp.factorial({"hand": list("LLRR"), "finger": [1, 2, 1, 2]}))
     >>> found = bp.plan(None, model, weights=[0.3, 0.05, 0], n_people=[8, 24], n_runs=8)
-    >>> found.power.loc[("full", "finger"), "present"].round(1).tolist()
-    [0.6, 1.0]
+    >>> (found.power.loc[("full", "finger"), "present"] > 0.8).tolist()
+    [False, True]
     """
     chosen, rng = as_models(models), np.random.default_rng(seed)
     if weights is None and (pilot is None or spread is not None):

@@ -153,7 +153,7 @@ def test_onsets_need_the_shuffles_to_be_beaten():
         p = found.corrected.xs(name, level="component")["p_fwe"].to_numpy()
         assert ((words == "present") <= (p < 0.05)).all()
         if onset is None:
-            assert set(words[7:]) == {"unspecific"}
+            assert set(words.iloc[7:]) == {"unspecific"}
             assert (p[7:] > 0.05).all()
         else:
             assert found.onsets.loc[(name, name), "first_significant"] == onset
