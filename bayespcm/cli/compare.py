@@ -237,8 +237,8 @@ def _weights(data: list[Dataset], hypotheses: Hypotheses, options: Options) -> d
     if hypotheses.truth is not None:
         truth = {f"{name}[{label}]": value for label, value in hypotheses.truth.items()}
         found["summary"].insert(0, "truth", pd.Series(truth))
-        parts = (w * np.asarray(matrices[label]) for label, w in hypotheses.truth.items())
-        found["true_G"] = sum(parts)
+        tables: dict = dict(matrices)  # the demo's, which are labelled
+        found["true_G"] = sum(w * tables[label] for label, w in hypotheses.truth.items())
     return found
 
 
