@@ -127,7 +127,7 @@ def _read(
     path: Path, labels: FileName | None, encoding: str | None, others: Sequence[str]
 ) -> list[Dataset]:
     if is_glmsingle(path):
-        return [glmsingle_dataset(path, labels and _labels(labels, path.parent.name, encoding))]
+        return [glmsingle_dataset(path, labels and _labels(labels, path, encoding))]
     suffix = existing_file(path).suffix.lower()
     if suffix not in (known := [".mat", ".npz", ".npy", *SUFFIXES]):
         remedy = use_of(path) or f"Use {listed(known)}."
@@ -141,13 +141,16 @@ def _read(
             if suffix in SUFFIXES
             else read_variables_as_datasets(path)
         )
-    table = _labels(labels, path.stem, encoding)
+    table = _labels(labels, path, encoding)
     return [Dataset(read_npy(path), condition=table["condition"], run=table["run"], name=path.stem)]
 
 
-def _labels(path: FileName, subject: str, encoding: str | None) -> pd.DataFrame:
-
-    return labels_of(read_labels(path, encoding=encoding), subject, path)
+def _labels(
+    source: FileName, data: Path, encoding: str | None, others: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Return the rows of a table of labels that belong to a file of data."""
+    subject = data.parent.name if is_glmsingle(data) else data.stem
+    return labels_of(labels_with(source, encoding, others), subject, source)
 
 
 def _prefixed(dataset: Dataset, prefix: str, file: Path) -> Dataset:
@@ -197,8 +200,7 @@ def read_covariates(
 ) -> list[pd.DataFrame]:
     """Return some columns of a table of data or of its labels, for each of the file's subjects."""
     if labels is not None:
-        subject = path.parent.name if is_glmsingle(path) else path.stem
-        table = labels_of(labels_with(labels, encoding, names), subject, labels)
+        table = _labels(labels, path, encoding, names)
         return [columns_of(table, names, f"The labels in {labels}")]
     if path.suffix.lower() not in SUFFIXES:
         raise ValueError(f"{path} has no named columns. Covariates need a table, events or epochs.")
